@@ -1,0 +1,1 @@
+"""Text to Model, as a list of passes."""

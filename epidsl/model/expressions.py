@@ -1,0 +1,158 @@
+"""The sympy nodes that model expressions are made of.
+
+Besides these: numbers, `+ * ^`, sympy's `exp log sin cos tanh`, comparisons joined by `And Or Not`, and
+calls of the user's own functions as undefined sympy functions. Parameters, states, controls, definitions
+and reports all stand as symbols.
+"""
+
+from typing import Any
+
+import sympy
+
+
+def symbol(name: str) -> sympy.Symbol:
+    return sympy.Symbol(name, real=True)
+
+
+TIME = symbol("t")
+OBJECTIVE = symbol("objective")
+
+
+def shadow_symbol(state: str) -> sympy.Symbol:
+    """What `shadow(S)` reads as."""
+    return symbol(f"lambda_{state}")
+
+
+def names_in(expr: sympy.Basic) -> set[str]:
+    return {free.name for free in expr.free_symbols}
+
+
+class Node(sympy.Function):
+    """A function of the language. sympy's own Piecewise, Max and Abs rewrite their arguments, slowly."""
+
+    keyword: str
+    is_commutative = True
+    is_real = True
+
+    @classmethod
+    def _should_evalf(cls, arg: sympy.Basic) -> int:
+        return -1
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"{self.keyword}({', '.join(printer.doprint(arg) for arg in self.args)})"
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        name = self.keyword.replace("_", r"\_")
+        call = rf"\operatorname{{{name}}}\left({', '.join(printer._print(arg) for arg in self.args)}\right)"
+        return call if exp is None else f"{{{call}}}^{{{exp}}}"
+
+
+class If(Node):
+    keyword = "if"
+
+    @classmethod
+    def eval(cls, condition: sympy.Basic, then: sympy.Expr, otherwise: sympy.Expr) -> sympy.Expr | None:
+        if condition is sympy.true or then == otherwise:
+            return then
+        return otherwise if condition is sympy.false else None
+
+    def _eval_derivative(self, variable: sympy.Symbol) -> sympy.Expr:
+        condition, then, otherwise = self.args
+        return If(condition, then.diff(variable), otherwise.diff(variable))
+
+
+class Max(Node):
+    """Of two arguments; longer lists nest."""
+
+    keyword = "max"
+
+    @classmethod
+    def eval(cls, a: sympy.Expr, b: sympy.Expr) -> sympy.Expr | None:
+        return max(a, b) if a.is_Number and b.is_Number else None
+
+    def _eval_derivative(self, variable: sympy.Symbol) -> sympy.Expr:
+        a, b = self.args
+        return If(sympy.Gt(a, b, evaluate=False), a.diff(variable), b.diff(variable))
+
+
+class Min(Node):
+    """Of two arguments; longer lists nest."""
+
+    keyword = "min"
+
+    @classmethod
+    def eval(cls, a: sympy.Expr, b: sympy.Expr) -> sympy.Expr | None:
+        return min(a, b) if a.is_Number and b.is_Number else None
+
+    def _eval_derivative(self, variable: sympy.Symbol) -> sympy.Expr:
+        a, b = self.args
+        return If(sympy.Lt(a, b, evaluate=False), a.diff(variable), b.diff(variable))
+
+
+class Abs(Node):
+    keyword = "abs"
+
+    @classmethod
+    def eval(cls, a: sympy.Expr) -> sympy.Expr | None:
+        return abs(a) if a.is_Number else None
+
+    def _eval_derivative(self, variable: sympy.Symbol) -> sympy.Expr:
+        (a,) = self.args
+        return If(sympy.Lt(a, 0, evaluate=False), -1, 1) * a.diff(variable)
+
+
+class Aggregate(Node):
+    """A quantity that a private agent takes as given and the planner reads as its argument."""
+
+    keyword = "aggregate"
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sympy.S.One
+
+
+class Series(Node):
+    """`Series(index, t)`: the data in `model.series[index]`, linear between its rows."""
+
+    keyword = "series"
+
+
+class Functional(Node):
+    """A number taken from a whole run."""
+
+
+class Initial(Functional):
+    keyword = "initial"
+
+
+class Final(Functional):
+    keyword = "final"
+
+
+class At(Functional):
+    keyword = "at"
+
+
+class Peak(Functional):
+    keyword = "peak"
+
+
+class Trough(Functional):
+    keyword = "trough"
+
+
+class PeakTime(Functional):
+    keyword = "peak_time"
+
+
+class When(Functional):
+    keyword = "when"
+
+
+class Integral(Functional):
+    """`Integral(e)` or `Integral(e, from, to)`."""
+
+    keyword = "integral"
+
+
+class Discounted(Functional):
+    keyword = "discounted"

@@ -1,0 +1,1 @@
+"""Lowering to CasADi, the solvers and their checks."""

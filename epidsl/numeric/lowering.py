@@ -1,0 +1,131 @@
+"""From sympy expressions to CasADi ones, by walking the tree. No user text ever becomes code."""
+
+import math
+import operator
+from collections.abc import Callable, Mapping
+from functools import reduce
+
+import casadi as ca
+import sympy
+from sympy.core.function import AppliedUndef
+from sympy.core.relational import Relational
+
+from epidsl.model.expressions import TIME, Abs, Aggregate, If, Max, Min, Series
+from epidsl.model.model import Model
+
+_FUNCTIONS: dict[type, Callable[..., ca.SX]] = {
+    sympy.exp: ca.exp,
+    sympy.log: ca.log,
+    sympy.sin: ca.sin,
+    sympy.cos: ca.cos,
+    sympy.tan: ca.tan,
+    sympy.tanh: ca.tanh,
+    sympy.sinh: ca.sinh,
+    sympy.cosh: ca.cosh,
+    sympy.sign: ca.sign,
+    sympy.Abs: ca.fabs,
+    Aggregate: lambda inner: inner,
+}
+_COMPARISONS: dict[str, Callable[[ca.SX, ca.SX], ca.SX]] = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+
+
+class Lowering:
+    """Translates expressions, given what each name stands for. Definitions are lowered once, on demand.
+
+    Conditions on the date read `side` for `t`. It is a time strictly inside the current mesh interval, so
+    that a point which lies on a date takes the branch of its own interval.
+    """
+
+    def __init__(self, model: Model, bindings: Mapping[str, ca.SX], side: ca.SX | None = None) -> None:
+        self.model = model
+        self.bindings = dict(bindings)
+        self.side = side
+        self._definitions = {definition.name: definition.expr for definition in model.definitions}
+        self._moving = {state.name for state in model.states}
+        self._moving |= {control.name for control in model.controls if not control.constant}
+        self._lowered: dict[sympy.Basic, ca.SX] = {}
+        self._at_side: Lowering | None = None
+
+    def __call__(self, expr: sympy.Basic) -> ca.SX:
+        if expr not in self._lowered:
+            self._lowered[expr] = ca.SX(self._lower(expr))
+        return self._lowered[expr]
+
+    def bind(self, node: sympy.Basic, value: ca.SX) -> None:
+        """Let a whole subexpression, such as `peak(I)` or `aggregate(y)`, stand for `value`."""
+        self._lowered[node] = value
+
+    def moves_with_path(self, expr: sympy.Basic) -> bool:
+        return not self._moving.isdisjoint(self.model.depends_on(expr))
+
+    def larger(self, a: sympy.Expr, b: sympy.Expr) -> ca.SX:
+        # fmax would hide a NaN in either argument.
+        return ca.fmax(self(a), self(b)) + _nan_of(self(a), self(b))
+
+    def choice(self, condition: sympy.Basic, then: ca.SX, otherwise: ca.SX) -> ca.SX:
+        return ca.if_else(self(condition), then, otherwise)
+
+    def _lower(self, expr: sympy.Basic) -> ca.SX | float:
+        if expr.is_Symbol:
+            if expr.name in self.bindings:
+                return self.bindings[expr.name]
+            return self(self._definitions[expr.name])
+        if expr is sympy.true or expr is sympy.false:
+            return float(bool(expr))
+        if expr.is_Atom:
+            return float(expr) if expr.is_extended_real else math.nan
+        if expr.is_Add:
+            return reduce(operator.add, map(self, expr.args))
+        if expr.is_Mul:
+            return self._product(expr)
+        if expr.is_Pow:
+            return self(expr.base) ** self(expr.exp)
+        if isinstance(expr, Relational):
+            return self._comparison(expr)
+        if isinstance(expr, sympy.And | sympy.Or):
+            return reduce(ca.logic_and if isinstance(expr, sympy.And) else ca.logic_or, map(self, expr.args))
+        if isinstance(expr, sympy.Not):
+            return ca.logic_not(self(expr.args[0]))
+        return self._call(expr)
+
+    def _call(self, expr: sympy.Basic) -> ca.SX:
+        if isinstance(expr, If):
+            return self.choice(expr.args[0], self(expr.args[1]), self(expr.args[2]))
+        if isinstance(expr, Max):
+            return self.larger(*expr.args)
+        if isinstance(expr, Min):
+            return -self.larger(-expr.args[0], -expr.args[1])
+        if isinstance(expr, Abs):
+            return self.larger(expr.args[0], -expr.args[0])
+        if isinstance(expr, Series):
+            series = self.model.series[int(expr.args[0])]
+            time = ca.fmin(ca.fmax(self(expr.args[1]), series.times[0]), series.times[-1])
+            return ca.pw_lin(time, ca.DM(series.times), ca.DM(series.values))
+        if isinstance(expr, AppliedUndef):
+            return self(self.model.inline_functions(expr))
+        return _FUNCTIONS[type(expr)](*map(self, expr.args))
+
+    def _product(self, expr: sympy.Mul) -> ca.SX:
+        # x/y stays finite where x * (1/y) overflows, as in a nearly empty compartment.
+        below = [factor.base for factor in expr.args if factor.is_Pow and factor.exp == -1]
+        above = [factor for factor in expr.args if not (factor.is_Pow and factor.exp == -1)]
+        return reduce(operator.truediv, map(self, below), reduce(operator.mul, map(self, above), ca.SX(1)))
+
+    def _comparison(self, expr: Relational) -> ca.SX:
+        if self.side is not None and expr.rel_op != "==" and not self.moves_with_path(expr):
+            if self._at_side is None:
+                self._at_side = Lowering(self.model, {**self.bindings, TIME.name: self.side})
+            return self._at_side(expr)
+        return _COMPARISONS[expr.rel_op](self(expr.lhs), self(expr.rhs))
+
+
+def _nan_of(a: ca.SX, b: ca.SX) -> ca.SX:
+    """NaN if either is, and else zero."""
+    return ca.if_else(ca.logic_or(a <= b, a > b), 0, math.nan)

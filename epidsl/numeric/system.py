@@ -1,0 +1,126 @@
+"""A model's variables as CasADi symbols, and its expressions as functions of many points at once."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from epidsl.model.expressions import TIME, names_in
+from epidsl.model.model import Model
+from epidsl.model.parts import Control, State
+from epidsl.numeric.lowering import Lowering
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Points:
+    """A run at n times. States and controls have a row each, in the model's order.
+
+    `extras` holds further named rows (`lambda_S`, `mu_icu`) or single numbers (reports).
+    """
+
+    t: Array
+    side: Array
+    states: Array
+    controls: Array
+    discount: Array
+    extras: Mapping[str, Array | float] = field(default_factory=dict)
+
+
+def call_at_columns(function: ca.Function, *inputs: Array | float) -> list[Array]:
+    """Evaluate `function`, whose outputs are dense, at each column; a vector input serves every column."""
+    count = max(np.shape(value)[1] for value in inputs if np.ndim(value) == 2)
+    outputs = [np.empty((count, function.nnz_out(i))) for i in range(function.n_out())]
+    if count:
+        # Going through DM costs far more than the evaluation itself.
+        buffer, run = function.map(count).buffer()
+        columns = [
+            np.array(np.broadcast_to(np.transpose(value), (count, function.nnz_in(i))), float, order="C")
+            for i, value in enumerate(inputs)
+        ]
+        for i, value in enumerate(columns):
+            buffer.set_arg(i, value.data)
+        for i, output in enumerate(outputs):
+            buffer.set_res(i, output.data)
+        run()
+    return [output.T for output in outputs]
+
+
+def column(items: Sequence[ca.SX]) -> ca.SX:
+    return ca.densify(ca.vertcat(ca.SX(0, 1), *items))
+
+
+class System:
+    """The symbols `t, side, x, u, p` of a model, with `lower` to build on them."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.t, self.side = ca.SX.sym("t"), ca.SX.sym("side")
+        self.x = ca.SX.sym("x", len(model.states))
+        self.u = ca.SX.sym("u", len(model.controls))
+        self.p = ca.SX.sym("p", len(model.parameters))
+        self.parameters: Array = np.array([parameter.value for parameter in model.parameters], float)
+        self.lower = Lowering(model, self.bindings(), self.side)
+        self._functions: dict[tuple[sympy.Basic, ...], tuple[ca.Function, list[str]]] = {}
+
+    def bindings(self, x: ca.SX | None = None, u: ca.SX | None = None) -> dict[str, ca.SX]:
+        """What each name stands for, with states or controls replaced where given."""
+        model = self.model
+        groups = (
+            (model.parameters, self.p),
+            (model.states, self.x if x is None else x),
+            (model.controls, self.u if u is None else u),
+        )
+        names = {part.name: values[i] for parts, values in groups for i, part in enumerate(parts)}
+        return {TIME.name: self.t, **names}
+
+    def evaluate(self, exprs: Sequence[sympy.Basic], points: Points) -> Array:
+        """A row for each expression, and a column for each point."""
+        function, extra_names = self._function(tuple(exprs))
+        extras = np.empty((len(extra_names), len(points.t)))
+        for row, name in zip(extras, extra_names, strict=True):
+            row[:] = points.extras[name]
+        times = points.t[None], points.side[None]
+        return call_at_columns(function, *times, points.states, points.controls, self.parameters, extras)[0]
+
+    def constants(self, exprs: Sequence[sympy.Basic]) -> Array:
+        """The values of expressions in parameters alone."""
+        nowhere = np.zeros(1)
+        states, controls = np.zeros((self.x.numel(), 1)), np.zeros((self.u.numel(), 1))
+        return self.evaluate(exprs, Points(nowhere, nowhere, states, controls, nowhere))[:, 0]
+
+    @cached_property
+    def initial_state(self) -> Array:
+        return self.constants([state.initial for state in self.model.states])
+
+    @cached_property
+    def state_bounds(self) -> tuple[Array, Array]:
+        return self._bounds(self.model.states)
+
+    @cached_property
+    def control_bounds(self) -> tuple[Array, Array]:
+        return self._bounds(self.model.controls)
+
+    def _bounds(self, parts: Sequence[State | Control]) -> tuple[Array, Array]:
+        return (
+            self.constants([part.bounds.lower for part in parts]),
+            self.constants([part.bounds.upper for part in parts]),
+        )
+
+    def _function(self, exprs: tuple[sympy.Basic, ...]) -> tuple[ca.Function, list[str]]:
+        if exprs not in self._functions:
+            known = self.lower.bindings.keys() | {definition.name for definition in self.model.definitions}
+            names = sorted(set().union(*map(names_in, exprs)) - known)
+            extras = ca.SX.sym("extra", len(names))
+            lower = self.lower
+            if names:
+                more = {name: extras[i] for i, name in enumerate(names)}
+                lower = Lowering(self.model, {**lower.bindings, **more}, self.side)
+            inputs = [self.t, self.side, self.x, self.u, self.p, extras]
+            self._functions[exprs] = ca.Function("values", inputs, [column([*map(lower, exprs)])]), names
+        return self._functions[exprs]

@@ -1,0 +1,1 @@
+"""Optimality conditions and other algebra. No numerics."""

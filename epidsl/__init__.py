@@ -1,1 +1,37 @@
-"""A modelling language for the economics of epidemics."""
+"""A modelling language for the economics of epidemics.
+
+The names in `__all__` are the public interface; every submodule is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+__version__ = "0.1.0"
+__all__ = ["Model", "ModelError", "Solution", "__version__", "load", "parse", "simulate", "solve"]
+
+# Each name is imported on first use, so that `epidsl --help` does not wait for sympy and CasADi.
+_HOMES = {
+    "Model": "epidsl.model.model",
+    "ModelError": "epidsl.model.diagnostics",
+    "Solution": "epidsl.output.solution",
+    "load": "epidsl.language.loading",
+    "parse": "epidsl.language.loading",
+    "simulate": "epidsl.api",
+    "solve": "epidsl.api",
+}
+
+if TYPE_CHECKING:
+    from epidsl.api import simulate, solve
+    from epidsl.language.loading import load, parse
+    from epidsl.model.diagnostics import ModelError
+    from epidsl.model.model import Model
+    from epidsl.output.solution import Solution
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'epidsl' has no attribute {name!r}")
+        return getattr(import_module(_HOMES[name]), name)
+
+    def __dir__() -> list[str]:
+        return list(__all__)

@@ -1,0 +1,99 @@
+"""The public functions that run a model. Each imports its solver when called, to keep start-up short."""
+
+import math
+import os
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import get_args
+
+from epidsl.language.loading import load
+from epidsl.model.model import Agent, Model
+from epidsl.numeric.outcome import DEFAULT_TOLERANCE
+from epidsl.output.errors import bad_argument, suggestion
+from epidsl.output.progress import terminal_progress
+from epidsl.output.solution import Solution
+
+ModelLike = Model | str | os.PathLike[str]
+
+_METHODS = ("auto", "collocation", "bvp", "grid")
+_SMALLEST_TOLERANCE = 1e-14
+_MOST_INTERVALS = 100_000
+
+
+def solve(
+    model: ModelLike,
+    *,
+    method: str = "auto",
+    agent: Agent = "planner",
+    tol: float = DEFAULT_TOLERANCE,
+    intervals: int | None = None,
+) -> Solution:
+    """Find the optimal policy of a model, given as a `Model`, a path or a bundled model's name.
+
+    `tol` is the relative error in the objective that the checks allow. `intervals` fixes a uniform mesh in
+    place of the one that refines itself. Bad input raises `ModelError`; a solve that fails does not raise,
+    so read the solution's `status`.
+    """
+    _check_choice("method", method, _METHODS)
+    _check_choice("agent", agent, get_args(Agent))
+    _check_tolerance(tol)
+    if intervals is not None:
+        if not (
+            _is_number(intervals) and isinstance(intervals, Integral) and 1 <= intervals <= _MOST_INTERVALS
+        ):
+            raise bad_argument(
+                f"intervals must be a whole number from 1 to {_MOST_INTERVALS}, not {intervals!r}"
+            )
+        intervals = int(intervals)
+    model = _as_model(model)
+
+    from epidsl.numeric.solve import solve as solver
+
+    with terminal_progress("Solving") as progress:
+        outcome = solver(
+            model, method=method, agent=agent, tol=float(tol), intervals=intervals, progress=progress
+        )
+    return Solution.from_outcome(outcome)
+
+
+def simulate(model: ModelLike, *, until: float | None = None, tol: float = DEFAULT_TOLERANCE) -> Solution:
+    """Run a model that has no free control, up to its horizon or to the time `until`."""
+    _check_tolerance(tol)
+    if until is not None:
+        if not (_is_number(until) and 0 < until < math.inf):
+            raise bad_argument(f"until must be a finite time above 0, not {until!r}")
+        until = float(until)
+    model = _as_model(model)
+
+    from epidsl.numeric.simulate import simulate as simulator
+
+    with terminal_progress("Simulating") as progress:
+        outcome = simulator(model, until=until, tol=float(tol), progress=progress)
+    return Solution.from_outcome(outcome, until=until)
+
+
+def _as_model(model: ModelLike) -> Model:
+    if isinstance(model, Model):
+        return model
+    if isinstance(model, str) and "\n" in model:
+        raise bad_argument("this is a model's text, not a path", "read it with epidsl.parse(text) first")
+    if not isinstance(model, str | os.PathLike):
+        raise TypeError(f"expected a Model, a path or a bundled model's name, not {type(model).__name__}")
+    return load(os.fspath(model))
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _check_tolerance(tol: float) -> None:
+    if not (_is_number(tol) and _SMALLEST_TOLERANCE <= tol < 1):
+        raise bad_argument(
+            f"tol must be a number from {_SMALLEST_TOLERANCE:g} to below 1, not {tol!r}",
+            f"it is a relative error; the default is {DEFAULT_TOLERANCE:g}",
+        )
+
+
+def _check_choice(argument: str, value: str, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise bad_argument(f"there is no {argument} {value!r}", suggestion(str(value), choices))

@@ -1,0 +1,19 @@
+"""Find a model's errors and show its flattened equations."""
+
+from argparse import ArgumentParser, Namespace
+
+from epidsl.cli.options import add_model_options, chosen_model
+from epidsl.cli.reply import Reply
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_model_options(parser)
+
+
+def run(options: Namespace) -> Reply:
+    from epidsl.output.equations import equations_document, equations_text
+
+    model = chosen_model(options)
+    return Reply(
+        data=lambda: equations_document(model), text=lambda: equations_text(model), diagnostics=model.warnings
+    )

@@ -1,0 +1,22 @@
+"""Run a model whose controls are all fixed."""
+
+from argparse import ArgumentParser, Namespace
+
+import epidsl
+from epidsl.cli import options as shared
+from epidsl.cli.reply import Reply
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    shared.add_model_options(parser)
+    parser.add_argument(
+        "--until", type=float, metavar="T", help="when to stop (default: the model's horizon)"
+    )
+    shared.add_tolerance(parser)
+    shared.add_file_options(parser)
+
+
+def run(options: Namespace) -> Reply:
+    model = shared.chosen_model(options)
+    shared.check_files(options, model)
+    return shared.solution_reply(options, epidsl.simulate(model, **shared.given(options, "until", "tol")))

@@ -1,0 +1,104 @@
+"""Options that several commands share: each `add_...` declares some, and its neighbour acts on them."""
+
+import re
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import epidsl
+from epidsl.cli.reply import DONE, NO_SOLUTION, Reply
+from epidsl.model.diagnostics import Diagnostic
+from epidsl.output.errors import ARGUMENTS, bad_argument
+from epidsl.output.files import output_path, plot_format
+
+if TYPE_CHECKING:
+    from epidsl import Model, Solution
+    from epidsl.output.page import Page
+
+# A comma starts another setting only where a name and `=` follow, which leaves `max(a, b)` whole.
+_NEXT_SETTING = re.compile(r"[,;]\s*(?=[^\W\d]\w*(?:\[[^\]]*\])?\s*=(?!=))")
+
+
+def add_model_options(parser: ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a .epi file, or a bundled model's name")
+    group = parser.add_argument_group("changes to the model")
+    for flag, metavar, meaning in (
+        ("--scenario", "NAME", "apply one of the model's scenarios, before any --set"),
+        ("--set", "NAME=EXPR", "change a parameter or a state's initial value; may be repeated"),
+        ("--fix", "CONTROL=EXPR", "make a control an expression of time and states; may be repeated"),
+    ):
+        group.add_argument(flag, metavar=metavar, action="append", default=[], help=meaning)
+    group.add_argument(
+        "--agent", choices=("planner", "private"), default="planner", help="who chooses (default: planner)"
+    )
+
+
+def chosen_model(options: Namespace) -> "Model":
+    settings, policies = _assignments("--set", options.set), _assignments("--fix", options.fix)
+    model = epidsl.load(options.model)
+    for name in options.scenario:
+        model = model.scenario(name)
+    if settings:
+        model = model.set(settings)
+    return model.fix(policies) if policies else model
+
+
+def add_tolerance(parser: ArgumentParser) -> None:
+    parser.add_argument("--tol", type=float, help="relative error that the checks allow (default: 1e-5)")
+
+
+def given(options: Namespace, *names: str) -> dict[str, Any]:
+    """Those of the named options that the user gave, leaving the defaults to the function that takes them."""
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
+def add_file_options(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("files to write")
+    group.add_argument("--csv", metavar="FILE", help="every path, with a row for each time")
+    group.add_argument(
+        "--plot", metavar="FILE", help="a picture of the controls and states (.png, .pdf, .svg)"
+    )
+
+
+def check_files(options: Namespace, model: "Model") -> None:
+    """Refuse files that cannot be written now, rather than after a long solve."""
+    paths = [output_path(path, model).resolve() for path in given(options, "csv", "plot").values()]
+    if len(set(paths)) < len(paths):
+        raise bad_argument("--csv and --plot name the same file")
+    if options.plot is not None:
+        plot_format(options.plot)
+
+
+def solution_reply(options: Namespace, solution: "Solution") -> Reply:
+    """Write the files that were asked for, and say how the run went."""
+    for option, path in given(options, "csv", "plot").items():
+        if solution.paths:
+            (solution.to_csv if option == "csv" else solution.plot)(path)
+        else:
+            skipped = Diagnostic(
+                f"'{path}' was not written: there are no paths", ARGUMENTS, severity="warning"
+            )
+            solution = replace(solution, warnings=(*solution.warnings, skipped))
+
+    def text() -> "Page":
+        from epidsl.output.summary import summary_page
+
+        return summary_page(solution)
+
+    status = DONE if solution.status == "solved" else NO_SOLUTION
+    return Reply(data=solution.to_dict, text=text, diagnostics=solution.warnings, exit_status=status)
+
+
+def _assignments(flag: str, texts: Iterable[str]) -> dict[str, str]:
+    assignments = {}
+    for text in texts:
+        for item in _NEXT_SETTING.split(text):
+            name, _, value = map(str.strip, item.partition("="))
+            if not (name and value):
+                raise bad_argument(
+                    f"{flag} takes NAME=EXPR, not '{item}'",
+                    f'put it in quotes if it has spaces: {flag} "x = 1"',
+                )
+            assignments[name] = value
+    return assignments

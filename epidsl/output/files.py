@@ -1,0 +1,102 @@
+"""Output files: each appears whole or not at all, and never in place of a model."""
+
+import os
+import shutil
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from epidsl.output.errors import bad_argument
+
+if TYPE_CHECKING:
+    from epidsl.model.model import Model
+
+PathLike = str | os.PathLike[str]
+
+# Held while a temporary file exists, so that whoever ends the process can wait for it to go.
+WRITING = threading.Lock()
+
+_PLOT_FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
+
+
+def output_path(path: PathLike, model: "Model") -> Path:
+    """Where results of `model` may be written. Cheap, so it can be asked before the work is done."""
+    target = Path(os.path.expanduser(path))
+    with _writing_to(target):
+        real = Path(os.path.realpath(target))
+        if real.suffix.lower() == ".epi" or real in _model_files(model):
+            raise bad_argument(
+                f"will not write results over the model file '{target}'", "choose another name"
+            )
+        if target.is_dir() or os.fspath(path).endswith(("/", os.sep)):
+            raise bad_argument(f"cannot write '{target}': it is a folder", "name a file inside it")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise bad_argument(f"cannot write '{target}': it is read-only")
+        if not _is_stream(target):
+            with _temporary_beside(real) as trial:
+                trial.touch()
+    return target
+
+
+def plot_format(path: PathLike) -> str:
+    ending = Path(path).suffix.lower().removeprefix(".")
+    if ending not in _PLOT_FORMATS:
+        endings = ", ".join(f".{known}" for known in _PLOT_FORMATS)
+        raise bad_argument(
+            f"cannot tell which kind of picture '{path}' is", f"end its name with one of {endings}"
+        )
+    return ending
+
+
+def write_file(path: Path, content: bytes, *, replace: bool = True) -> None:
+    with _writing_to(path):
+        if replace and _is_stream(path):
+            path.write_bytes(content)
+            return
+        real = Path(os.path.realpath(path))  # a link keeps pointing at the file
+        with _temporary_beside(real) as temporary:
+            with temporary.open("xb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            if not replace:
+                path.touch(exist_ok=False)
+            elif real.exists():
+                shutil.copymode(real, temporary)
+            temporary.replace(real)
+
+
+def _model_files(model: "Model") -> set[Path]:
+    """The model's own file and those that it extends."""
+    groups = model.parameters, model.states, model.controls, model.definitions, model.flows, model.reports
+    files = {model.source.file, *(part.source.file for group in groups for part in group)}
+    return {Path(os.path.realpath(file)) for file in files}
+
+
+def _is_stream(path: Path) -> bool:
+    """A pipe or a device, which must be written to and not replaced."""
+    return path.exists() and not path.is_file()
+
+
+@contextmanager
+def _temporary_beside(path: Path) -> Iterator[Path]:
+    temporary = path.with_name(f".epidsl-{os.urandom(6).hex()}.tmp")
+    with WRITING:
+        try:
+            yield temporary
+        finally:
+            temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def _writing_to(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except FileExistsError as error:
+        raise bad_argument(f"'{path}' already exists", "choose another name") from error
+    except FileNotFoundError as error:
+        raise bad_argument(f"cannot write '{path}': there is no folder '{path.parent}'") from error
+    except OSError as error:
+        raise bad_argument(f"cannot write '{path}': {(error.strerror or str(error)).lower()}") from error

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from epidsl.model.diagnostics import Diagnostic
+from epidsl.model.diagnostics import Diagnostic, Source
 from epidsl.model.model import Agent, Model
 from epidsl.numeric.system import Array
 
@@ -28,6 +28,16 @@ class Check:
     @property
     def passed(self) -> bool:
         return bool(self.error <= self.tolerance)
+
+
+def status_of(checks: Mapping[str, Check], source: Source) -> tuple[Status, Diagnostic | None]:
+    """`solved` if every check holds; else `inaccurate`, with the first that does not."""
+    for check in checks.values():
+        if not check.passed:
+            figure = f"off by {check.error:.2g}, tolerance {check.tolerance:.2g}"
+            figure = figure if np.isfinite(check.error) else "it could not be measured"
+            return "inaccurate", Diagnostic(f"check failed: {check.description} ({figure})", source, check.advice)
+    return "solved", None
 
 
 @dataclass(frozen=True)
@@ -55,5 +65,6 @@ class Outcome:
     other_optima: tuple[Rival, ...] = ()
     reason: Diagnostic | None = None  # why the status is not `solved`, and what to try
     warnings: tuple[Diagnostic, ...] = ()
+    broken_constraints: tuple[Diagnostic, ...] = ()
     details: Mapping[str, float | int | str] = field(default_factory=dict)  # mesh size, horizon, starts
     sampler: Callable[[Array], Mapping[str, Array]] | None = None  # every path, at any times of the run

@@ -66,6 +66,7 @@ class System:
         self.p = ca.SX.sym("p", len(model.parameters))
         self.parameters: Array = np.array([parameter.value for parameter in model.parameters], float)
         self.lower = Lowering(model, self.bindings(), self.side)
+        self.names = self.lower.bindings.keys() | {definition.name for definition in model.definitions}
         self._functions: dict[tuple[sympy.Basic, ...], tuple[ca.Function, list[str]]] = {}
 
     def bindings(self, x: ca.SX | None = None, u: ca.SX | None = None) -> dict[str, ca.SX]:
@@ -114,8 +115,7 @@ class System:
 
     def _function(self, exprs: tuple[sympy.Basic, ...]) -> tuple[ca.Function, list[str]]:
         if exprs not in self._functions:
-            known = self.lower.bindings.keys() | {definition.name for definition in self.model.definitions}
-            names = sorted(set().union(*map(names_in, exprs)) - known)
+            names = sorted(set().union(*map(names_in, exprs)) - self.names)
             extras = ca.SX.sym("extra", len(names))
             lower = self.lower
             if names:

@@ -1,0 +1,1 @@
+"""Direct Radau collocation that chooses its own starts, mesh and horizon."""

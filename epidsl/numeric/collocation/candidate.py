@@ -1,0 +1,80 @@
+"""A policy on a mesh: first a guess, then the solution of a transcription."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from epidsl.numeric.collocation.mesh import Mesh
+from epidsl.numeric.collocation.radau import STATE_NODES
+from epidsl.numeric.continuous.path import CONTROL_NODES, Path
+from epidsl.numeric.continuous.piecewise import Piecewise
+from epidsl.numeric.system import Array
+
+FIRST_SMOOTHING = 3e-2
+
+
+@dataclass(frozen=True)
+class Tail:
+    """Mean states over the time after the horizon, as a change in z, with the controls and the value there."""
+
+    change: Array
+    controls: Array
+    value: float
+
+
+@dataclass(frozen=True)
+class Duals:
+    """Derivatives of the minimised objective, in present value."""
+
+    costates: Piecewise  # with respect to z
+    path_rows: Array  # the mass at each collocation point
+    lower_bounds: Array  # likewise, for the bounds on z
+    upper_bounds: Array
+    end_rows: Array
+    quantities: Mapping[str, float]  # the weight of each, by its symbol
+
+
+@dataclass(frozen=True)
+class Guess:
+    start: str
+    mesh: Mesh
+    path: Path
+    quantities: Mapping[str, float] = field(default_factory=dict)
+    smoothing: float = FIRST_SMOOTHING
+    tail: Tail | None = None
+
+    def on(self, mesh: Mesh) -> "Guess":
+        path = on_edges(self.path, mesh.edges)
+        return Guess(self.start, mesh, path, self.quantities, self.smoothing, self.tail)
+
+    def halved(self) -> "Guess":
+        return self.on(self.mesh.split(np.full(self.mesh.count, 2)))
+
+    def sharpened(self) -> "Guess":
+        return replace(self.on(self.mesh), smoothing=self.smoothing / 6)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Candidate(Guess):
+    """`cost` is the minimised objective, tail included. Errors in it count relative to `size`."""
+
+    verdict: str
+    cost: float
+    size: float
+    duals: Duals
+    settings: Array
+    row_sizes: Array
+    iterations: int
+
+    @property
+    def converged(self) -> bool:
+        return self.verdict == "converged"
+
+    def distance(self, other: "Candidate") -> float:
+        return abs(self.cost - other.cost) / min(self.size, other.size)
+
+
+def on_edges(path: Path, edges: Array) -> Path:
+    z = Piecewise(edges, STATE_NODES, path.z.on(edges, STATE_NODES))
+    return Path(path.coordinates, z, Piecewise(edges, CONTROL_NODES, path.u.on(edges, CONTROL_NODES)))

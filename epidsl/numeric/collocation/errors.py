@@ -1,0 +1,146 @@
+"""Where a candidate's mesh is too coarse, measured against an integrator that is fed its controls."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epidsl.numeric.collocation import radau
+from epidsl.numeric.collocation.candidate import Candidate
+from epidsl.numeric.collocation.transcription import Setup
+from epidsl.numeric.continuous.integration import NODES
+from epidsl.numeric.continuous.piecewise import Piecewise, node_times
+from epidsl.numeric.continuous.trajectory import GAUSS_NODES, GAUSS_WEIGHTS
+from epidsl.numeric.program import Index
+from epidsl.numeric.system import Array, call_at_columns
+
+_SAMPLE_NODES = np.linspace(0, 1, 15)
+
+
+@dataclass(frozen=True)
+class MeshErrors:
+    """Relative errors, one for each interval. The first two decide the status; the others polish the paths."""
+
+    objective: Array
+    constraints: Array
+    states: Array
+    controls: Array
+    costates: Array
+
+    def pieces(self, tol: float, polish: bool) -> Index:
+        """Into how many parts each interval should be split."""
+        objective = self.objective / (0.3 * tol / len(self.objective))
+        if self.objective.sum() <= 0.3 * tol:
+            objective = np.zeros_like(objective)
+        needs = [objective ** (1 / 5), (self.constraints / (2 * tol)) ** (1 / 2.5)]
+        if polish:
+            needs.append((self.states / (10 * tol)) ** (1 / 4))
+            needs.append((self.controls / (0.6 * tol**0.5)) ** (1 / 2.5))
+            needs.append((self.costates / (0.3 * tol**0.5)) ** (1 / 3))
+        need = np.nan_to_num(np.max(needs, axis=0), nan=np.inf)
+        return np.where(need > 1, np.clip(np.ceil(1.15 * np.minimum(need, 10)), 2, 5), 1).astype(int)
+
+
+def mesh_errors(setup: Setup, candidate: Candidate) -> MeshErrors:
+    path, kernels = candidate.path, setup.kernels
+    sizes = setup.scaling.states(path)
+    stepper = kernels.smooth_stepper
+    stepper.settings = candidate.settings
+    values = np.full((candidate.mesh.count, len(NODES), path.coordinates.size), np.nan)
+    for k, (start, end) in enumerate(zip(path.edges[:-1], path.edges[1:], strict=True)):
+        stepped = stepper.step(start, end, path.z.values[k, 0], path.u.values[k], sizes[k])
+        values[k] = np.nan if stepped is None else stepped
+    integrated = Piecewise(path.edges, NODES, values)
+    # Late errors matter less, but the paths that a user plots should still be sound there.
+    weight = np.minimum(1, 30 * np.sqrt(path.at_nodes((0.0,)).discount))
+    with np.errstate(all="ignore"):
+        drift = abs(values - path.z.at_nodes(NODES)).max(axis=1) / sizes * _presence(candidate)
+        return MeshErrors(
+            _objective_errors(setup, candidate, integrated),
+            _constraint_errors(setup, candidate, integrated, sizes),
+            drift.max(axis=1, initial=0.0) * weight,
+            _jumps(candidate, path.u.values / setup.scaling.controls(path, True)[:, None]) * weight,
+            _costate_errors(candidate, sizes) * weight,
+        )
+
+
+def _presence(candidate: Candidate) -> Array:
+    """Less than 1 for a state in logs once it has faded for good."""
+    z = candidate.path.z.values.max(axis=1)
+    still_to_come = np.maximum.accumulate(z[::-1], axis=0)[::-1]
+    return np.where(candidate.path.coordinates.in_logs, np.minimum(1, 100 * np.exp(still_to_come - z.max(axis=0))), 1)
+
+
+def _outputs(setup: Setup, candidate: Candidate, z: Piecewise, nodes: Array | tuple[float, ...]) -> Array:
+    """The point kernel at the given nodes of each interval."""
+    path, problem = candidate.path, setup.problem
+    t, side = node_times(path.edges, nodes)
+    states = z.at_nodes(nodes).reshape(len(t), -1).T
+    domain = np.flatnonzero(problem.probe.domain[0] & ~path.coordinates.in_logs[: path.coordinates.count])
+    states[domain] = np.maximum(states[domain], 0)
+    lower, upper = problem.probe.control_bounds
+    controls = np.clip(path.u.at_nodes(nodes), lower, upper).reshape(len(t), -1).T
+    quantities = np.outer(list(candidate.quantities.values()), np.ones(len(t)))
+    inputs = np.vstack([t, np.repeat(candidate.mesh.lengths, len(nodes)), side, states, controls, quantities])
+    outputs = call_at_columns(setup.kernels.point.value, inputs, candidate.settings)[0]
+    return outputs.T.reshape(candidate.mesh.count, len(nodes), -1)
+
+
+def _objective_errors(setup: Setup, candidate: Candidate, integrated: Piecewise) -> Array:
+    """The error in each interval's payoff, plus the error in its last state priced at the shadow value."""
+    kernels, path, mesh = setup.kernels, candidate.path, candidate.mesh
+    exact = GAUSS_WEIGHTS @ _outputs(setup, candidate, integrated, GAUSS_NODES)
+    errors = exact - radau.WEIGHTS @ _outputs(setup, candidate, path.z, radau.POINTS)
+    total = errors[:, kernels.payoff].copy()
+    for quantity, error in zip(kernels.integrals, errors[:, kernels.integrands].T, strict=True):
+        within = slice(*sorted((mesh.node(quantity.start), mesh.node(quantity.end))))
+        total[within] += candidate.duals.quantities[quantity.symbol.name] * error[within]
+    miss = integrated.values[:, -1] - path.z.values[:, -1]
+    # The price of a miss in logs is only linear while the miss is small.
+    miss = np.where(path.coordinates.in_logs, np.sign(miss) * np.expm1(np.minimum(abs(miss), 5)), miss)
+    total += (candidate.duals.costates.values[:, -1] * miss).sum(axis=1)
+    return np.nan_to_num(abs(total) / candidate.size, nan=np.inf)
+
+
+def _constraint_errors(setup: Setup, candidate: Candidate, integrated: Piecewise, sizes: Array) -> Array:
+    path, mesh, kernels = candidate.path, candidate.mesh, setup.kernels
+    rows = _outputs(setup, candidate, integrated, _SAMPLE_NODES)[..., kernels.path_rows] / candidate.row_sizes
+    for i, row in enumerate(setup.problem.path_rows):
+        if row.is_equality:
+            rows[..., i] = abs(rows[..., i])
+        if row.until:
+            rows[mesh.moments[row.until] :, :, i] = 0
+    z = integrated.at_nodes(_SAMPLE_NODES)
+    lower, upper = (b.T.reshape(z.shape) for b in path.coordinates.bounds(node_times(path.edges, _SAMPLE_NODES)[0]))
+    outside = np.maximum(lower - z, z - upper) / sizes[:, None]
+    return np.concatenate([rows, outside], axis=2).max(axis=(1, 2), initial=0.0)
+
+
+def _jumps(candidate: Candidate, values: Array) -> Array:
+    """How far a path that should be continuous jumps at each interval's ends, unless it is short already."""
+    mesh = candidate.mesh
+    jumps = np.zeros(mesh.count + 1)
+    jumps[1:-1] = abs(values[1:, 0] - values[:-1, -1]).max(axis=1, initial=0.0)
+    jumps[mesh.anchors] = 0
+    bends = abs(values[:, 0] - 2 * values[:, 1] + values[:, -1]).max(axis=1, initial=0.0) if values.shape[1] == 3 else 0
+    swings = np.ptp(values, axis=1).max(axis=1, initial=0.0)
+    errors = np.maximum(np.maximum(jumps[1:], jumps[:-1]), np.maximum(bends**2, np.where(swings > 0.5, swings, 0)))
+    # A true jump never shrinks. It is located well enough once its interval is short for its date.
+    elapsed = mesh.edges[1:] + 0.1 * candidate.path.coordinates.probe.quick_time
+    return errors * np.minimum(1, 2 * mesh.lengths / elapsed) ** 0.5 * np.minimum(1, 300 * mesh.lengths / elapsed)
+
+
+def _costate_errors(candidate: Candidate, sizes: Array) -> Array:
+    path = candidate.path
+    count = path.coordinates.count
+    costates = candidate.duals.costates.values / path.at_nodes(radau.STATE_NODES).discount.reshape(-1, 4, 1)
+    worth = abs(costates * sizes[:, None])[..., :count]
+    early = path.at_nodes((0.0,)).discount > 0.05
+    largest = np.maximum(worth[early].max(axis=(0, 1), initial=0.0), 1e-3 * candidate.size)
+    scale = np.maximum(worth.max(axis=1), 0.03 * largest) / sizes[:, :count]
+    jumps = abs(costates[1:, 0] - costates[:-1, -1])[:, :count] / scale[:-1]
+    # A constraint on the states puts real jumps into the shadow values.
+    duals = candidate.duals
+    pressed = (abs(duals.path_rows) @ candidate.row_sizes + ((duals.lower_bounds + duals.upper_bounds) * sizes[:, None]).sum(axis=2))
+    errors = np.append(jumps.max(axis=1, initial=0.0), 0.0)
+    errors[candidate.mesh.anchors[1:] - 1] = 0
+    return np.where(pressed.sum(axis=1) > 1e-8 * candidate.size, 0, errors)

@@ -1,0 +1,22 @@
+"""Three-point Radau collocation on [0, 1], and the Bernstein form of a parabola."""
+
+import numpy as np
+
+from epidsl.numeric.continuous.path import CONTROL_NODES
+from epidsl.numeric.continuous.piecewise import lagrange_slopes
+from epidsl.numeric.system import Array
+
+POINTS = ((4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0)
+WEIGHTS = np.array([(16 - 6**0.5) / 36, (16 + 6**0.5) / 36, 1 / 9])
+STATE_NODES = (0.0, *POINTS)
+SLOPES = lagrange_slopes(STATE_NODES, POINTS)
+
+
+def _bernstein(nodes: tuple[float, ...]) -> Array:
+    return np.array([[(1 - s) ** 2, 2 * s * (1 - s), s**2] for s in nodes])
+
+
+# A parabola lies between its least and greatest Bernstein coefficient. Bounds on the coefficients
+# therefore hold at all times, and not only at the collocation points.
+BERNSTEIN_AT_POINTS = _bernstein(POINTS)
+BERNSTEIN_AT_CONTROL_NODES = _bernstein(CONTROL_NODES)

@@ -1,0 +1,72 @@
+"""Typical sizes of states, controls and the objective, taken from trial runs and from the current guess."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+
+from epidsl.numeric.collocation.problem import Problem
+from epidsl.numeric.collocation.radau import POINTS, WEIGHTS
+from epidsl.numeric.constraints import size_on
+from epidsl.numeric.continuous.path import Path
+from epidsl.numeric.system import Array
+
+
+@dataclass(frozen=True)
+class Scaling:
+    problem: Problem
+    typical_z: Array
+    typical_cost: float
+
+    @classmethod
+    def from_trials(cls, problem: Problem, trials: list[Path]) -> "Scaling":
+        coordinates, probe = trials[0].coordinates, problem.probe
+        largest = np.max([_early_largest(trial, trial.z.values) for trial in trials], axis=0)
+        fallback = np.append(probe.size, np.ones(coordinates.size - coordinates.count))
+        sizes = [size for trial in trials if 0 < (size := _cost_size(problem, trial)) < np.inf]
+        return cls(problem, np.where(largest > 0, largest, fallback), min(sizes, default=1.0))
+
+    def states(self, path: Path) -> Array:
+        """A size for z in each interval. It follows growth, from a seed or in an economy, but not decay."""
+        coordinates = path.coordinates
+        running = np.maximum.accumulate(abs(path.z.values).max(axis=1), axis=0)
+        early = _early_largest(path, path.z.values)
+        floor = np.where(coordinates.start == 0, np.maximum(early, 1e-2 * self.typical_z), 1e-3 * self.typical_z)
+        sizes = np.where(coordinates.in_logs, 1.0, np.maximum(running, floor))
+        sizes[:, coordinates.count :] = 1.0
+        return sizes
+
+    def controls(self, path: Path, solved: bool) -> Array:
+        """A size for each control in each interval. Until a solve has shown its size, it may be large."""
+        floor = self.problem.probe.control_size * (1e-3 if solved else 0.1)
+        running = np.maximum.accumulate(abs(path.u.values).max(axis=1), axis=0)
+        return np.maximum(running, np.maximum(floor, _early_largest(path, path.u.values)))
+
+    def cost(self, path: Path) -> float:
+        """The size of the objective's terms, before any cancel."""
+        size = _cost_size(self.problem, path)
+        return max(size, 1e-4 * self.typical_cost) if np.isfinite(size) else self.typical_cost
+
+    def yardstick(self, path: Path, cost: float) -> float:
+        """What errors in the objective are relative to: the objective itself, unless that is all but zero."""
+        return max(abs(cost), 1e-2 * self.cost(path))
+
+
+def _early_largest(path: Path, values: Array) -> Array:
+    """The largest magnitudes before discounting has made the path matter little."""
+    early = path.at_nodes((0.0,)).discount > 0.05
+    return abs(values[early]).max(axis=(0, 1), initial=0.0)
+
+
+def _cost_size(problem: Problem, path: Path) -> float:
+    points, system = path.at_nodes(POINTS), problem.system
+    weights = np.outer(np.diff(path.edges), WEIGHTS).ravel() * points.discount
+    with np.errstate(all="ignore"):
+        size = abs(system.evaluate([problem.payoff], points)[0]) @ weights
+    terminal = {q.symbol: q.expr for q in problem.quantities if q.kind == "terminal"}
+    for term in sympy.Add.make_args(problem.outer):
+        if term.has(*terminal):
+            size += points.discount[-1] * abs(system.evaluate([term.xreplace(terminal)], points)[0, -1])
+        else:
+            size += size_on(system, term.xreplace({q.symbol: q.original for q in problem.quantities}), points)
+    return float(size)

@@ -1,0 +1,138 @@
+"""The search over starts: the best local optimum, verified, and its rivals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from epidsl.numeric.collocation.candidate import Candidate, Guess
+from epidsl.numeric.collocation.kernels import Kernels
+from epidsl.numeric.collocation.problem import Problem
+from epidsl.numeric.collocation.refinement import Diverges, Refiner, Verified
+from epidsl.numeric.collocation.scaling import Scaling
+from epidsl.numeric.collocation.starts import Sampler, Starts
+from epidsl.numeric.collocation.transcription import Setup
+from epidsl.numeric.continuous.coordinates import Coordinates
+from epidsl.numeric.continuous.path import Path
+from epidsl.numeric.continuous.probing import Probe
+from epidsl.numeric.outcome import Progress
+from epidsl.numeric.system import Array
+
+_ROUGH = 1e-3
+_MOST_RESTARTS = 4
+
+
+@dataclass(frozen=True)
+class Hint:
+    """A start that comes from elsewhere, in the user's variables."""
+
+    name: str
+    edges: Array
+    sample: Sampler
+
+
+class Search:
+    """After `run`, `failures` holds the attempts that did not converge."""
+
+    def __init__(
+        self, probe: Probe, tol: float, intervals: int | None, progress: Progress, plain: bool = False
+    ) -> None:
+        """`plain` does without logs and without valuing the tail, for models that those do not suit."""
+        self.problem, self.tol = Problem(probe), tol
+        self.coordinates = Coordinates(probe, use_logs=not plain)
+        self.starts = Starts(self.problem, self.coordinates, intervals)
+        self.first_guesses = self.starts.guesses(self.starts.end)
+        scaling = Scaling.from_trials(self.problem, [guess.path for guess in self.first_guesses])
+        self.setup = Setup(Kernels(self.problem, self.coordinates), scaling, values_tail=not plain)
+        self.refiner = Refiner(self.setup, self.starts, tol, progress)
+        self.failures: list[Candidate] = []
+
+    def run(self, hints: tuple[Hint, ...] = ()) -> tuple[Verified, list[Candidate]] | None:
+        """The best optimum and its rivals, or None if no start converges. Raises Diverges."""
+        hinted = [self.starts.guess(h.name, Path.fitted(self.coordinates, h.edges, h.sample), h.edges) for h in hints]
+        optima = self.rough_optima([*hinted, *self.first_guesses])
+        if optima and self.problem.infinite:
+            optima = self._on_adequate_horizon(optima)
+        if not optima:
+            return None
+        best, rivals = self.refiner.verified(optima[0]), []
+        for rough in optima[1:]:
+            rival = self._confirmed(rough, best.candidate)
+            if rival is not None and (rival.cost < best.candidate.cost - self.tol * rival.size or not best.passed):
+                other = self.refiner.verified(rival)
+                close = other.candidate.distance(best.candidate) <= _ROUGH
+                if (other.passed > best.passed) if close else (other.candidate.cost < best.candidate.cost):
+                    best, other = other, best
+                rival = other.candidate if other.passed else None
+            if rival is not None:
+                rivals.append(rival)
+        distinct = [best.candidate]
+        for rival in sorted(rivals, key=lambda candidate: candidate.cost):
+            if not any(self._same(rival, known, 20 * self.tol) or rival.distance(known) < 2 * self.tol for known in distinct):
+                distinct.append(rival)
+        return best, distinct[1:]
+
+    @property
+    def ran_away(self) -> bool:
+        return any(failure.verdict == "diverging" for failure in self.failures)
+
+    def rough_optima(self, guesses: list[Guess], known: Sequence[Candidate] = ()) -> list[Candidate]:
+        """The distinct optima that the guesses lead to, roughly resolved, best first."""
+        seen, optima = list(known), list(known)
+        for guess in guesses:
+            candidate = self.refiner.solve(guess, warm=False)
+            if not candidate.converged:
+                self.failures.append(candidate)
+            elif not any(self._same(candidate, other, 1e-5) for other in seen):
+                seen.append(candidate)
+                candidate = self.refiner.adapted(self.refiner.reordered(candidate), _ROUGH)
+                if not any(self._same(candidate, other, _ROUGH) for other in optima):
+                    optima.append(candidate)
+        return sorted(optima, key=lambda candidate: candidate.cost)
+
+    def _on_adequate_horizon(self, optima: list[Candidate]) -> list[Candidate]:
+        """A cut-off acts as a sure cure, and may hide the true optimum. If it matters, start afresh further out."""
+        for _ in range(_MOST_RESTARTS):
+            longer = self.refiner.lengthened(optima[0], _ROUGH)
+            if not longer.converged or longer.distance(optima[0]) <= 10 * _ROUGH:
+                return optima
+            optima = self.rough_optima(self.starts.guesses(longer.path.end), [longer])
+        try:
+            settled = self.refiner.horizon_settled(optima[0], 10 * _ROUGH)[0]
+        except Diverges:
+            # Holding an epidemic down for ever may diverge where letting it run does not.
+            far = self.rough_optima(self.starts.guesses(30 * optima[0].path.end))
+            if not far:
+                raise
+            settled = self.refiner.horizon_settled(far[0], 10 * _ROUGH)[0]
+        return self.rough_optima(self.starts.guesses(settled.path.end), [settled])
+
+    def _confirmed(self, rough: Candidate, best: Candidate) -> Candidate | None:
+        """A rival to the tolerance, or None if it was an artefact of the mesh or the horizon."""
+        rival = self.refiner.adapted(rough, 3 * self.tol)
+        if self.setup.kernels.smoothing.sizes:
+            while rival.converged and rival.smoothing > best.smoothing and not self._same(rival, best, _ROUGH):
+                rival = self.refiner.solve(rival.sharpened())
+                rival = self.refiner.adapted(rival, 3 * self.tol) if rival.converged else rival
+        if not rival.converged:
+            return None
+        for _ in range(3 if self.problem.infinite else 0):
+            if self._same(rival, best, 20 * self.tol):
+                return rival
+            shorter, rival = rival, self.refiner.lengthened(rival, 3 * self.tol)
+            if not rival.converged:
+                return None
+            if rival.distance(shorter) <= 10 * self.tol:
+                return rival
+        return rival if not self.problem.infinite or rival.cost < best.cost else None
+
+    def _same(self, first: Candidate, second: Candidate, tol: float) -> bool:
+        """Whether two candidates are one optimum: close in value, and in policy unless the values are equal."""
+        distance = first.distance(second)
+        if distance > tol or distance < 1e-7:
+            return distance <= tol
+        points = first.path.at_nodes((0.5,))
+        weights = first.mesh.lengths * points.discount * (points.t < second.path.end)
+        sizes = self.setup.scaling.controls(first.path, solved=False).T
+        gaps = abs(points.controls - second.path.sample(points.t, points.side).controls) / sizes
+        return bool(np.all(gaps @ weights <= 0.03 * weights.sum()))

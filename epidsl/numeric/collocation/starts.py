@@ -1,0 +1,186 @@
+"""Unlike first guesses, each a simulation of a simple policy, with the first horizon and mesh that they suggest."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import sympy
+
+from epidsl.model.diagnostics import Diagnostic
+from epidsl.model.rewriting import define_controls
+from epidsl.numeric.collocation.candidate import Guess, on_edges
+from epidsl.numeric.collocation.mesh import Mesh, graded_edges
+from epidsl.numeric.collocation.problem import Moment, Problem
+from epidsl.numeric.collocation.radau import STATE_NODES
+from epidsl.numeric.continuous.coordinates import Coordinates
+from epidsl.numeric.continuous.integration import March, Stepper, constant_policy
+from epidsl.numeric.continuous.path import Path
+from epidsl.numeric.continuous.piecewise import Piecewise
+from epidsl.numeric.continuous.probing import Probe
+from epidsl.numeric.reports import NoValue, Reporter
+from epidsl.numeric.system import Array, Points, System
+
+Sampler = Callable[[Array, Array], Points]
+
+_LOW, _HIGH = 0.02, 0.98
+_FAINT_DISCOUNT = 1e-4
+_MOST_FIRST_INTERVALS = 60
+_LARGE_MODEL = 20
+
+
+class Starts:
+    def __init__(self, problem: Problem, coordinates: Coordinates, intervals: int | None) -> None:
+        self.problem, self.probe, self.coordinates, self.intervals = problem, problem.probe, coordinates, intervals
+        self.stepper = Stepper(coordinates, 1e-8)
+        self.fault: Diagnostic | None = None  # the first NaN that stopped a trial
+        self._lower, self._upper = self.probe.state_bounds
+        levels = {"low controls": _LOW, "middling controls": 0.5, "high controls": _HIGH}
+        self._policies = {name: constant_policy(self.probe.controls_at(level)) for name, level in levels.items()}
+        self.end, active = self._first_horizon()
+        if coordinates.count <= _LARGE_MODEL:
+            self._policies.update(self._further_policies(active))
+
+    def guesses(self, end: float) -> list[Guess]:
+        """One for each start, on the horizon `end` unless the solver moves the end."""
+        trials = {name: self._trial(policy, end) for name, policy in self._policies.items()}
+        guides = [trial.edges for trial in trials.values()]
+        edges = graded_edges(0, end, self.probe.quick_time, guides, _MOST_FIRST_INTERVALS)
+        if self.problem.model.guesses:
+            trials = {"the model's guess": self._users_trial(edges), **trials}
+        stretches = [1.0, 0.3, 3.0, 0.1, 10.0] * len(trials)
+        return [self.guess(name, trial, edges, stretches[i]) for i, (name, trial) in enumerate(trials.items())]
+
+    def guess(self, name: str, trial: Path, edges: Array, stretch: float = 1.0) -> Guess:
+        quantities = self._quantities(trial)
+        moments = {moment: self._place(moment, trial, quantities, stretch) for moment in self.problem.moments}
+        end = moments[self.problem.end] if self.problem.end else edges[-1]
+        edges = np.linspace(0, end, self.intervals + 1) if self.intervals else edges * end / edges[-1]
+        mesh = Mesh.through(self.problem, edges, moments)
+        path = on_edges(trial, mesh.edges)
+        return Guess(name, mesh, path, self._quantities(path))
+
+    def continued(self, guess: Guess, end: float) -> Guess:
+        """`guess` carried on to a later horizon, under its last controls."""
+        path, start = guess.path, guess.path.end
+        controls = path.u.values[-1, -1] if guess.tail is None else guess.tail.controls
+        march = March(self.stepper, constant_policy(controls), path.z.values[-1, -1], [start])
+        march.advance(end, self._within_reason(march.z))
+        later = march.path()
+        mesh = guess.mesh.joined(self.problem, graded_edges(start, end, self.probe.quick_time, [later.edges], 18))
+        added = on_edges(later, mesh.edges[guess.mesh.count :])
+        z, u = (
+            Piecewise(mesh.edges, first.nodes, np.concatenate([first.values, second.values]))
+            for first, second in ((path.z, added.z), (path.u, added.u))
+        )
+        return Guess(guess.start, mesh, Path(self.coordinates, z, u), guess.quantities, guess.smoothing, guess.tail)
+
+    def _within_reason(self, z: Array) -> Callable[[float, Array], bool]:
+        """A test that a trial is inside the state bounds and has not blown up since it was at `z`."""
+        coordinates = self.coordinates
+        ceiling = 1e4 * max(abs(coordinates.to_states(np.zeros(1), z[:, None])).max(initial=0), self.probe.size.max(initial=0))
+        slack = 1e-7 * self.probe.size
+
+        def holds(t: float, z: Array) -> bool:
+            states = coordinates.to_states(np.array([t]), z[:, None])[:, 0]
+            return bool(((states >= self._lower - slack) & (states <= self._upper + slack) & (abs(states) < ceiling)).all())
+
+        return holds
+
+    def _trial(self, policy: Piecewise, end: float) -> Path:
+        """The policy simulated for as long as that makes sense, and then held where it got to."""
+        march = March(self.stepper, policy, self.coordinates.start)
+        march.advance(end, self._within_reason(march.z))
+        path = march.path()
+        if path.end >= end:
+            return path
+        if march.stuck and self.fault is None:
+            self.fault = march.fault()
+        states = path.at_nodes((1.0,)).states[:, -1]
+        on_domain_edge = self.probe.domain[0] & (states < 0.1 * self.probe.start)
+        if march.stuck or on_domain_edge.any() or (abs(states) > 10 * self.probe.size.max(initial=0)).any():
+            path = March(self.stepper, policy, self.coordinates.start).path()
+        edges = np.append(path.edges[path.edges < end], end)
+        z = path.z.on(edges, STATE_NODES)
+        if self.coordinates.carries_discount:
+            elapsed = (edges[-1] - edges[-2]) * np.array(STATE_NODES)
+            z[-1, :, -1] = z[-1, 0, -1] + self.probe.discount_rate * elapsed
+        return Path(self.coordinates, Piecewise(edges, STATE_NODES, z), policy)
+
+    def _first_horizon(self) -> tuple[float, float]:
+        """A horizon that outlasts what happens in the trials, and the time by which most of it has happened."""
+        probe = self.probe
+        earliest = 1.5 * max([probe.dates.last_known, *self.problem.named_dates])
+        latest = -np.log(_FAINT_DISCOUNT) / probe.discount_rate if probe.discount_rate > 0 else np.inf
+        marches = [March(self.stepper, policy, self.coordinates.start) for policy in self._policies.values()]
+        limit = probe.fixed_end or max(min(latest, 2000 * probe.quick_time), earliest)
+        rests = [self._time_to_rest(march, limit, earliest) for march in marches]
+        found = [time for time in rests if time is not None]
+        active = min(found, default=limit if probe.fixed_end else probe.span)
+        if probe.fixed_end:
+            return probe.fixed_end, active
+        if not self.problem.infinite:
+            return max(min(found, default=4 * probe.quick_time), earliest), active
+        if np.isfinite(latest) and len(found) < len(rests):
+            return max(latest, earliest), active
+        return max(min(max(found, default=20 * probe.quick_time), latest), earliest), active
+
+    def _time_to_rest(self, march: March, limit: float, earliest: float) -> float | None:
+        end, holds = max(8 * self.probe.quick_time, earliest), self._within_reason(march.z)
+        while march.advance(min(end, limit), holds) and len(march.values) < 200:
+            if march.path().is_at_rest(1e-4):
+                return march.time
+            if end >= limit:
+                break
+            end *= 1.6
+        return None
+
+    def _further_policies(self, active: float) -> Iterator[tuple[str, Piecewise]]:
+        probe, controls = self.probe, self.problem.model.controls
+        varying = np.array([not control.constant for control in controls], bool)
+        for name, early, late, held in (("high", _HIGH, _LOW, 0.25), ("low", _LOW, _HIGH, 0.75)):
+            levels = [probe.controls_at(np.where(varying, level, held)) for level in (early, late)]
+            policy = Piecewise(np.array([0, active / 3, np.inf]), (0.0,), np.array(levels)[:, None])
+            yield f"controls {name} at first" if varying.any() else f"controls at {held:.0%} of their range", policy
+        for j, control in enumerate(controls[:3] if len(controls) > 1 else ()):
+            fractions = np.where(np.arange(len(controls)) == j, _HIGH, _LOW)
+            yield f"only {control.name} high", constant_policy(probe.controls_at(fractions))
+
+    def _users_trial(self, edges: Array) -> Path:
+        model, probe = self.problem.model, self.probe
+        hints = {guess.name: guess.expr for guess in model.guesses}
+        middling = zip(model.controls, probe.controls_at(0.5), strict=True)
+        policies = {control.name: hints.get(control.name, sympy.Float(value)) for control, value in middling}
+        system = System(define_controls(model, policies))
+        coordinates = Coordinates(Probe(system))
+        march = March(Stepper(coordinates, 1e-8), constant_policy(np.empty(0)), coordinates.start)
+        march.advance(edges[-1])
+        wanted = [*(hints.get(state.name, state.symbol) for state in model.states), *(c.symbol for c in model.controls)]
+
+        def sample(t: Array, side: Array) -> Points:
+            points = march.path().sample(t, side)
+            states, controls = np.split(np.nan_to_num(system.evaluate(wanted, points)), [len(model.states)])
+            return replace(points, states=states, controls=controls)
+
+        return Path.fitted(self.coordinates, edges, sample)
+
+    def _quantities(self, path: Path) -> dict[str, float]:
+        reporter, values = Reporter(path.trajectory()), {}
+        for quantity in self.problem.quantities:
+            try:
+                value = reporter.value(quantity.original)
+            except NoValue:
+                value = path.end / 2 if quantity.kind == "crossing" else 0.0
+            discount = reporter.run.final_discount() if quantity.kind == "terminal" else 1.0
+            values[quantity.symbol.name] = float(np.nan_to_num(value * discount, posinf=0, neginf=0))
+        return values
+
+    def _place(self, moment: Moment, trial: Path, quantities: dict[str, float], stretch: float) -> float:
+        """Where a moment lies on a trial."""
+        if moment.estimate is not None:
+            return Reporter(trial.trajectory()).value(moment.estimate)
+        if moment.gap is None:
+            return trial.end * stretch
+        t = np.array([0.0, 1.0])
+        at_zero, at_one = self.problem.system.evaluate([moment.gap], replace(trial.sample(t, t), extras=quantities))[0]
+        time = float(np.nan_to_num(at_zero / (at_zero - at_one)))
+        return max(time, 1e-3 * trial.end) if moment == self.problem.end else time

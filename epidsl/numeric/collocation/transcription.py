@@ -1,0 +1,293 @@
+"""Radau collocation of a problem on one mesh, as a nonlinear program."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epidsl.model.parts import Constraint
+from epidsl.numeric.collocation import radau
+from epidsl.numeric.collocation.candidate import Candidate, Duals, Guess, Tail
+from epidsl.numeric.collocation.kernels import LENGTH_SLOT, SIDE_SLOT, TIME_SLOT, Kernels
+from epidsl.numeric.collocation.mesh import Mesh
+from epidsl.numeric.collocation.problem import PathRow, Problem
+from epidsl.numeric.collocation.scaling import Scaling
+from epidsl.numeric.constraints import constraint_size, size_on
+from epidsl.numeric.continuous.path import CONTROL_NODES, Path
+from epidsl.numeric.continuous.piecewise import Piecewise
+from epidsl.numeric.program import OBJECTIVE_ROW, Answer, Block, Index, Program
+from epidsl.numeric.system import Array
+
+# A large objective keeps the barrier from bending late controls, whose discounted weight is small.
+_OBJECTIVE_SIZE = 1e3
+# Where a control enters linearly, wiggles cost nothing. This price on them vanishes as the mesh is refined.
+_ROUGHNESS_PRICE = 1e-3
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What stays the same from one mesh to the next."""
+
+    kernels: Kernels
+    scaling: Scaling
+    values_tail: bool
+
+    @property
+    def problem(self) -> Problem:
+        return self.kernels.problem
+
+    def solve(self, guess: Guess, warm: bool = True) -> Candidate:
+        with np.errstate(all="ignore"):
+            transcription = _Transcription(self, guess, warm)
+            return transcription.read(transcription.program.solve(warm))
+
+
+class _Transcription:
+    def __init__(self, setup: Setup, guess: Guess, warm: bool) -> None:
+        self.setup, self.guess, self.mesh = setup, guess, guess.mesh
+        self.kernels, self.problem = setup.kernels, setup.problem
+        self.points = guess.path.at_nodes(radau.STATE_NODES)
+        self.cost_size = setup.scaling.cost(guess.path)
+        self.z_size, self.u_size = setup.scaling.states(guess.path), setup.scaling.controls(guess.path, warm)
+        gap_sizes = self.kernels.smoothing.measure(self.points)
+        self.settings = np.concatenate([self.problem.system.parameters, [guess.smoothing], gap_sizes])
+        self.program = Program(self.cost_size / _OBJECTIVE_SIZE)
+        self._add_times()
+        self._add_variables()
+        self._add_collocation()
+        self._add_quantities()
+        self._add_path_rows()
+        self._add_outer()
+        self._add_tail()
+        self._add_roughness_price()
+
+    def _add_times(self) -> None:
+        """Each node's time is a weighted mean of the two anchors around it."""
+        mesh, program, anchors = self.mesh, self.program, self.mesh.anchors
+        times, moves = mesh.edges[anchors], ~np.isin(anchors, mesh.pinned)
+        latest = np.inf
+        if self.problem.end:
+            ahead = [date for date in self.problem.named_dates if date > times[-1]]
+            latest = min([*ahead, *self.problem.probe.dates.between(times[-1], 1e3 * times[-1]), np.inf])
+        size = max(times[moves].max(initial=0.0), 1e-3 * times[-1])
+        variables = program.variables(times, size, np.where(moves, 0, times), np.where(moves, latest, times))
+        stretch = np.minimum(np.searchsorted(anchors, np.arange(mesh.count + 1), "right"), len(anchors) - 1) - 1
+        later = (mesh.edges - times[stretch]) / np.diff(times)[stretch]
+        self.node_anchors = np.stack([variables[stretch], variables[stretch + 1]], axis=-1)
+        self.node_weights = np.stack([1 - later, later], axis=-1)
+        elastic = np.flatnonzero(moves[1:] | moves[:-1])
+        rows = program.rows(np.full(len(elastic), size), 1e-9 * size, np.inf)
+        program.add_linear(rows, variables[elastic + 1])
+        program.add_linear(rows, variables[elastic], -1.0)
+
+    def _add_variables(self) -> None:
+        program, path, count = self.program, self.guess.path, self.mesh.count
+        coordinates, varying = path.coordinates, self.kernels.varying
+        lower, upper = (bound.T.reshape(count, 4, -1)[:, 1:] for bound in coordinates.bounds(self.points.t))
+        stages = program.variables(path.z.values[:, 1:], self.z_size[:, None], lower, upper)
+        left = np.vstack([program.constants(coordinates.start), stages[:-1, -1]])
+        self.z = np.concatenate([left[:, None], stages], axis=1)
+        lower, upper = self.problem.probe.control_bounds
+        coefficients = np.linalg.inv(radau.BERNSTEIN_AT_CONTROL_NODES) @ path.u.values
+        self.u = np.empty(coefficients.shape, int)
+        for chosen, values, size in (
+            (varying, coefficients, self.u_size[:, None]),
+            (~varying, coefficients[0, 0], self.u_size[0]),
+        ):
+            self.u[..., chosen] = program.variables(*(a[..., chosen] for a in (values, size, lower, upper)))
+        quantities = self.problem.quantities
+        self.q_size = np.array([size_on(self.problem.system, q.original, self.points) or 1.0 for q in quantities])
+        self.q = program.variables([self.guess.quantities[q.symbol.name] for q in quantities], self.q_size)
+
+    def _feed_time(self, block: Block, slots: Index, interval: Index | int, before: Array | float, after: Array | float) -> None:
+        """Feed `before` times the time at the interval's start, plus `after` times that at its end."""
+        for node, weight in ((interval, before), (interval + 1, after)):
+            block.feed(slots[..., None], self.node_anchors[node], np.asarray(weight)[..., None] * self.node_weights[node])
+
+    def _add_collocation(self) -> None:
+        program, kernels, count = self.program, self.kernels, self.mesh.count
+        self.block = block = program.block(kernels.point, 3 * count, self.settings)
+        inputs, self.outputs = block.inputs.reshape(count, 3, -1), block.outputs.reshape(count, 3, -1)
+        interval, fraction = np.arange(count)[:, None], np.array(radau.POINTS)
+        self._feed_time(block, inputs[..., TIME_SLOT], interval, 1 - fraction, fraction)
+        self._feed_time(block, inputs[..., LENGTH_SLOT], interval, -1.0, 1.0)
+        self._feed_time(block, inputs[..., SIDE_SLOT], interval, 0.5, 0.5)
+        block.feed(inputs[..., kernels.z], self.z[:, 1:])
+        block.feed(inputs[:, :, None, kernels.u], self.u[:, None], radau.BERNSTEIN_AT_POINTS[..., None])
+        block.feed(inputs[..., kernels.q], self.q)
+        self.defects = program.rows(np.repeat(self.z_size[:, None], 3, axis=1))
+        block.collect(self.defects, self.outputs[..., kernels.rates])
+        program.add_linear(self.defects[:, :, None], self.z[:, None], -radau.SLOPES[..., None])
+        block.collect(OBJECTIVE_ROW, self.outputs[..., kernels.payoff], radau.WEIGHTS)
+
+    def _at_node(self, block: Block, node: int) -> None:
+        """Feed the values just after a node, or just before the last."""
+        interval, at_end = min(node, self.mesh.count - 1), float(node == self.mesh.count)
+        inputs, kernels = block.inputs[0], self.kernels
+        self._feed_time(block, inputs[[TIME_SLOT]], interval, 1 - at_end, at_end)
+        self._feed_time(block, inputs[[SIDE_SLOT]], interval, 0.5, 0.5)
+        block.feed(inputs[kernels.z], self.z[interval, -int(at_end)])
+        block.feed(inputs[kernels.u], self.u[interval, -int(at_end)])
+        block.feed(inputs[kernels.q], self.q)
+
+    def _add_quantities(self) -> None:
+        program, kernels, mesh = self.program, self.kernels, self.mesh
+        self.quantity_rows: dict[str, Index] = {}
+        for quantity, variable, size in zip(self.problem.quantities, self.q, self.q_size, strict=True):
+            if quantity.kind == "bound":
+                continue
+            if quantity.kind in ("crossing", "turning"):
+                size = size_on(self.problem.system, quantity.original.args[0].args[0] if quantity.kind == "crossing" else quantity.original.args[0], self.points)
+                row = program.rows((size or 1.0) * (1e-2 if quantity.kind == "crossing" else 1 / mesh.edges[-1]))
+            else:
+                row = program.rows(size)
+                program.add_linear(row, variable, -1.0)
+            self.quantity_rows[quantity.symbol.name] = row
+            if quantity in kernels.integrals:
+                output = kernels.integrands.start + kernels.integrals.index(quantity)
+                first, last = mesh.node(quantity.start), mesh.node(quantity.end)
+                within = self.outputs[min(first, last) : max(first, last), :, output]
+                self.block.collect(row, within, np.sign(last - first) * radau.WEIGHTS)
+            else:
+                block = program.block(kernels.marks[kernels.marked.index(quantity)], 1, self.settings)
+                self._at_node(block, mesh.node(quantity.end))
+                block.collect(row, block.outputs)
+        for moment, kernel in kernels.gaps.items():
+            block = program.block(kernel, 1, self.settings)
+            self._at_node(block, mesh.moments[moment])
+            block.collect(program.rows(max(mesh.edges[mesh.moments[moment]], 1e-2 * mesh.edges[-1])), block.outputs)
+
+    def _row_size(self, row: PathRow) -> float:
+        if isinstance(row.source, Constraint):
+            return constraint_size(self.problem.system, row.source, self.points)
+        inner = row.source.original.args[0]
+        return size_on(self.problem.system, inner.lhs - inner.rhs if inner.is_Relational else inner, self.points) or 1.0
+
+    def _add_path_rows(self) -> None:
+        program, kernels, mesh = self.program, self.kernels, self.mesh
+        self.row_sizes = np.array([self._row_size(row) for row in self.problem.path_rows])
+        self.path_rows: list[tuple[Index, Array]] = []
+        for i, row in enumerate(self.problem.path_rows):
+            upper = np.zeros((mesh.count, 3))
+            if row.until:
+                upper[mesh.moments[row.until] :] = np.inf
+            if row.skipping:
+                upper[mesh.moments[row.skipping] - 1, -1] = np.inf
+            if not row.is_equality and not self.problem.system.lower.moves_with_path(row.excess) and "t" not in self.problem.model.depends_on(row.excess):
+                upper.flat[1:] = np.inf
+            lower = np.where(np.isfinite(upper) & row.is_equality, 0, -np.inf)
+            if row.is_equality and not self.problem.system.lower.moves_with_path(row.excess):
+                lower.flat[1:], upper.flat[1:] = -np.inf, np.inf
+            rows = program.rows(self.row_sizes[i], lower, upper)
+            # A control may jump inside an interval, so a bound at three points would not hold between them.
+            mixing = np.linalg.inv(radau.BERNSTEIN_AT_POINTS) if kernels.is_mixed[i] else np.eye(3)
+            self.block.collect(rows[..., None], self.outputs[:, None, :, kernels.path_rows.start + i], mixing)
+            self.path_rows.append((rows, mixing))
+            if not isinstance(row.source, Constraint) and row.until is None and not kernels.is_mixed[i]:
+                block = program.block(kernels.point, 1, self.settings)
+                self._at_node(block, 0)
+                block.collect(program.rows(self.row_sizes[i], -np.inf), block.outputs[0, kernels.path_rows.start + i])
+
+    def _add_outer(self) -> None:
+        block = self.program.block(self.kernels.outer, 1, self.settings)
+        self._at_node(block, 0)
+        constraints = [constraint for _, constraint in self.problem.end_rows]
+        sizes = [constraint_size(self.problem.system, constraint, self.points) for constraint in constraints]
+        self.end_rows = self.program.rows(sizes, [0 if c.relation == "==" else -np.inf for c in constraints])
+        block.collect(np.append(OBJECTIVE_ROW, self.end_rows), block.outputs[0])
+
+    def _add_tail(self) -> None:
+        program, kernels, path, end = self.program, self.kernels, self.guess.path, self.mesh.edges[-1]
+        system, coordinates = self.problem.system, path.coordinates
+        rate = system.evaluate([system.model.discount_rate], self.points)[0, -1]
+        self.tail: tuple[Index, Index, Index] | None = None
+        if not (self.setup.values_tail and self.problem.infinite and rate > 0):
+            return
+        z_end, u_end, known = path.z.values[-1, -1], path.u.values[-1, -1], self.guess.tail
+        drift = (z_end - path.z.values[-1, 0]) / self.mesh.lengths[-1] / rate
+        growing = coordinates.in_logs & (drift > 0.05)
+        change = np.where(coordinates.in_logs & ~growing, -np.log1p(np.maximum(-drift, 0)), 0)
+        change = change if known is None else known.change
+        lower, upper = (bound[:, 0] for bound in coordinates.bounds(np.array([end + 1 / rate])))
+        # The one-point tail is a relaxation, and unbounded if capital earns more than the discount rate.
+        reach = np.where(coordinates.in_logs, np.inf, 10 * np.maximum(self.z_size[-1], abs(drift)))
+        z = program.variables(z_end + change, self.z_size[-1], np.maximum(lower, z_end - reach), np.minimum(upper, z_end + reach))
+        u, varying = self.u[-1, -1].copy(), kernels.varying
+        bounds = self.problem.probe.control_bounds
+        u[varying] = program.variables(*(a[varying] for a in (u_end if known is None else known.controls, self.u_size[-1], *bounds)))
+        block = program.block(kernels.tail, 1, self.settings)
+        times = program.constants([end + 1 / rate, 1 / rate, end + 1 / rate])
+        block.feed(block.inputs[0], np.concatenate([times, z, u, self.q, self.z[-1, -1], program.constants(growing)]))
+        outputs = block.outputs[0]
+        block.collect(program.rows(self.z_size[-1] * np.maximum(1, abs(drift) / self.z_size[-1])), outputs[kernels.rates])
+        value = program.rows(self.cost_size, -np.inf, np.inf)
+        block.collect(np.append(OBJECTIVE_ROW, value), outputs[kernels.payoff])
+        for quantity, output in zip(kernels.integrals, outputs[kernels.integrands], strict=True):
+            if quantity.end == "end":
+                block.collect(self.quantity_rows[quantity.symbol.name], output)
+        for row, size, output in zip(self.problem.path_rows, self.row_sizes, outputs[kernels.path_rows], strict=True):
+            if row.until is None and system.lower.moves_with_path(row.excess):
+                block.collect(program.rows(size, 0 if row.is_equality else -np.inf), output)
+        if coordinates.carries_discount:
+            block.collect(program.rows(rate, 0.01 * rate, np.inf), outputs[-1])
+        self.tail = z, u, value
+
+    def _add_roughness_price(self) -> None:
+        kernels, mesh = self.kernels, self.mesh
+        linear = [j for j in np.flatnonzero(kernels.varying) if kernels.point.is_linear_in(kernels.u.start + int(j))]
+        self.roughness = self.program.rows(self.cost_size, -np.inf, np.inf)
+        if not linear:
+            return
+        u, size = self.u[..., linear], self.u_size[:, linear]
+        block = self.program.block(kernels.square, 2 * size.size, np.empty(0))
+        bends, jumps = block.inputs.reshape(2, *size.shape)
+        block.feed(bends[:, None], u, np.array([1, -2, 1])[:, None] / size[:, None])
+        joined = np.setdiff1d(np.arange(1, mesh.count), mesh.anchors)
+        block.feed(jumps[joined], u[joined, 0], 1 / size[joined])
+        block.feed(jumps[joined], u[joined - 1, -1], -1 / size[joined])
+        weights = np.minimum(mesh.lengths, np.roll(mesh.lengths, 1)) * self.points.discount[::4]
+        price = _ROUGHNESS_PRICE * self.cost_size * weights / (mesh.lengths @ self.points.discount[::4])
+        for row in (OBJECTIVE_ROW, self.roughness):
+            block.collect(row, block.outputs.reshape(2, *size.shape), price[:, None])
+
+    def read(self, answer: Answer) -> Candidate:
+        values, guess = answer.values, self.guess
+        edges = (values[self.node_anchors] * self.node_weights).sum(axis=1) if self.mesh.moments else self.mesh.edges
+        controls = radau.BERNSTEIN_AT_CONTROL_NODES @ values[self.u]
+        z = Piecewise(edges, radau.STATE_NODES, values[self.z])
+        path = Path(guess.path.coordinates, z, Piecewise(edges, CONTROL_NODES, controls))
+        cost, tail = float(answer.rows[OBJECTIVE_ROW] - answer.rows[self.roughness]), None
+        if self.tail is not None:
+            mean, held, value = self.tail
+            tail = Tail(values[mean] - z.values[-1, -1], values[held], float(answer.rows[value]))
+        names = [quantity.symbol.name for quantity in self.problem.quantities]
+        return Candidate(
+            start=guess.start,
+            mesh=Mesh(edges, self.mesh.pinned, self.mesh.moments),
+            path=path,
+            quantities=dict(zip(names, values[self.q], strict=True)),
+            smoothing=guess.smoothing,
+            tail=tail,
+            verdict=answer.verdict if np.isfinite(cost) else "not a number",
+            cost=cost,
+            size=self.setup.scaling.yardstick(path, cost),
+            duals=self._duals(answer, edges),
+            settings=self.settings,
+            row_sizes=self.row_sizes,
+            iterations=answer.iterations,
+        )
+
+    def _duals(self, answer: Answer, edges: Array) -> Duals:
+        multipliers = answer.multipliers
+        defects = multipliers[self.defects]
+        left = -np.einsum("i,kin->kn", radau.SLOPES[:, 0], defects)
+        costates = np.concatenate([left[:, None], defects / radau.WEIGHTS[:, None]], axis=1)
+        masses = [multipliers[rows] @ mixing for rows, mixing in self.path_rows]
+        bounds = answer.bound_multipliers[self.z[:, 1:]]
+        return Duals(
+            Piecewise(edges, radau.STATE_NODES, costates),
+            np.stack(masses, axis=-1) if masses else np.empty((self.mesh.count, 3, 0)),
+            np.maximum(-bounds, 0),
+            np.maximum(bounds, 0),
+            multipliers[self.end_rows],
+            {name: float(multipliers[row]) for name, row in self.quantity_rows.items()},
+        )

@@ -1,0 +1,1 @@
+"""Continuous-time machinery that the solvers share: coordinates, integration, trajectories."""

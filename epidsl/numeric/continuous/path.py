@@ -1,0 +1,66 @@
+"""States and controls over time, in a solver's coordinates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from epidsl.numeric.continuous.coordinates import Coordinates
+from epidsl.numeric.continuous.piecewise import Piecewise, node_times
+from epidsl.numeric.continuous.trajectory import Trajectory
+from epidsl.numeric.system import Array, Points
+
+CONTROL_NODES = (0.0, 0.5, 1.0)
+
+
+@dataclass(frozen=True)
+class Path:
+    coordinates: Coordinates
+    z: Piecewise
+    u: Piecewise
+
+    @classmethod
+    def fitted(cls, coordinates: Coordinates, edges: Array, sample: Callable[[Array, Array], Points]) -> "Path":
+        """Through the user's variables, as `sample(t, side)` gives them."""
+        points = sample(*node_times(edges, CONTROL_NODES))
+        z = coordinates.from_states(points.t, points.states, points.discount)
+        shape = len(edges) - 1, len(CONTROL_NODES)
+        return cls(
+            coordinates,
+            Piecewise(edges, CONTROL_NODES, z.T.reshape(*shape, len(z))),
+            Piecewise(edges, CONTROL_NODES, points.controls.T.reshape(*shape, len(points.controls))),
+        )
+
+    @property
+    def edges(self) -> Array:
+        return self.z.edges
+
+    @property
+    def end(self) -> float:
+        return float(self.edges[-1])
+
+    def sample(self, t: Array, side: Array) -> Points:
+        coordinates = self.coordinates
+        z = self.z(t, side)
+        states = coordinates.to_states(t, z)
+        states = np.where(coordinates.probe.domain[0][:, None], np.maximum(states, 0), states)
+        lower, upper = coordinates.probe.control_bounds
+        controls = np.clip(self.u(t, side), lower[:, None], upper[:, None])
+        return Points(t, side, states, controls, coordinates.discount(t, z))
+
+    def at_nodes(self, nodes: Array | tuple[float, ...]) -> Points:
+        return self.sample(*node_times(self.edges, nodes))
+
+    def is_at_rest(self, accuracy: float) -> bool:
+        """Whether the states are still over the last third of the run, and none is growing from a tiny seed."""
+        coordinates = self.coordinates
+        t = self.end * np.linspace(0.7, 1, 24) ** 1.1
+        states, z = self.sample(t, t).states, self.z(t)[: coordinates.count]
+        sizes = abs(self.at_nodes((0.0, 1.0)).states).max(axis=1)
+        logs = coordinates.in_logs[: coordinates.count]
+        growing = np.where(logs, z[:, -1] - z.min(axis=1) > 100 * accuracy, False)
+        growing |= ~logs & (abs(z[:, -1]) > 2 * abs(z[:, :12]).max(axis=1)) & (abs(z[:, -1]) > 1e-10 * sizes)
+        return bool((np.ptp(states, axis=1) <= accuracy * sizes).all() and not growing.any())
+
+    def trajectory(self, infinite: bool = False) -> Trajectory:
+        return Trajectory(self.coordinates.system, self.edges, self.sample, infinite)

@@ -1,0 +1,184 @@
+"""What a model's equations reveal when tried at sample points: signs, domains, sizes and speeds."""
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from epidsl.model.expressions import Functional
+from epidsl.model.model import Model
+from epidsl.numeric.continuous.dates import Dates
+from epidsl.numeric.system import Array, Points, System, call_at_columns, column
+
+Mask = NDArray[np.bool_]
+
+_SAMPLES = 48
+
+
+class Probe:
+    def __init__(self, system: System) -> None:
+        self.system, self.dates = system, Dates(system)
+        model = system.model
+        self.laws = list(model.laws.values())
+        self.start = system.initial_state
+        self.is_compartment = np.array([state.is_compartment for state in model.states], bool)
+        population = self.start[self.is_compartment].sum() or 1.0
+        self.size = np.where(self.is_compartment, population, np.where(self.start, abs(self.start), 1.0))
+        self.payoff: list[sympy.Expr] = []
+        if model.objective is not None:
+            inside = [node.args[0] for node in model.objective.expr.atoms(Functional)]
+            found = inside if model.objective.is_whole else [model.objective.expr]
+            self.payoff = [e for e in found if isinstance(e, sympy.Expr) and not e.has(Functional)]
+
+    @classmethod
+    def of(cls, model: Model) -> "Probe":
+        return cls(System(model))
+
+    def values(self, exprs: list[sympy.Expr], states: Array, controls: Array, t: Array | float = 0.0) -> Array:
+        """At the columns of `states` and `controls`; a single column serves all."""
+        states, controls = (array if array.ndim == 2 else array[:, None] for array in (states, controls))
+        count = max(states.shape[1], controls.shape[1])
+        times = np.broadcast_to(t, count)
+        return self.system.evaluate(exprs, Points(times, times, states, controls, times))
+
+    @cached_property
+    def domain(self) -> tuple[Mask, Mask]:
+        """The states, and the controls, at whose negative values the model is never defined."""
+        exprs = self.laws + self.payoff
+        point = np.concatenate([np.where(self.start, self.start, 0.01 * self.size), self._tentative_controls])
+        count = len(self.start)
+        defined = ~np.isnan(self.values(exprs, point[:count], point[count:]))
+        positive = np.zeros(len(point), bool)
+        for i in np.flatnonzero(point > 0):
+            moved = np.repeat(point[:, None], 4, axis=1)
+            moved[i] *= [1e-9, -1e-9, -0.5, -1e3]
+            lost = (np.isnan(self.values(exprs, moved[:count], moved[count:])) & defined).sum(axis=0) > 0
+            positive[i] = lost[1:].all() and not lost[0]
+        return positive[:count], positive[count:]
+
+    @cached_property
+    def _tentative_controls(self) -> Array:
+        lower, upper = self.system.control_bounds
+        with np.errstate(invalid="ignore"):
+            one_sided = np.clip(0.25, lower + 0.25, upper - 0.25)
+            return np.where(np.isfinite(upper - lower), (lower + upper) / 2, one_sided)
+
+    @cached_property
+    def control_bounds(self) -> tuple[Array, Array]:
+        """As declared, narrowed to where the model is defined."""
+        lower, upper = self.system.control_bounds
+        return np.where(self.domain[1], np.maximum(lower, 0), lower), upper
+
+    @cached_property
+    def control_size(self) -> Array:
+        """The size of a control that moves some state appreciably in the time that matters, within its range."""
+        lower, upper = self.control_bounds
+        sizes = np.where(np.isfinite(upper - lower) & (upper > lower), upper - lower, 1.0)
+        steps = 10.0 ** np.arange(-12, 15.1, 0.25)
+        reference = np.where(self.start, abs(self.start), self.size * np.where(self.is_compartment, 1, np.inf))
+        for j in np.flatnonzero(~np.isfinite(upper - lower)):
+            controls = np.repeat(self._tentative_controls[:, None], len(steps), axis=1)
+            rest = np.clip(0.0, lower[j], upper[j])
+            controls[j] = rest + steps * (1 if np.isinf(upper[j]) else -1)
+            rates = self.values(self.laws, self.start, controls)
+            effect = abs(rates - rates[:, :1]) * self.span / reference[:, None]
+            enough = np.flatnonzero((effect > 0.5).any(axis=0))
+            if len(enough) and enough[0] > 1:
+                sizes[j] = steps[enough[0]]
+            elif self.system.model.controls[j].constant:
+                sizes[j] = self.span / 4 if self.dates.moving else 1.0
+        return sizes
+
+    def controls_at(self, fraction: Array | float) -> Array:
+        """Controls a fraction of the way through their range, or through the sizes that matter if it is open."""
+        lower, upper = self.control_bounds
+        away = self.control_size * 10.0 ** (2 * np.asarray(fraction) - 1)
+        with np.errstate(invalid="ignore"):
+            return np.select(
+                [np.isfinite(upper - lower), np.isfinite(lower), np.isfinite(upper)],
+                [lower + fraction * (upper - lower), lower + away, upper - away],
+                (2 * np.asarray(fraction) - 1) * self.control_size,
+            )
+
+    @cached_property
+    def fixed_end(self) -> float | None:
+        """The horizon, where it is finite and no control moves it."""
+        model = self.system.model
+        end = model.horizon.expr
+        if end is None or any(control.name in model.depends_on(end) for control in model.controls):
+            return None
+        return float(self.system.constants([end])[0])
+
+    @cached_property
+    def discount_rate(self) -> float:
+        rate = self.values([self.system.model.discount_rate], self.start, self._tentative_controls)
+        return float(np.nan_to_num(rate[0, 0]))
+
+    @cached_property
+    def quick_time(self) -> float:
+        """The shortest time over which anything happens at the start."""
+        system = self.system
+        rates = column([system.lower(law) for law in self.laws])
+        inputs = [system.t, system.side, system.x, system.u, system.p]
+        slopes = ca.Function("slopes", inputs, [ca.densify(ca.jacobian(rates, system.x))])
+        controls = self._tentative_controls[:, None]
+        jacobian = call_at_columns(slopes, 0.0, 0.0, self.start[:, None], controls, system.parameters)[0]
+        jacobian = np.nan_to_num(jacobian, posinf=0, neginf=0).reshape(len(self.start), len(self.start))
+        fastest = max(abs(np.linalg.eigvals(jacobian)).max(initial=0.0), abs(self.discount_rate))
+        end = self.fixed_end or np.inf
+        return min(1 / fastest, end) if fastest > 1e-12 else (self.fixed_end or 1.0)
+
+    @cached_property
+    def span(self) -> float:
+        """A first idea of the time over which the outcome is decided."""
+        if self.fixed_end is not None:
+            return self.fixed_end
+        return min(1 / self.discount_rate, 100 * self.quick_time) if self.discount_rate > 0 else self.quick_time
+
+    def samples(self, non_negative: Mask) -> tuple[Array, Array, Array]:
+        """Seeded states, controls and times that cover the bounds, both signs and every dated period."""
+        random = np.random.default_rng(0)
+        lower, upper = self.system.state_bounds
+        # Compartments are drawn to sum to less than the population, as formulas like 1 - S - I expect.
+        share = np.where(self.is_compartment, 1 / max(self.is_compartment.sum(), 1), 1.0)
+        states = (self.size * share)[:, None] * random.uniform(0.01, 1, (len(lower), _SAMPLES))
+        states *= np.where(non_negative[:, None], 1, random.choice([-100, -1, 1, 100], states.shape))
+        fractions = random.choice([1e-9, 0.3, 0.7, 1 - 1e-9], (_SAMPLES, self.system.u.numel()))
+        fractions[:2] = [[1e-9], [1 - 1e-9]]
+        controls = np.array([self.controls_at(row) for row in fractions]).T
+        end = max(self.fixed_end or 10 * self.span, 1.1 * self.dates.last_known)
+        edges = np.concatenate([[0], self.dates.between(0, end), [end]])
+        period = np.arange(_SAMPLES) * (len(edges) - 1) // _SAMPLES
+        times = edges[period] + np.diff(edges)[period] * random.uniform(0.01, 0.99, _SAMPLES)
+        return np.clip(states, lower[:, None], upper[:, None]), controls, times
+
+    @cached_property
+    def stays_positive(self) -> Mask:
+        """The states that cannot reach zero from above, whatever the controls."""
+        assumed = (self.system.state_bounds[0] >= 0) | self.domain[0]
+        positive = self.start >= 0
+        while True:
+            states, controls, times = self.samples(positive | assumed)
+            kept = positive.copy()
+            for i in np.flatnonzero(positive).tolist():
+                small, tiny = (self._per_head(i, share, states, controls, times) for share in (1e-15, 1e-30))
+                known = np.isfinite(small) & np.isfinite(tiny)
+                drains = tiny < 10 * np.minimum(small, 0) - 1e-6 / self.quick_time
+                kept[i] = known.any() and not (drains & known).any()
+            if (kept == positive).all():
+                return positive
+            positive = kept
+
+    def _per_head(self, i: int, share: float, states: Array, controls: Array, times: Array) -> Array:
+        emptied = states.copy()
+        emptied[i] = share * self.size[i]
+        return self.values(self.laws, emptied, controls, times)[i] / emptied[i]
+
+    @cached_property
+    def state_bounds(self) -> tuple[Array, Array]:
+        """The bounds that a solver must impose: those declared or implied, less those that hold anyway."""
+        lower, upper = self.system.state_bounds
+        lower = np.where(self.stays_positive & (lower <= 0), -np.inf, lower)
+        return np.where(self.domain[0], np.maximum(lower, 0), lower), upper

@@ -1,0 +1,220 @@
+"""A continuous-time run in the user's variables, and the report functions on it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import sympy
+
+from epidsl.model.expressions import If
+from epidsl.numeric.continuous.piecewise import node_times
+from epidsl.numeric.limits import limit
+from epidsl.numeric.reports import NoValue, Numbers, named_paths, with_numbers
+from epidsl.numeric.system import Array, Points, System
+
+_roots, _weights = np.polynomial.legendre.leggauss(6)
+GAUSS_NODES, GAUSS_WEIGHTS = (_roots + 1) / 2, _weights / 2
+_SCAN_NODES = np.linspace(0, 1, 13)
+_UNSETTLED = "it diverges or does not settle"
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """`sample(t, side)` is smooth between `edges`. If `infinite`, the run goes on after the last edge."""
+
+    system: System
+    edges: Array
+    sample: Callable[[Array, Array], Points]
+    infinite: bool = False
+
+    @property
+    def end(self) -> float:
+        return float(self.edges[-1])
+
+    def points(self, t: Array) -> Points:
+        """Just after each time, except at the end."""
+        nudge = 1e-10 * np.maximum(abs(t), 1e-3 * self.edges[1])
+        return self.sample(t, np.where(t + nudge < self.end, t + nudge, t - nudge))
+
+    def paths(self, t: Array) -> dict[str, Array]:
+        """Every named path at any times. Past the end of an infinite run, a path that has settled stays there."""
+        t = np.asarray(t, float)
+        if not ((t >= 0) & (t <= (np.inf if self.infinite else self.end * (1 + 1e-9)))).all():
+            raise ValueError(f"times must lie between 0 and {'infinity' if self.infinite else f'{self.end:g}'}")
+        paths = named_paths(self.system, self.points(np.minimum(t, self.end)))
+        if self.infinite and (beyond := t > self.end).any():
+            for name, row in named_paths(self.system, self.points(self.end * np.linspace(0, 1, 30))).items():
+                settled = np.ptp(row[-8:]) <= 1e-4 * max(abs(row).max(), abs(paths[name]).max())
+                paths[name] = np.where(beyond & ~settled, np.nan, paths[name])
+        return paths
+
+    def output_times(self, breaks: Array) -> Array:
+        """Times between which the paths are nearly straight, with one just before each of `breaks`."""
+        times = np.unique(node_times(self.edges, (0.0, 0.5, 1.0))[0].clip(max=self.end))
+        times = np.append(times[:-1][np.diff(times) > 1e-9 * times[1:]], self.end)
+        before = breaks[(breaks > 0) & (breaks < self.end)] * (1 - 1e-9)
+        for depth in range(5):
+            ends, middles = (self.points(t) for t in (times, (times[1:] + times[:-1]) / 2))
+            rows, halfway = (np.vstack([p.states, p.controls, p.discount]) for p in (ends, middles))
+            sag = abs(halfway - (rows[:, 1:] + rows[:, :-1]) / 2) > 1e-4 * abs(rows).max(axis=1, keepdims=True)
+            split = sag.any(axis=0) | (np.diff(times) > self.end / 200)
+            if len(times) > 1500 * (1 + (depth == 0)):
+                break
+            times = np.union1d(times, middles.t[split])
+        return np.union1d(times, before)
+
+    def start(self) -> Points:
+        return self._start
+
+    @cached_property
+    def _start(self) -> Points:
+        return self.points(np.zeros(1))
+
+    def at(self, expr: sympy.Expr, numbers: Numbers, time: float) -> float:
+        if self.infinite and time > self.end:
+            return self._after_the_end(expr, numbers)
+        if not 0 <= time <= self.end * (1 + 1e-9):
+            raise NoValue(f"time {time:g} is outside the run, which ends at {self.end:g}")
+        return float(self._values(expr, numbers, np.array([min(time, self.end)]))[0])
+
+    def final(self, expr: sympy.Expr, numbers: Numbers) -> float:
+        if not self.infinite:
+            return self.at(expr, numbers, self.end)
+        scale = np.median(abs(self._scan(expr, numbers)[1]))
+        return self._limit(lambda t: self._values(expr, numbers, t), scale)
+
+    def final_discount(self) -> float:
+        return float(self.points(self.edges[-1:]).discount[0])
+
+    def peak(self, expr: sympy.Expr, numbers: Numbers) -> tuple[float, float]:
+        times, values = self._scan(expr, numbers)
+        if np.isnan(values).any():
+            raise NoValue(f"it is not a number at t = {times[np.isnan(values)][0]:g}")
+        noise = 1e-9 * abs(values).max()
+        rising = values[-1] >= values.max() - noise and values[-1] > values[0] + noise
+        # A quantity that reaches a plateau at a kink has a peak; one that creeps up to its limit has none.
+        if self.infinite and rising and not self._reaches_plateau(times, values):
+            return self.final(expr, numbers), np.inf
+        padded = np.concatenate([[-np.inf], values, [-np.inf]])
+        summits = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]))
+        highest = summits[np.argsort(-values[summits], kind="stable")[:8]]
+        found = [self._climb(expr, numbers, times[max(i - 2, 0)], times[min(i + 2, len(times) - 1)]) for i in highest]
+        found += [(values[i], times[i]) for i in summits]
+        top = max(value for value, _ in found)
+        located = [time for value, time in found if value >= top - 1e-3 * noise]
+        return float(top), float(min(located))
+
+    def when(self, condition: sympy.Basic, numbers: Numbers) -> float:
+        if isinstance(condition, sympy.Eq):
+            gap = condition.lhs - condition.rhs
+            condition = gap >= 0 if self.at(gap, numbers, 0.0) <= 0 else gap <= 0
+        indicator = If(condition, 1, 0)
+        times, holds = self._scan(indicator, numbers)
+        if not holds.any():
+            raise NoValue("its condition never holds", self.infinite)
+        first = int(np.argmax(holds > 0))
+        low, high = times[max(first - 1, 0)], times[first]
+        for _ in range(7):
+            grid = np.linspace(low, high, 33)
+            holds = np.append(self._values(indicator, numbers, grid[:-1]), 1)
+            first = int(np.argmax(holds > 0))
+            low, high = grid[max(first - 1, 0)], grid[first]
+        return float(high)
+
+    def integral(self, expr: sympy.Expr, numbers: Numbers, start: float, end: float | None) -> float:
+        if end is not None and end < start:
+            return -self.integral(expr, numbers, end, start)
+        if start < 0 or (not self.infinite and max(start, end or 0.0) > self.end * (1 + 1e-9)):
+            raise NoValue(f"its times are outside the run, which goes from 0 to {self.end:g}")
+        cumulative, scale = self._cumulative(expr, numbers, discounted=False)
+        times = np.array([start, self.end if end is None else end])
+        totals = cumulative(np.minimum(times, self.end))
+        if self.infinite and end is None:
+            totals[1] = self._limit(cumulative, scale)
+        if self.infinite and times.max() > self.end:
+            totals += np.maximum(times - self.end, 0) * self._after_the_end(expr, numbers)
+        return float(totals[1] - totals[0])
+
+    def discounted(self, expr: sympy.Expr, numbers: Numbers) -> float:
+        cumulative, scale = self._cumulative(expr, numbers, discounted=True)
+        if not self.infinite:
+            return float(cumulative(self.edges[-1:])[0])
+
+        def with_tail(t: Array) -> Array:
+            points = with_numbers(self.points(t), numbers)
+            value, rate = self.system.evaluate([expr, self.system.model.discount_rate], points)
+            return cumulative(t) + points.discount * value / np.where(rate > 0, rate, np.inf)
+
+        found = limit(with_tail, self.end, scale)
+        return self._limit(cumulative, scale) if found is None else found
+
+    def _after_the_end(self, expr: sympy.Expr, numbers: Numbers) -> float:
+        values = self._values(expr, numbers, self.end * np.linspace(0.75, 1, 12) ** 1.1)
+        if not np.ptp(values) <= 1e-6 * abs(self._scan(expr, numbers)[1]).max():
+            raise NoValue(f"it reads past t = {self.end:g}, where the computed path ends", True)
+        return float(values[-1])
+
+    def _limit(self, values_at: Callable[[Array], Array], scale: float) -> float:
+        if (found := limit(values_at, self.end, scale)) is None:
+            raise NoValue(f"{_UNSETTLED} by t = {self.end:g}", True)
+        return found
+
+    def _values(self, expr: sympy.Expr, numbers: Numbers, t: Array) -> Array:
+        return self.system.evaluate([expr], with_numbers(self.points(t), numbers))[0]
+
+    @cached_property
+    def _scan_points(self) -> Points:
+        times, middles = node_times(self.edges, _SCAN_NODES)
+        return self.sample(times, times + 1e-7 * (middles - times))
+
+    def _scan(self, expr: sympy.Expr, numbers: Numbers) -> tuple[Array, Array]:
+        points = self._scan_points
+        return points.t, self.system.evaluate([expr], with_numbers(points, numbers))[0]
+
+    @staticmethod
+    def _reaches_plateau(times: Array, values: Array) -> bool:
+        gap = (values.max() - values) / np.ptp(values)
+        near, there = (times[np.argmax(gap <= share)] for share in (1e-4, 1e-8))
+        return bool(there < 0.75 * times[-1] and there - near < 0.05 * there)
+
+    def _climb(self, expr: sympy.Expr, numbers: Numbers, low: float, high: float) -> tuple[float, float]:
+        for _ in range(6):
+            grid = np.linspace(low, high, 33)
+            values = self._values(expr, numbers, grid)
+            best = int(np.argmax(values))
+            low, high = grid[max(best - 1, 0)], grid[min(best + 1, 32)]
+        return float(values[best]), float(grid[best])
+
+    def _cumulative(
+        self, expr: sympy.Expr, numbers: Numbers, discounted: bool
+    ) -> tuple[Callable[[Array], Array], float]:
+        """The integral from 0 as a function of time, by adaptive quadrature, and the integral's size."""
+
+        def panels(starts: Array, ends: Array) -> Array:
+            t = (starts[:, None] + (ends - starts)[:, None] * GAUSS_NODES).ravel()
+            points = with_numbers(self.sample(t, t), numbers)
+            values = self.system.evaluate([expr], points)[0] * (points.discount if discounted else 1)
+            return values.reshape(-1, len(GAUSS_NODES)) @ GAUSS_WEIGHTS * (ends - starts)
+
+        starts, ends = self.edges[:-1], self.edges[1:]
+        whole = panels(starts, ends)
+        scale, settled_starts, settled_areas = float(abs(whole).sum()), [], []
+        for depth in range(30):
+            middles = (starts + ends) / 2
+            left, right = panels(starts, middles), panels(middles, ends)
+            rough = (abs(left + right - whole) > 1e-11 * scale) & (depth < 29) & (len(starts) < 50_000)
+            settled_starts.append(starts[~rough])
+            settled_areas.append((left + right)[~rough])
+            if not rough.any():
+                break
+            starts, ends = np.append(starts[rough], middles[rough]), np.append(middles[rough], ends[rough])
+            whole = np.append(left[rough], right[rough])
+        order = np.argsort(cuts := np.concatenate(settled_starts), kind="stable")
+        cuts, totals = np.append(cuts[order], self.end), np.append(0, np.concatenate(settled_areas)[order].cumsum())
+
+        def cumulative(t: Array) -> Array:
+            panel = np.searchsorted(cuts, t, "right") - 1
+            return totals[panel] + np.where(t > cuts[panel], panels(cuts[panel], t), 0)
+
+        return cumulative, scale

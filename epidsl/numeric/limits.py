@@ -1,0 +1,40 @@
+"""The limit of a quantity as time goes on, judged from a finite run."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from epidsl.numeric.system import Array
+
+_SETTLED = 1e-6
+_EXTRAPOLATED = 1e-4
+
+
+def limit(values_at: Callable[[Array], Array], end: float, scale: float) -> float | None:
+    """The limit, or None where the run does not show one. `scale` is the quantity's typical size."""
+    # Uneven times, so that a periodic quantity cannot look constant.
+    late = values_at(end * (0.6 + 0.4 * np.linspace(0, 1, 41) ** 1.1))
+    if not np.isfinite(late).all():
+        return None
+    noise = _SETTLED * max(abs(late[-1]), 1e-2 * scale)
+    if np.ptp(late[20:]) <= noise:
+        return float(late[-1])
+    steps = np.diff(late)
+    if (steps > noise).any() and (steps < -noise).any():
+        return None
+    # Even spacing extrapolates an exponential approach exactly; doubling does so for a power law.
+    for fractions in ([0.7, 0.8, 0.9, 1.0], [0.125, 0.25, 0.5, 1.0]):
+        values = values_at(end * np.array(fractions))
+        earlier, later = _aitken(values[:3]), _aitken(values[1:])
+        if earlier is not None and later is not None:
+            remaining = abs(later - values[-1]) / abs(values[-1] - values[-2])
+            if abs(later - earlier) * (1 + remaining) <= _EXTRAPOLATED * max(abs(later), 1e-2 * scale):
+                return later
+    return None
+
+
+def _aitken(values: Array) -> float | None:
+    first, second = np.diff(values)
+    if first == 0 or not 0 < second / first < 0.99:
+        return None
+    return float(values[2] + second**2 / (first - second))

@@ -1,0 +1,35 @@
+"""The entry point for running a model whose controls are all fixed."""
+
+from dataclasses import replace
+
+from epidsl.model.diagnostics import Diagnostic, ModelError
+from epidsl.model.model import Model
+from epidsl.numeric.continuous.simulation import simulate_continuous
+from epidsl.numeric.outcome import DEFAULT_TOLERANCE, Outcome, Progress
+from epidsl.numeric.support import require_supported
+
+
+def simulate(
+    model: Model,
+    *,
+    until: float | None = None,
+    tol: float = DEFAULT_TOLERANCE,
+    progress: Progress | None = None,
+    must_be_feasible: bool = False,
+) -> Outcome:
+    """A broken constraint is a warning, or with `must_be_feasible` makes the outcome `infeasible`."""
+    require_supported(model)
+    if model.controls:
+        raise ModelError(
+            Diagnostic(
+                f"control {control.name} is free, and a simulation needs every control fixed",
+                control.source,
+                f'fix it, as in --fix "{control.name}=0.5" or model.fix({control.name}=0.5), or use solve',
+            )
+            for control in model.controls
+        )
+    outcome = simulate_continuous(model, until, tol, progress or (lambda message: None))
+    if must_be_feasible and outcome.broken_constraints:
+        reason = replace(outcome.broken_constraints[0], severity="error", hint="no control is free to prevent it")
+        return replace(outcome, status="infeasible", reason=reason)
+    return replace(outcome, warnings=(*outcome.broken_constraints, *outcome.warnings))

@@ -2,14 +2,13 @@
 
 import math
 import os
-from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import get_args
 
 from epidsl.language.loading import load
 from epidsl.model.model import Agent, Model
 from epidsl.numeric.outcome import DEFAULT_TOLERANCE
-from epidsl.output.errors import bad_argument, suggestion
+from epidsl.output.errors import bad_argument, require_choice
 from epidsl.output.progress import terminal_progress
 from epidsl.output.solution import Solution
 
@@ -34,8 +33,8 @@ def solve(
     place of the one that refines itself. Bad input raises `ModelError`; a solve that fails does not raise,
     so read the solution's `status`.
     """
-    _check_choice("method", method, _METHODS)
-    _check_choice("agent", agent, get_args(Agent))
+    require_choice("method", method, _METHODS)
+    require_choice("agent", agent, get_args(Agent))
     _check_tolerance(tol)
     if intervals is not None:
         if not (
@@ -75,11 +74,9 @@ def simulate(model: ModelLike, *, until: float | None = None, tol: float = DEFAU
 def _as_model(model: ModelLike) -> Model:
     if isinstance(model, Model):
         return model
-    if isinstance(model, str) and "\n" in model:
-        raise bad_argument("this is a model's text, not a path", "read it with epidsl.parse(text) first")
     if not isinstance(model, str | os.PathLike):
         raise TypeError(f"expected a Model, a path or a bundled model's name, not {type(model).__name__}")
-    return load(os.fspath(model))
+    return load(model)
 
 
 def _is_number(value: object) -> bool:
@@ -92,8 +89,3 @@ def _check_tolerance(tol: float) -> None:
             f"tol must be a number from {_SMALLEST_TOLERANCE:g} to below 1, not {tol!r}",
             f"it is a relative error; the default is {DEFAULT_TOLERANCE:g}",
         )
-
-
-def _check_choice(argument: str, value: str, choices: Sequence[str]) -> None:
-    if value not in choices:
-        raise bad_argument(f"there is no {argument} {value!r}", suggestion(str(value), choices))

@@ -11,8 +11,9 @@ from epidsl import __version__
 from epidsl.cli import process
 from epidsl.cli.commands import COMMANDS
 from epidsl.cli.reply import Reply, fault, rejection
+from epidsl.language.faults import nearest
 from epidsl.model.diagnostics import ModelError
-from epidsl.output.errors import bad_argument, suggestion
+from epidsl.output.errors import bad_argument, require_choice
 
 
 def main() -> NoReturn:
@@ -51,22 +52,21 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         super().__init__(allow_abbrev=False, **settings)
 
-    def error(self, message: str) -> NoReturn:
-        raise bad_argument(message, f"see `{self.prog} --help`")
+    def error(self, message: str, hint: str = "") -> NoReturn:
+        raise bad_argument(message, hint or f"see `{self.prog} --help`")
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         options, unknown = super().parse_known_args(args, namespace)
         if flags := [word.partition("=")[0] for word in unknown if word.startswith("--")]:
-            known = [flag.removeprefix("--") for flag in self._option_string_actions if flag.startswith("--")]
-            hint = suggestion(flags[0].removeprefix("--"), known, prefix="--")
-            raise bad_argument(f"`{self.prog}` has no option {flags[0]}", hint)
+            near = nearest(flags[0], self._option_string_actions, cutoff=0.7)
+            self.error(f"`{self.prog}` has no option {flags[0]}", f"did you mean '{near}'?" if near else "")
         if unknown:
             self.error(f"unexpected argument '{unknown[0]}'")
         return options, unknown
 
     def _check_value(self, action: argparse.Action, value: Any) -> None:
-        if action.choices is not None and value not in action.choices:
-            raise bad_argument(f"there is no {action.dest} '{value}'", suggestion(value, action.choices))
+        if action.choices is not None:
+            require_choice(action.dest, value, list(action.choices))
 
 
 def _parser() -> argparse.ArgumentParser:

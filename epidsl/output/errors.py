@@ -1,26 +1,21 @@
 """Bad input that stands in an argument, where there is no line of a model to point at."""
 
-from collections.abc import Iterable
-from difflib import get_close_matches
+from collections.abc import Collection
 
+from epidsl.language.faults import choices, did_you_mean
 from epidsl.model.diagnostics import Diagnostic, ModelError, Source, refusal
 
 ARGUMENTS = Source("<arguments>")
-_MOST_LISTED = 20
 
 
 def bad_argument(message: str, hint: str = "") -> ModelError:
     return refusal(message, ARGUMENTS, hint)
 
 
-def suggestion(name: str, known: Iterable[str], prefix: str = "") -> str:
-    """The known name nearest to `name`, or the choices where none is near."""
-    names = list(known)
-    nearest = [other for other in names if other.lower() == name.lower()] or get_close_matches(name, names, 1)
-    if nearest:
-        return f"did you mean '{prefix}{nearest[0]}'?"
-    listed = ", ".join(prefix + other for other in names[:_MOST_LISTED])
-    return f"choose from {listed}{', ...' if len(names) > _MOST_LISTED else ''}"
+def require_choice(what: str, value: object, known: Collection[str]) -> None:
+    if value not in known:
+        hint = did_you_mean(str(value), known, choices(f"{what}s", known))
+        raise bad_argument(f"there is no {what} {value!r}", hint)
 
 
 def diagnostic_text(diagnostic: Diagnostic) -> str:

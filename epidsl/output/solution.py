@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, Self, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from epidsl.language.faults import choices, did_you_mean
 from epidsl.numeric.outcome import Outcome
 from epidsl.numeric.system import Array
 from epidsl.output.documents import Document, document, json_text
-from epidsl.output.errors import suggestion
 from epidsl.output.files import PathLike, output_path, write_file
 from epidsl.output.timeline import eventful_until
 
@@ -171,4 +171,4 @@ class Solution(Outcome):
         for attribute in ("reports", "parameters", "multipliers"):
             if name in getattr(self, attribute):
                 return f"it is solution.{attribute}[{name!r}]"
-        return suggestion(str(name), self.paths)
+        return did_you_mean(str(name), self.paths, choices("paths", self.paths))

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import epidsl
 from epidsl.cli.reply import Reply
+from epidsl.language.decode import read_text, split_lines
+from epidsl.model.diagnostics import Source
 from epidsl.output.documents import document
 from epidsl.output.errors import bad_argument
 from epidsl.output.files import write_file
@@ -15,10 +17,12 @@ from epidsl.resources import bundled_models
 
 # Comments and other strings match too, so that nothing inside them is taken for a reference.
 _FILE_REFERENCE = re.compile(
-    r"""(?P<lead>\bextends\s*:(?:\s|\#.*\n)*|\b(?:series|read)\s*\(\s*) ["“”] (?P<file>[^"“”\n]*) ["“”]
+    r"""(?P<extends>\bextends\s*:(?:\s|\#.*\n)*) (?P<base>["“”][^"“”\n]*["“”]|\w+)
+    | (?P<call>\b(?:series|read)\s*\(\s*) (?P<data>["“”][^"“”\n]*["“”])
     | \#.* | ["“”][^"“”\n]*["“”]""",
     re.IGNORECASE | re.VERBOSE,
 )
+_QUOTES = '"“”'
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -36,7 +40,10 @@ def run(options: Namespace) -> Reply:
         target = target.with_name(f"{target.name}.epi")
     model = epidsl.load(options.origin)
     origin = Path(model.source.file)
-    text = _with_references_moved(origin.read_text(encoding="utf-8-sig"), origin.parent, target)
+    if not origin.is_file():
+        raise bad_argument(f"cannot copy '{origin}': it is not a file")
+    text = "\n".join(split_lines(read_text(origin, model.source), str(origin)))
+    text = _with_references_moved(text, origin, target.parent)
     write_file(target, text.encode(), replace=False)
 
     verb = "solve" if model.objective else "check" if model.controls else "simulate"
@@ -44,15 +51,21 @@ def run(options: Namespace) -> Reply:
     return Reply(data=lambda: document("done", file=str(target)), text=lambda: advice)
 
 
-def _with_references_moved(text: str, folder: Path, target: Path) -> str:
-    """`text`, written for `folder`, with the files that it names as `target` must name them."""
+def _with_references_moved(text: str, origin: Path, folder: Path) -> str:
+    """The text of `origin`, with the files that it names as a file in `folder` must name them."""
+    from epidsl.language.extending import find_model
+
     bundled = {path.resolve(): name for name, path in bundled_models().items()}
 
     def moved(match: re.Match[str]) -> str:
-        if not match["file"] or os.path.isabs(match["file"]) or not (folder / match["file"]).is_file():
+        name = (match["base"] or match["data"] or "").strip(_QUOTES)
+        if not name or os.path.isabs(name):
             return match[0]
-        file = (folder / match["file"]).resolve()
-        name = bundled.get(file) or Path(os.path.relpath(file, target.parent.resolve())).as_posix()
-        return f'{match["lead"]}"{name}"'
+        if match["base"]:
+            file = find_model(name, origin.parent, Source(str(origin)), other_than=origin.resolve()).resolve()
+        else:
+            file = (origin.parent / name).resolve()
+        name = bundled.get(file) or Path(os.path.relpath(file, folder.resolve())).as_posix()
+        return f'{match["extends"] or match["call"]}"{name}"'
 
     return _FILE_REFERENCE.sub(moved, text)

@@ -1,0 +1,114 @@
+"""Arithmetic that cannot hang: sympy would work out 9^9^9^9 to the last digit."""
+
+import math
+import re
+from decimal import Decimal
+from typing import NamedTuple
+
+import sympy
+from sympy.core.function import AppliedUndef
+
+from epidsl.language.parsing import DEEPEST_NESTING
+from epidsl.language.tree import Node
+from epidsl.model.constants import evaluate
+from epidsl.model.diagnostics import ModelError, refusal
+from epidsl.model.expressions import Functional
+
+LARGEST_EXPRESSION = 200_000
+UNDEFINED_HINT = "look for a division by zero, a root or log of a negative number, or a result above 1e308"
+_LARGEST_EXACT_EXPONENT = 64
+_MOST_EXACT_BITS = 20_000
+
+
+class Shape(NamedTuple):
+    size: int
+    depth: int
+    is_number: bool
+    is_defined: bool
+
+
+class Shapes:
+    """Measures expressions, each shared part once."""
+
+    def __init__(self) -> None:
+        self._known: dict[sympy.Basic, Shape] = {}
+
+    def of(self, expr: sympy.Basic) -> Shape:
+        if expr not in self._known:
+            parts = [self.of(argument) for argument in expr.args]
+            is_open = expr.is_Symbol or isinstance(expr, AppliedUndef | Functional)
+            is_number = not is_open and all(part.is_number for part in parts)
+            self._known[expr] = Shape(
+                size=1 + sum(part.size for part in parts),
+                depth=1 + max((part.depth for part in parts), default=0),
+                is_number=is_number,
+                is_defined=all(part.is_defined for part in parts) and (not is_number or _is_defined(expr)),
+            )
+        return self._known[expr]
+
+    def stands_for(self, call: sympy.Expr, body: sympy.Expr) -> None:
+        """A call of a user's function counts with the size that it has once written out."""
+        self._known[call] = self.of(body)._replace(is_number=False)
+
+    def checked(self, expr: sympy.Basic, node: Node) -> sympy.Basic:
+        shape = self.of(expr)
+        if not shape.is_defined:
+            raise undefined(node)
+        if shape.size > LARGEST_EXPRESSION or shape.depth > 2 * DEEPEST_NESTING:
+            raise too_large(node)
+        return expr
+
+    def power(self, base: sympy.Expr, exponent: sympy.Expr, node: Node) -> sympy.Expr:
+        if self.of(base).is_number and self.of(exponent).is_number:
+            value = evaluate(sympy.Pow(base, exponent, evaluate=False), {})
+            if math.isnan(value):
+                raise undefined(node)
+            if not (base.is_Rational and _is_small(exponent)):
+                return sympy.Float(value)
+        return base ** (_inexact(exponent) if exponent.is_Rational else exponent)
+
+
+def exponential(argument: sympy.Expr) -> sympy.Expr:
+    if argument.has(sympy.log):  # sympy turns exp(n*log(2)) into 2^n
+        argument = argument.xreplace({n: _inexact(n) for n in argument.atoms(sympy.Rational)})
+    return sympy.exp(argument)
+
+
+def literal(node: Node) -> sympy.Expr:
+    digits = node.text.removesuffix("%")
+    value = float(digits)
+    if math.isinf(value):
+        raise refusal("this number is too large", node.source, "the largest is about 1e308; or write 'inf'")
+    if node.text.endswith("%"):
+        return sympy.Float(float(Decimal(repr(value)) / 100))
+    return sympy.Integer(int(Decimal(digits))) if re.fullmatch("[0-9]+", digits) else sympy.Float(value)
+
+
+def undefined(node: Node) -> ModelError:
+    return refusal(f"{quoted(node)} is not a finite real number", node.source, UNDEFINED_HINT)
+
+
+def too_large(node: Node) -> ModelError:
+    message = "this is too large or too deeply nested once it is written out"
+    return refusal(message, node.source, "use definitions without arguments in place of nested functions")
+
+
+def quoted(node: Node) -> str:
+    return f"'{node.text}'" if len(node.text) <= 60 else f"'{node.text[:57]}...'"
+
+
+def _is_small(number: sympy.Expr) -> bool:
+    return bool(number.is_Rational) and max(abs(number.p), number.q) <= _LARGEST_EXACT_EXPONENT
+
+
+def _inexact(number: sympy.Rational) -> sympy.Expr:
+    return number if _is_small(number) else sympy.Float(float(number))
+
+
+def _is_defined(number: sympy.Basic) -> bool:
+    if number.is_Rational and max(abs(number.p), number.q).bit_length() > _MOST_EXACT_BITS:
+        return False
+    try:
+        return not math.isnan(evaluate(number, {}))
+    except (KeyError, TypeError):  # what sympy makes of sin(inf) and the like
+        return False

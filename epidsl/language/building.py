@@ -1,0 +1,75 @@
+"""From the items of a file, its bases merged in, to a checked model."""
+
+from collections.abc import Iterator
+
+from epidsl.language.faults import Faults
+from epidsl.language.goals import Goals
+from epidsl.language.motion import Motion
+from epidsl.language.resolving import Resolver, naming
+from epidsl.language.scope import Scope
+from epidsl.language.tree import STATE_KINDS, Item
+from epidsl.language.unsupported import refuse_unsupported
+from epidsl.model.diagnostics import Diagnostic, Source
+from epidsl.model.model import Editor, Model
+from epidsl.model.parts import Scenario
+
+
+def build_model(items: list[Item], source: Source, editor: Editor, faults: Faults) -> Model:
+    """Errors go to `faults`, and a model built with any is incomplete."""
+    # A pass from items to items, such as one that expands sets, belongs here: after settings, before names.
+    refuse_unsupported(items, faults)
+    resolver = Resolver(items, faults)
+    scope = resolver.scope
+    motion = Motion(resolver)
+    goals = Goals(resolver, motion.clock, source)
+    reports = resolver.reports()
+    if not scope.states and not faults.errors:
+        faults.add("the model has no state", source, "declare one under 'compartments:' or 'states:'")
+    title, time = scope.get("title"), scope.get("time")
+    return Model(
+        source=source,
+        editor=editor,
+        title=title.description if title else "",
+        clock=motion.clock,
+        time_unit=time.description if time else "",
+        parameters=tuple(resolver.parameters),
+        definitions=tuple(resolver.definitions),
+        functions=tuple(resolver.functions),
+        states=tuple(motion.states),
+        controls=tuple(motion.controls),
+        flows=tuple(motion.flows),
+        infected=tuple(motion.infected),
+        horizon=goals.horizon,
+        objective=goals.objective,
+        discount=goals.discount,
+        terminal_value=goals.terminal_value,
+        constraints=(*goals.constraints, *motion.moving_bounds),
+        calibrations=tuple(goals.calibrations),
+        guesses=tuple(goals.guesses),
+        reports=tuple(reports),
+        scenarios=tuple(_scenarios(scope)),
+        warnings=(*_unused_parameters(scope), *motion.warnings),
+    )
+
+
+def _scenarios(scope: Scope) -> Iterator[Scenario]:
+    """A base's scenario is dropped if it sets something that the variant no longer has."""
+    settable = {item.name for item in scope.of_kind("parameter", *STATE_KINDS)}
+    for item in scope.of_kind("scenario"):
+        settings = tuple((name.text, value.text) for name, value in item.settings)
+        if not item.inherited or all(name in settable for name, _ in settings):
+            yield Scenario(settings=settings, **naming(item))
+
+
+def _unused_parameters(scope: Scope) -> Iterator[Diagnostic]:
+    used = set()
+    for item in scope.items:
+        expressions = [item.value, item.node.child("bounds"), *(value for _, value in item.settings)]
+        mentioned = {
+            name.text for node in expressions if node for called, name in node.references() if not called
+        }
+        used |= mentioned - {argument.text for argument in item.arguments}
+    for item in scope.of_kind("parameter"):
+        if item.name not in used:
+            hint = "use it, or remove it"
+            yield Diagnostic(f"the parameter '{item.name}' is never used", item.source, hint, "warning")

@@ -1,0 +1,134 @@
+"""Variants of a loaded model: settings, fixed controls and scenarios."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Integral, Real
+
+from epidsl.language.building import build_model
+from epidsl.language.decode import spelled_out
+from epidsl.language.faults import Faults, choices, did_you_mean
+from epidsl.language.name_errors import declared_as
+from epidsl.language.parsing import parse_value
+from epidsl.language.scope import Scope
+from epidsl.language.tree import STATE_KINDS, Item, Node
+from epidsl.model.diagnostics import Diagnostic, ModelError, Source, refusal
+from epidsl.model.model import Model, Setting
+
+_Change = tuple[Node, Node]  # a name and its new expression
+_SET_HINTS = {
+    "control": "fix a control with --fix, or model.fix in Python",
+    "definition": "set the parameters that it is built on, or declare it under 'parameters:'",
+}
+_FIX_HINTS = dict.fromkeys(("parameter", *STATE_KINDS), "change it with --set, or model.set in Python")
+
+
+@dataclass(frozen=True, eq=False)
+class ItemEditor:
+    """Keeps a model's items, and builds it again with some changed. A variant is so checked like a file."""
+
+    items: tuple[Item, ...]
+    source: Source
+
+    def build(self, faults: Faults) -> Model:
+        return build_model(list(self.items), self.source, self, faults)
+
+    def set(self, model: Model, settings: Mapping[str, Setting]) -> Model:
+        faults = Faults()
+        return self._changed(_changes(settings, "--set", faults), faults) if settings else model
+
+    def fix(self, model: Model, policies: Mapping[str, Setting]) -> Model:
+        faults = Faults()
+        return self._changed(_changes(policies, "--fix", faults), faults, fixing=True) if policies else model
+
+    def scenario(self, model: Model, name: str) -> Model:
+        known = [scenario.name for scenario in model.scenarios]
+        spelled = spelled_out(str(name).strip())
+        source = Source("--scenario", text=str(name), width=len(str(name)))
+        if spelled not in known:
+            hint = did_you_mean(spelled, known, choices("scenarios", known))
+            raise refusal(f"unknown scenario '{name}'", source, hint)
+        item = next(item for item in self.items if item.key == ("scenario", spelled))
+        try:
+            return self._changed(item.settings, Faults()) if item.settings else model
+        except ModelError as error:
+            raise ModelError(replace(found, source=source) for found in error.errors) from None
+
+    def check_scenarios(self, faults: Faults) -> None:
+        """Tries the file's own scenarios. In a model that has errors already, only their names are checked."""
+        is_sound = not faults.errors
+        for item in self.items:
+            if item.kind == "scenario" and item.settings and not item.inherited:
+                with faults.gathering():
+                    if is_sound:
+                        self._changed(item.settings, Faults())
+                    else:
+                        self._replacements(item.settings, faults, fixing=False)
+
+    def _changed(self, changes: list[_Change], faults: Faults, fixing: bool = False) -> Model:
+        new = self._replacements(changes, faults, fixing)
+        outdated = {("guess" if fixing else "calibration", item.name) for item in new.values()}
+        items = tuple(new.get(item, item) for item in self.items if item.key not in outdated)
+        consequences = Faults()
+        with consequences.gathering():
+            model = replace(self, items=items).build(consequences)
+        faults.extend(_blamed(error, changes) for error in consequences.errors)
+        faults.raise_any()
+        return model
+
+    def _replacements(self, changes: list[_Change], faults: Faults, fixing: bool) -> dict[Item, Item]:
+        # A fixed control is still a control here: it can be fixed again, and it cannot be set.
+        originals = {item.name: item for item in self.items if item.key[0] == "value"}
+        scope = Scope([replace(i, kind="control") if i.node.kind == "control" else i for i in self.items])
+        kinds, hints = (("control",), _FIX_HINTS) if fixing else (("parameter", *STATE_KINDS), _SET_HINTS)
+        new: dict[Item, Item] = {}
+        for name, value in changes:
+            with faults.gathering():
+                old = originals[declared_as(name.text, kinds, name.source, scope, hints).name]
+                if old in new:
+                    raise refusal(f"'{old.name}' is given twice", name.source, "keep one")
+                new[old] = replace(old, kind="definition" if fixing else old.kind, value=value)
+        return new
+
+
+def _changes(settings: Mapping[str, Setting], option: str, faults: Faults) -> list[_Change]:
+    changes = []
+    for key, value in settings.items():
+        name = " ".join(str(key).split())
+        with faults.gathering():
+            line = f"{name}={_as_text(name, value, option)}"
+            named = Node("NAME", spelled_out(name), Source(option, text=line, width=len(name)))
+            changes.append((named, parse_value(line, len(name) + 1, option)))
+    return changes
+
+
+def _as_text(name: str, value: object, option: str) -> str:
+    if getattr(value, "shape", None) == ():
+        value = value.item()  # type: ignore[attr-defined]
+    if isinstance(value, str):
+        return " ".join(value.split())
+    if isinstance(value, Real | Decimal) and value == value:
+        try:
+            return (
+                str(int(value))
+                if isinstance(value, Integral) and abs(int(value)) < 2**63
+                else repr(float(value))
+            )
+        except OverflowError:
+            raise refusal("this number is too large", Source(option, text=name, width=len(name))) from None
+    line = f"{name}={' '.join(repr(value).split())[:60]}"
+    source = Source(option, 1, len(name) + 2, line, len(line) - len(name) - 1)
+    raise refusal(f"the value of '{name}' is not a number", source, "give a number, or an expression as text")
+
+
+def _blamed(error: Diagnostic, changes: list[_Change]) -> Diagnostic:
+    """The model was sound before, so an error on one of its own lines is moved to the change that caused it."""
+    places = {(value.source.file, value.source.text) for _, value in changes}
+    if not changes or (error.source.file, error.source.text) in places:
+        return error
+    mentioned = f"{error.message} {error.hint} {error.source.text}"
+    words = set("".join(letter if letter.isalnum() or letter == "_" else " " for letter in mentioned).split())
+    culprit = next((value for name, value in changes if name.text in map(spelled_out, words)), changes[0][1])
+    return Diagnostic(
+        error.message, culprit.source, "; ".join(filter(None, (error.hint, f"see {error.source}")))
+    )

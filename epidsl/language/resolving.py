@@ -1,0 +1,139 @@
+"""Giving the named expressions their meaning: parameters, definitions, functions and reports."""
+
+import math
+from collections.abc import Callable, Collection, Iterable
+from typing import Any, TypeVar
+
+import sympy
+
+from epidsl.language.arithmetic import undefined
+from epidsl.language.builtin_functions import BUILTINS
+from epidsl.language.faults import Faults
+from epidsl.language.scope import Scope
+from epidsl.language.translating import CONSTANT, REPORT, Context, Translator
+from epidsl.language.tree import Item, Node
+from epidsl.language.usage import ALONG_PATH, FROM_SOLUTION, Role, Usage
+from epidsl.model.constants import evaluate
+from epidsl.model.diagnostics import refusal
+from epidsl.model.parts import Definition, Parameter, Report, UserFunction
+
+_Part = TypeVar("_Part")
+
+
+def naming(item: Item) -> dict[str, Any]:
+    return {"name": item.name, "source": item.source, "description": item.description}
+
+
+class Resolver:
+    """Holds the named expressions, and reads the other sections' expressions in their light."""
+
+    def __init__(self, items: list[Item], faults: Faults) -> None:
+        self.faults = faults
+        self.scope = Scope(items)
+        self.translator = Translator(self.scope)
+        self.usage = Usage(self.translator)
+        self.parameters: list[Parameter] = []
+        self.definitions: list[Definition] = []
+        self.functions: list[UserFunction] = []
+        self.values: dict[str, float] = {}
+        self._reports: list[tuple[Item, sympy.Expr]] = []
+        faults.extend(self.scope.collisions())
+        for item in self.scope.in_dependency_order(faults):
+            if not self.build(self._declare, [item]):
+                self.scope.faulty.add(item.name)
+
+    def build(self, make: Callable[[Item], _Part], items: Iterable[Item | None]) -> list[_Part]:
+        """What `make` returns for each item that is sound. The others' errors are noted."""
+        parts = []
+        for item in filter(None, items):
+            with self.faults.gathering():
+                parts.append(make(item))
+        return parts
+
+    def expression(self, node: Node, roles: Collection[Role], what: str, hint: str = "") -> sympy.Expr:
+        expr = self.translator.number(node)
+        self.usage.allow(expr, node, roles, what, hint)
+        return expr
+
+    def along_path(self, node: Node, what: str) -> sympy.Expr:
+        expr = self.expression(node, ALONG_PATH, what)
+        if expr in (sympy.oo, -sympy.oo):
+            raise refusal(f"{what} cannot be infinite", node.source, "give it a finite value")
+        return expr
+
+    def value(self, expr: sympy.Expr, node: Node) -> float:
+        """Of an expression in parameters and constant definitions."""
+        value = evaluate(expr, self.values)
+        if math.isnan(value):
+            raise undefined(node)
+        return value
+
+    def value_if_constant(self, node: Node) -> float | None:
+        expr = self.translator.number(node)
+        return None if self.usage.reads(expr) else self.value(self.translator.without_calls(expr), node)
+
+    def reports(self) -> list[Report]:
+        """To be called once the constraints are known, since a report may read their multipliers."""
+        for item, expr in self._reports:
+            with self.faults.gathering():
+                self.usage.require_one_number(expr, item.expression, "a report")
+                self.usage.require_objective(expr, item)
+        return [Report(expr=expr, **naming(item)) for item, expr in self._reports]
+
+    def _declare(self, item: Item) -> None:
+        if item.kind == "parameter":
+            self._parameter(item)
+        elif item.kind == "definition":
+            self._definition(item)
+        elif item.kind == "function":
+            self._function(item)
+        else:
+            self._reports.append((item, self.translator.number(item.expression, REPORT)))
+
+    def _parameter(self, item: Item) -> None:
+        hint = "an expression of states or controls belongs under 'definitions:'"
+        expr = self.expression(item.expression, {Role.TIME}, "a parameter", hint)
+        if self.usage.reads(expr):
+            self.translator.varying.add(item.name)
+            self.usage.define(item.name, expr)
+            self.definitions.append(Definition(expr=expr, origin="parameter", **naming(item)))
+            return
+        expr = self.translator.number(item.expression, CONSTANT)
+        self.values[item.name] = self.value(expr, item.expression)
+        self.parameters.append(Parameter(expr=expr, value=self.values[item.name], **naming(item)))
+
+    def _definition(self, item: Item) -> None:
+        is_policy = item.node.kind == "control"
+        expr = (
+            self.along_path(item.expression, "a policy")
+            if is_policy
+            else self.translator.number(item.expression)
+        )
+        self.usage.define(item.name, expr)
+        if self._needs_a_run(item, expr):
+            return
+        if not self.usage.reads(expr):
+            self.values[item.name] = self.value(self.translator.without_calls(expr), item.expression)
+        origin: Any = "control" if is_policy else "definition"
+        self.definitions.append(Definition(expr=expr, origin=origin, **naming(item)))
+
+    def _function(self, item: Item) -> None:
+        if item.name in BUILTINS or item.name == "shadow":
+            raise refusal(f"'{item.name}' is a built-in function", item.source, "choose another name")
+        arguments: dict[str, sympy.Dummy] = {}
+        for index, node in enumerate(item.arguments):
+            if node.text in arguments:
+                raise refusal(f"two arguments are named '{node.text}'", node.source, "rename one")
+            # A fixed index keeps a function equal to itself in every model made by `set`.
+            arguments[node.text] = sympy.Dummy(node.text, dummy_index=index, real=True)
+        expr = self.translator.number(item.expression, Context(arguments=arguments))
+        if not self._needs_a_run(item, expr):
+            self.functions.append(
+                UserFunction(arguments=tuple(arguments.values()), expr=expr, **naming(item))
+            )
+
+    def _needs_a_run(self, item: Item, expr: sympy.Expr) -> bool:
+        """Such a definition has no path of its own, so it is written out wherever it is used."""
+        if self.usage.roles(expr) & {Role.RUN, *FROM_SOLUTION}:
+            self.translator.inlined.add(item.key)
+        return item.key in self.translator.inlined

@@ -1,0 +1,139 @@
+"""What an expression reads in the end, and whether it may do so where it stands."""
+
+from collections.abc import Collection
+from enum import Enum
+
+import sympy
+
+from epidsl.language.builtin_functions import BUILTINS
+from epidsl.language.translating import Translator
+from epidsl.language.tree import Item, Node
+from epidsl.model.diagnostics import refusal
+from epidsl.model.expressions import OBJECTIVE, TIME, Functional
+
+_RUN = "<run>"  # stands among the names read for any report function
+
+
+class Role(Enum):
+    """What a name is, in the words of an error message."""
+
+    TIME = "time"
+    STATE = "a state"
+    CONTROL = "a control"
+    CONSTANT_CONTROL = "a constant control"
+    SHADOW = "a shadow value"
+    PATH_MULTIPLIER = "the multiplier of a path constraint"
+    MULTIPLIER = "a multiplier"
+    OBJECTIVE = "the objective"
+    RUN = "a report function"
+
+
+MOVING = {Role.TIME, Role.STATE, Role.CONTROL, Role.SHADOW, Role.PATH_MULTIPLIER}
+ALONG_PATH = {Role.TIME, Role.STATE, Role.CONTROL, Role.CONSTANT_CONTROL}
+FROM_SOLUTION = {Role.SHADOW, Role.PATH_MULTIPLIER, Role.MULTIPLIER, Role.OBJECTIVE}
+
+
+class Usage:
+    def __init__(self, translator: Translator) -> None:
+        self._calls = translator.calls
+        scope = self._scope = translator.scope
+        self._reach: dict[str, set[str]] = {}
+        self.role = {
+            TIME.name: Role.TIME,
+            OBJECTIVE.name: Role.OBJECTIVE,
+            _RUN: Role.RUN,
+            **dict.fromkeys(scope.states, Role.STATE),
+            **dict.fromkeys(scope.shadows, Role.SHADOW),
+            **dict.fromkeys(scope.multipliers, Role.MULTIPLIER),
+            **{
+                item.name: Role.CONSTANT_CONTROL if item.node.child("CONSTANT") else Role.CONTROL
+                for item in scope.of_kind("control")
+            },
+        }
+
+    def define(self, name: str, expr: sympy.Expr) -> None:
+        self._reach[name] = self.reads(expr)
+
+    def reads(self, expr: sympy.Basic, bare: bool = False) -> set[str]:
+        """The names with a role that `expr` reaches; if `bare`, only outside report functions."""
+        found: set[str] = set()
+        seen, pending = set(), [expr]
+        while pending:
+            part = pending.pop()
+            if part in seen or part.is_Dummy:
+                continue
+            seen.add(part)
+            if part.is_Symbol:
+                found |= {part.name} if part.name in self.role else self._reach.get(part.name, set())
+            elif isinstance(part, Functional):
+                found.add(_RUN)
+                pending += () if bare else part.args
+            else:
+                pending += [self._calls[part]] if part in self._calls else part.args
+        return found
+
+    def roles(self, expr: sympy.Basic) -> set[Role]:
+        return {self.role[name] for name in self.reads(expr)}
+
+    def allow(
+        self, expr: sympy.Basic, node: Node, roles: Collection[Role], what: str, hint: str = ""
+    ) -> None:
+        """Refuse `expr`, which is `what`, if it reads anything but parameters and `roles`."""
+        refused = sorted(name for name in self.reads(expr) if self.role[name] not in roles)
+        if not refused:
+            return
+        name = _RUN if _RUN in refused else refused[0]
+        role = self.role[name]
+        if role is Role.RUN or role in FROM_SOLUTION:
+            hint = "it is known only after a run; use it under 'reports:'"
+        thing = (
+            role.value
+            if role in (Role.RUN, Role.TIME, Role.OBJECTIVE)
+            else f"'{name}', which is {role.value}"
+        )
+        raise refusal(f"{what} cannot depend on {thing}", self._mention(name, node).source, hint)
+
+    def require_one_number(self, expr: sympy.Basic, node: Node, what: str) -> None:
+        """Refuse anything that changes over time outside a report function, or in one's dates."""
+        dates = [date for call in expr.atoms(Functional) for date in call.args[1:]]
+        for part in (expr, *dates):
+            moving = sorted(name for name in self.reads(part, bare=True) if self.role[name] in MOVING)
+            if moving:
+                mention = self._mention(moving[0], node, bare=True)
+                shown = mention.text if len(mention.text) < 40 else moving[0]
+                subject = what if part is expr else "a date"
+                message = f"{subject} is one number, but '{shown}' changes over time"
+                hint = f"say which value you mean: final({shown}), peak({shown}), integral({shown}), ..."
+                raise refusal(message, mention.source, hint)
+
+    def _mention(self, name: str, node: Node, bare: bool = False) -> Node:
+        """Where `name` comes into an expression."""
+        pending = [node]
+        while pending:
+            part = pending.pop()
+            if part.kind == "NAME" and (part.text == name or name in self._reach.get(part.text, ())):
+                return part
+            if part.kind != "call":
+                pending += reversed(part.children)
+                continue
+            called, arguments = part.children[0].text.lower(), part.children[2:-1]
+            if called == "shadow":
+                if self._scope.shadows.get(name) == arguments[0].text:
+                    return part
+            elif _is_report_function(called) and name == _RUN:
+                return part
+            else:
+                pending += reversed(arguments[1:] if bare and _is_report_function(called) else arguments)
+        return node
+
+    def require_objective(self, expr: sympy.Basic, item: Item) -> None:
+        needs = sorted(name for name in self.reads(expr) if self.role[name] in FROM_SOLUTION)
+        if needs and not self._scope.get("objective") and not self._scope.may_hide("maximize", "minimize"):
+            mention = self._mention(needs[0], item.expression)
+            message = f"'{mention.text}' has no value in a model without an objective"
+            raise refusal(message, mention.source, "add 'maximize:' or 'minimize:'")
+
+
+def _is_report_function(name: str) -> bool:
+    build = BUILTINS[name].build if name in BUILTINS else None
+    return isinstance(build, type) and issubclass(build, Functional)

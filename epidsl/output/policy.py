@@ -12,6 +12,7 @@ from epidsl.output.page import number_text
 from epidsl.output.timeline import is_flat
 
 _NEAR = 1e-3  # of the path's range; an interior-point solver never quite reaches a bound
+_WORTH_MENTION = 0.02  # of the path's range; smaller excursions from a bound are left out
 _AT_BOUND = 1e-6  # of the bounds' range, for a path that never moves
 _MOST_SPELLS = 3
 
@@ -48,14 +49,16 @@ def describe_path(t: Array, values: Array, lower: float = -math.inf, upper: floa
     if is_flat(values):
         return [f"{_text(values[0])} throughout"]
 
-    near = _NEAR * float(np.ptp(values))
-    at_lower, at_upper = values <= lower + near, values >= upper - near
+    spread = float(np.ptp(values))
+    near = _NEAR * spread
+    at_lower, at_upper = _at_bound((values - lower) / spread), _at_bound((upper - values) / spread)
     phrases = []
     if at_lower.any() and at_upper.any():
-        in_full = f"at its upper bound {_text(upper)} {_spells(t, at_upper)}"
-        if (at_lower | at_upper).all():
-            return [f"{in_full}, and otherwise {_text(lower)}"]
-        phrases += [f"above {_text(lower)} {_spells(t, ~at_lower)}", in_full]
+        in_use, in_full = _spells(t, ~at_lower), _spells(t, at_upper)
+        at_most = f"at its upper bound {_text(upper)} {in_full}"
+        if in_use == in_full:
+            return [f"{at_most}, and otherwise {_text(lower)}"]
+        phrases += [f"above {_text(lower)} {in_use}", at_most]
     elif at_lower.any():
         phrases.append(f"above {_text(lower)} {_spells(t, ~at_lower)}")
     elif at_upper.any():
@@ -72,11 +75,23 @@ def describe_path(t: Array, values: Array, lower: float = -math.inf, upper: floa
     return phrases
 
 
-def _spells(t: Array, holds: NDArray[np.bool_]) -> str:
+def _at_bound(distance: Array) -> NDArray[np.bool_]:
+    at_bound = distance <= _NEAR
+    for first, last in _runs(~at_bound):
+        at_bound[first : last + 1] = distance[first : last + 1].max() < _WORTH_MENTION
+    return at_bound
+
+
+def _runs(holds: NDArray[np.bool_]) -> list[tuple[int, int]]:
+    """The first and last index of each unbroken run of True."""
     edges = np.flatnonzero(np.diff(holds, prepend=False, append=False))
-    spells = list(zip(edges[::2], edges[1::2] - 1, strict=True))
+    return list(zip(edges[::2], edges[1::2] - 1, strict=True))
+
+
+def _spells(t: Array, holds: NDArray[np.bool_]) -> str:
+    spells = _runs(holds)
     if len(spells) > _MOST_SPELLS:
-        return f"in {len(spells)} spells between t = {_text(t[edges[0]])} and {_text(t[edges[-1] - 1])}"
+        return f"in {len(spells)} spells between t = {_text(t[spells[0][0]])} and {_text(t[spells[-1][1]])}"
 
     def spell(first: int, last: int) -> str:
         if first == last:

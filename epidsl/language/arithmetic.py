@@ -108,7 +108,4 @@ def _inexact(number: sympy.Rational) -> sympy.Expr:
 def _is_defined(number: sympy.Basic) -> bool:
     if number.is_Rational and max(abs(number.p), number.q).bit_length() > _MOST_EXACT_BITS:
         return False
-    try:
-        return not math.isnan(evaluate(number, {}))
-    except (KeyError, TypeError):  # what sympy makes of sin(inf) and the like
-        return False
+    return not math.isnan(evaluate(number, {}))

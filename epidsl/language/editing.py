@@ -55,7 +55,7 @@ class ItemEditor:
             raise ModelError(replace(found, source=source) for found in error.errors) from None
 
     def check_scenarios(self, faults: Faults) -> None:
-        """Tries the file's own scenarios. In a model that has errors already, only their names are checked."""
+        """Tries the file's own scenarios, or only their names if the model has errors already."""
         is_sound = not faults.errors
         for item in self.items:
             if item.kind == "scenario" and item.settings and not item.inherited:
@@ -122,7 +122,7 @@ def _as_text(name: str, value: object, option: str) -> str:
 
 
 def _blamed(error: Diagnostic, changes: list[_Change]) -> Diagnostic:
-    """The model was sound before, so an error on one of its own lines is moved to the change that caused it."""
+    """The model was sound before, so an error on one of its lines is moved to the change behind it."""
     places = {(value.source.file, value.source.text) for _, value in changes}
     if not changes or (error.source.file, error.source.text) in places:
         return error

@@ -12,7 +12,7 @@ from epidsl.model.model import Model
 
 
 def load(path: str | os.PathLike[str]) -> Model:
-    """Read a model from a file, or a bundled model by its name. Raises `ModelError` with every error found."""
+    """Read a model from a file, or a bundled model by its name. A `ModelError` lists every error."""
     name = os.fspath(path)
     if "\n" in name or "\0" in name:
         raise refusal("this is not a path", Source("<path>"), "read a model's text with epidsl.parse(text)")

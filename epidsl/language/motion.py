@@ -161,14 +161,10 @@ class Motion:
 
     def _flow(self, item: Item) -> Flow:
         ends = []
-        hints = {"state": "declare it under 'compartments:', or move it by its law under 'dynamics:'"}
-        for end in flow_ends(item.node.children[0]):
-            with self._resolver.faults.gathering():
-                ends.append(
-                    end and declared_as(end.text, ("compartment",), end.source, self._scope, hints).name
-                )
+        with self._resolver.faults.gathering():
+            ends = each(self._end, flow_ends(item.node.children[0]))
         expr = self._resolver.along_path(item.expression, "a flow")
-        if len(ends) < 2:
+        if not ends:
             raise already_reported()
         origin, target = ends
         if origin == target:
@@ -179,6 +175,10 @@ class Motion:
             hint = f"a flow is the total moved; multiply a rate per head by {origin}"
             self.warnings.append(Diagnostic(message, item.expression.source, hint, "warning"))
         return Flow(origin=origin, target=target, expr=expr, source=item.source)
+
+    def _end(self, end: Node | None) -> str | None:
+        hints = {"state": "declare it under 'compartments:', or move it by its law under 'dynamics:'"}
+        return declared_as(end.text, ("compartment",), end.source, self._scope, hints).name if end else None
 
     def _looks_per_head(self, item: Item, expr: sympy.Expr, origin: str) -> bool:
         """Doses that a control hands out, or cases imported on given dates, are plausible totals."""

@@ -34,10 +34,8 @@ def unknown_name(node: Node, scope: Scope, arguments: Iterable[str]) -> ModelErr
         hint = _FOREIGN_NAMES[name]
     elif cut := next(splits, 0):
         hint = f"write '*' to multiply: {name[:cut]}*{name[cut:]}"
-        if guess := did_you_mean(name, known - {name[:cut], name[cut:]}):
+        if guess := did_you_mean(name, known):
             hint = f"{guess} Or {hint}"
-        elif name[cut:] == "t":
-            hint = f"did you mean '{name[:cut]}'? Or {hint}"
     else:
         hint = did_you_mean(name, [*known, "objective"], "declare it, for instance under 'parameters:'")
     return refusal(f"unknown name '{name}'", node.source, hint)

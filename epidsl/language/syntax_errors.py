@@ -74,7 +74,7 @@ def _hint(words: list[Word], position: int, expected: set[str], rule: str, unclo
         return "a header must start its own line"
     if word.kind == "_EQUALS" and before.kind == "STRAY":
         return ""
-    if word.kind == "_EQUALS" and "RELATION" in expected and rule != "formula":
+    if word.kind == "_EQUALS" and "RELATION" in expected:
         if following[:1] == ["RELATION"]:
             return "write '<=' or '>='"
         if unclosed or rule in ("constraint", "calibration"):

@@ -55,6 +55,6 @@ def evaluate(expr: sympy.Basic, values: Mapping[str, float]) -> float:
         return math.nan
     try:
         number = float(_OPERATIONS[type(expr)](*arguments))
-    except (ArithmeticError, ValueError):
+    except (ArithmeticError, KeyError, ValueError):  # KeyError: what sympy makes of sin(inf) and the like
         return math.nan
     return math.nan if math.isinf(number) and all(map(math.isfinite, arguments)) else number

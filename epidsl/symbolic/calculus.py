@@ -1,7 +1,8 @@
 """Differentiation by the chain rule, through definitions and functions that stay named."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import pairwise
 
 import sympy
@@ -40,8 +41,13 @@ def without_aggregates(expr: sympy.Basic) -> sympy.Basic:
 
 
 def size(expr: sympy.Basic) -> int:
-    """The number of symbols and numbers in `expr` as it is written."""
-    return sum(map(size, expr.args)) if expr.args else 1
+    """The number of symbols and numbers in `expr` as it is written, counted without writing it."""
+
+    @cache
+    def count(node: sympy.Basic) -> int:
+        return sum(map(count, node.args)) if node.args else 1
+
+    return count(expr)
 
 
 class Calculus:
@@ -98,13 +104,15 @@ class Calculus:
             return self.definitions[expr.name].expr
         return None
 
-    def written_out(self, expr: sympy.Basic) -> sympy.Basic:
-        """`expr` without definitions and calls. It can be very large."""
+    def written_out(
+        self, expr: sympy.Basic, only: Callable[[sympy.Basic], bool] = lambda node: True
+    ) -> sympy.Basic:
+        """`expr` with its definitions and calls replaced by what they stand for. It can be very large."""
         done: dict[sympy.Basic, sympy.Basic] = {}
 
         def visit(node: sympy.Basic) -> sympy.Basic:
             if node not in done:
-                if (body := self.body(node)) is not None:
+                if (body := self.body(node)) is not None and only(node):
                     done[node] = visit(body)
                 else:
                     arguments = tuple(map(visit, node.args))

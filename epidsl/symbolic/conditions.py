@@ -16,6 +16,7 @@ To evaluate a condition, lower it with `conditions.model` and give the symbols t
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import sympy
 
@@ -97,6 +98,28 @@ class Conditions:
     def adjoints(self) -> tuple[Costate, ...]:
         """The costates, then the objective-to-go where there is one."""
         return self.costates + ((self.value,) if self.value else ())
+
+    @property
+    def constraints(self) -> tuple[PathConstraint | EndConstraint, ...]:
+        return (*self.path_constraints, *self.end_constraints)
+
+    @cached_property
+    def always_zero(self) -> dict[sympy.Symbol, sympy.Expr]:
+        """Sets to 0 the costates, now and next period, of states that only keep count and have no value."""
+        carried = without_aggregates(self.model.discount_factor) if self.model.clock == "discrete" else ZERO
+        jumping = {costate for jump in self.jumps for costate in jump.falls}
+        idle = [
+            costate
+            for costate in self.costates
+            if costate.slope == carried * costate.next
+            and costate.terminal == 0
+            and costate.symbol not in jumping
+        ]
+        prices = {price for costate in self.costates for price in (costate.symbol, costate.next)}
+        zeros = {price: ZERO for costate in idle for price in (costate.symbol, costate.next)}
+        # A stock that alone holds a control back, like a cake with no declared bound, is no mere count.
+        restraints = (control.slope.free_symbols & prices for control in self.controls)
+        return {} if self.gaps or any(used and used <= zeros.keys() for used in restraints) else zeros
 
     def expressions(self) -> Iterator[sympy.Expr]:
         """Everything that was differentiated."""

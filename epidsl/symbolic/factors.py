@@ -58,9 +58,10 @@ def can_be_overdrawn(model: Model) -> list[str]:
     drains: dict[str | None, list[sympy.Expr]] = {}
     for flow in model.flows:
         drains.setdefault(flow.origin, []).append(flow.expr)
-        # In a net inflow, such as `income - spending`, what is chosen and subtracted is an outflow.
-        subtracted = [term for term in sympy.Add.make_args(flow.expr) if term.as_coeff_Mul()[0] < 0]
-        drains.setdefault(flow.target, []).extend(e for e in subtracted if calculus.reads(e) & controls)
+        if flow.origin is None:
+            # In a net inflow, such as `income - spending`, what is chosen and subtracted is an outflow.
+            subtracted = [term for term in sympy.Add.make_args(flow.expr) if term.as_coeff_Mul()[0] < 0]
+            drains.setdefault(flow.target, []).extend(e for e in subtracted if calculus.reads(e) & controls)
     return [
         state.name
         for state in model.states

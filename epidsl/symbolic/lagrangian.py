@@ -6,7 +6,7 @@ import sympy
 from sympy.core.function import AppliedUndef
 
 from epidsl.model.diagnostics import refusal
-from epidsl.model.expressions import TIME, Aggregate, If, shadow_symbol
+from epidsl.model.expressions import TIME, Aggregate, If, Integral, shadow_symbol
 from epidsl.model.model import Agent, Model
 from epidsl.symbolic.calculus import ONE, ZERO, Calculus, without_aggregates
 from epidsl.symbolic.names import FreshNames, next_period
@@ -93,7 +93,7 @@ class Lagrangian:
             return self.names.take("Delta", "discount", "Delta_t")
         if self.is_discrete or (model.discount and model.discount.form == "factor"):
             return without_aggregates(model.discount_factor) ** TIME
-        return sympy.exp(-without_aggregates(model.discount_rate) * TIME)
+        return sympy.exp(-TIME * without_aggregates(model.discount_rate))
 
     def _written_by_user(self) -> list[sympy.Expr]:
         model = self.model
@@ -115,7 +115,8 @@ class Lagrangian:
             return
         model = self.model
         movers = {part.symbol for part in (*model.states, *(c for c in model.controls if c.constant))}
-        running = [quantity for _, quantity in self.payoff + self.motion + self.patience]
+        running = [quantity for _, quantity in self.motion + self.patience] + [self.problem.discounted]
+        running += [node.args[0] for node in self.problem.weights if isinstance(node, Integral)]
         nodes = self.calculus.nodes(running)
         calls = [model.inline_functions(node) for node in nodes if isinstance(node, If | AppliedUndef)]
         tests = {node.args[0] for call in calls for node in call.atoms(If)}

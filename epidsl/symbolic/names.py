@@ -1,5 +1,7 @@
 """Symbols that the conditions add to the user's."""
 
+from collections.abc import Iterable
+
 import sympy
 
 from epidsl.model.expressions import symbol
@@ -21,10 +23,10 @@ def rate_of(variable: sympy.Symbol) -> sympy.Symbol:
 class FreshNames:
     """Hands out symbols that differ from the model's names and from each other."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, also: Iterable[str] = ()) -> None:
         groups = (model.parameters, model.states, model.controls, model.definitions, model.reports)
         self._taken = {part.name.partition("[")[0] for parts in groups for part in parts}
-        self._taken |= {function.name for function in model.functions}
+        self._taken |= {*also, *(function.name for function in model.functions)}
 
     def take(self, *candidates: str) -> sympy.Symbol:
         """The first candidate that is free, or else the last one with a number after it."""

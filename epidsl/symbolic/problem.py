@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 import sympy
-from sympy.core.relational import Relational
 
 from epidsl.model.diagnostics import Diagnostic, Source, refusal
 from epidsl.model.expressions import (
@@ -25,7 +24,7 @@ from epidsl.model.expressions import (
     Peak,
     Trough,
 )
-from epidsl.model.parts import Constraint
+from epidsl.model.parts import Constraint, Control, State
 from epidsl.symbolic.calculus import ZERO, Calculus
 from epidsl.symbolic.factors import can_be_overdrawn
 from epidsl.symbolic.names import FreshNames
@@ -150,17 +149,13 @@ class Problem:
     def _add_state_bounds(self) -> None:
         overdrawn = can_be_overdrawn(self.model)
         for state in self.model.states:
-            bounds = state.bounds
-            is_automatic = state.is_compartment and bounds.lower == 0 and state.name not in overdrawn
-            sides = (
-                ("min", ">=", bounds.lower, bounds.lower - state.symbol, bounds.lower_open or is_automatic),
-                ("max", "<=", bounds.upper, state.symbol - bounds.upper, bounds.upper_open),
-            )
-            for side, relation, bound, excess, never_binds in sides:
-                if not (never_binds or bound.is_infinite):
+            is_automatic = state.is_compartment and state.bounds.lower == 0 and state.name not in overdrawn
+            for side, excess in reachable_bounds(state):
+                if not (side == "min" and is_automatic):
                     multiplier = self.names.take(bound_multiplier_name(state.name, side))
-                    label = f"{state.name} {relation} {bound}"
-                    self._add_path_constraint(label, excess, multiplier, "bound", state.source)
+                    self._add_path_constraint(
+                        f"{state.name} {side}", excess, multiplier, "bound", state.source
+                    )
 
     def _add_path_constraint(
         self,
@@ -202,25 +197,23 @@ class Problem:
                 self.weights[node] = weight
             else:
                 self.leave_out(f"the terms of {node}", self.source)
-        tests = (node for node in sympy.preorder_traversal(self.whole.xreplace(self._hidden())))
-        if any(isinstance(node, Relational) and node.has(sympy.Dummy) for node in tests):
+        if any(choice.args[0].has(Functional) for choice in self.whole.atoms(If)):
             self.leave_out("what happens where an `if` on a report function changes branch", self.source)
-
-    def _hidden(self) -> dict[Functional, sympy.Dummy]:
-        return {node: sympy.Dummy(positive=True) for node in _outermost(self.whole)}
 
     def _add_sum(self, node: Functional, weight: sympy.Expr) -> bool:
         """Count a report function that adds up values along the path. False if it is of another kind."""
+        if not isinstance(node, Discounted | Integral | Final | Initial | At):
+            return False
         counted = weight * node.args[0]
         if isinstance(node, Discounted):
             self.discounted += counted
         elif isinstance(node, Integral) and len(node.args) == 1:
             self.undiscounted += counted
         elif isinstance(node, Integral):
-            self.undiscounted += If(sympy.And(node.args[1] <= TIME, node.args[2] > TIME), counted, 0)
+            self.undiscounted += If(sympy.Ge(TIME, node.args[1]) & sympy.Lt(TIME, node.args[2]), counted, 0)
         elif isinstance(node, Final):
             self.final += counted
-        elif isinstance(node, Initial | At):
+        else:
             date = node.args[1] if isinstance(node, At) else ZERO
             if self.model.clock == "discrete":
                 on_date = If(sympy.Eq(TIME, date), counted, 0)
@@ -231,8 +224,6 @@ class Problem:
                 return False
             else:
                 self.dated.append((date, counted))
-        else:
-            return False
         return True
 
     def _add_extreme(self, node: Peak | Trough, weight: sympy.Expr, slope: sympy.Expr) -> None:
@@ -253,11 +244,22 @@ class Problem:
 
     def _is_negative(self, expr: sympy.Expr) -> bool:
         """At the parameters' values, with report functions and inequalities' multipliers positive."""
+        hidden = {node: sympy.Dummy(positive=True) for node in _outermost(expr)}
         values = {parameter.symbol: sympy.Float(parameter.value) for parameter in self.model.parameters}
         values |= {
             c.multiplier: sympy.Dummy(positive=True) for c in self.end_constraints if not c.is_equality
         }
-        return bool(self.calculus.written_out(expr.xreplace(self._hidden())).xreplace(values).is_negative)
+        return bool(self.calculus.written_out(expr.xreplace(hidden)).xreplace(values).is_negative)
+
+
+def reachable_bounds(part: State | Control) -> list[tuple[str, sympy.Expr]]:
+    """The side, "min" or "max", and the excess of each bound that is finite and closed."""
+    bounds = part.bounds
+    sides = (
+        ("min", bounds.lower - part.symbol, bounds.lower_open or bounds.lower.is_infinite),
+        ("max", part.symbol - bounds.upper, bounds.upper_open or bounds.upper.is_infinite),
+    )
+    return [(side, excess) for side, excess, is_open in sides if not is_open]
 
 
 def bound_multiplier_name(variable: str, side: str) -> str:

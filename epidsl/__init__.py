@@ -7,13 +7,26 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
-__all__ = ["Model", "ModelError", "Solution", "__version__", "load", "parse", "simulate", "solve"]
+__all__ = [
+    "Derivation",
+    "Model",
+    "ModelError",
+    "Solution",
+    "__version__",
+    "derive",
+    "load",
+    "parse",
+    "simulate",
+    "solve",
+]
 
 # Each name is imported on first use, so that `epidsl --help` does not wait for sympy and CasADi.
 _HOMES = {
+    "Derivation": "epidsl.output.derivation",
     "Model": "epidsl.model.model",
     "ModelError": "epidsl.model.diagnostics",
     "Solution": "epidsl.output.solution",
+    "derive": "epidsl.api",
     "load": "epidsl.language.loading",
     "parse": "epidsl.language.loading",
     "simulate": "epidsl.api",
@@ -21,10 +34,11 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
-    from epidsl.api import simulate, solve
+    from epidsl.api import derive, simulate, solve
     from epidsl.language.loading import load, parse
     from epidsl.model.diagnostics import ModelError
     from epidsl.model.model import Model
+    from epidsl.output.derivation import Derivation
     from epidsl.output.solution import Solution
 else:
 

@@ -3,7 +3,7 @@
 import math
 import os
 from numbers import Integral, Real
-from typing import get_args
+from typing import TYPE_CHECKING, get_args
 
 from epidsl.language.loading import load
 from epidsl.model.model import Agent, Model
@@ -11,6 +11,9 @@ from epidsl.numeric.outcome import DEFAULT_TOLERANCE
 from epidsl.output.errors import bad_argument, require_choice
 from epidsl.output.progress import terminal_progress
 from epidsl.output.solution import Solution
+
+if TYPE_CHECKING:
+    from epidsl.output.derivation import Derivation
 
 ModelLike = Model | str | os.PathLike[str]
 
@@ -69,6 +72,16 @@ def simulate(model: ModelLike, *, until: float | None = None, tol: float = DEFAU
     with terminal_progress("Simulating") as progress:
         outcome = simulator(model, until=until, tol=float(tol), progress=progress)
     return Solution.from_outcome(outcome, until=until)
+
+
+def derive(model: ModelLike, *, agent: Agent = "planner", expand: bool = False) -> "Derivation":
+    """The optimality conditions, as sympy objects. `expand` writes definitions and functions out."""
+    require_choice("agent", agent, get_args(Agent))
+    model = _as_model(model)
+
+    from epidsl.output.derivation import Derivation
+
+    return Derivation(model, agent, expand)
 
 
 def _as_model(model: ModelLike) -> Model:

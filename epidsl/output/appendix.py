@@ -28,6 +28,10 @@ class Limit(Node):
 
     keyword = "lim"
 
+    @classmethod
+    def eval(cls, expr: sympy.Expr) -> sympy.Expr | None:
+        return expr if expr.is_Number else None
+
 
 @dataclass(frozen=True)
 class Line:
@@ -182,7 +186,7 @@ class Appendix:
                 continue
             stock = costate.state.symbol if costate.state and terminal == 0 else 1
             discount = self._shown(conditions.discount)
-            target = Limit(tidy(discount * terminal)) if terminal != 0 else ZERO
+            target = Limit(tidy(discount * terminal))
             yield Line(_name(costate), equation(Limit(discount * costate.symbol * stock), target))
         for constraint in conditions.path_constraints:
             if constraint.end_multiplier is not None and not constraint.is_equality:

@@ -57,8 +57,9 @@ class Costate:
     In continuous time `law` is the rate of change of `symbol`. In discrete time it is `symbol` itself, in
     this period's states, controls and multipliers and next period's costates, each of which is a `next`.
 
-    `terminal` is `symbol` at the end of a finite or free horizon. On an infinite one,
-    `discount * (symbol - terminal)` tends to zero; `terminal` is then 0 unless a `final(...)` counts.
+    `terminal` is `symbol` at the end of a finite or free horizon. On an infinite one it is 0 unless a
+    `final(...)` counts. If it is 0, `discount * symbol * state` tends to zero, and otherwise
+    `discount * (symbol - terminal)` does.
     """
 
     state: State | None

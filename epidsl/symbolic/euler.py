@@ -191,8 +191,10 @@ class _Elimination:
 
 def _quotient(above: sympy.Expr, below: sympy.Expr) -> sympy.Expr:
     """Term by term where that is no longer, since then something cancels."""
-    by_term = sympy.Add(*(tidy(term / below) for term in sympy.Add.make_args(above)))
-    return min(by_term, tidy(above / below), key=size)
+    # Factor by factor, or sympy would turn -(a + b) into -a - b, which cancels with nothing.
+    inverse = [1 / factor for factor in sympy.Mul.make_args(below)]
+    by_term = sympy.Add(*(tidy(sympy.Mul(term, *inverse)) for term in sympy.Add.make_args(above)))
+    return min(by_term, tidy(sympy.Mul(above, *inverse)), key=size)
 
 
 def _multiplied_out(expr: sympy.Expr) -> sympy.Expr:

@@ -23,7 +23,9 @@ def first_fault(system: System, points: Points) -> Diagnostic | None:
     moment = int(np.argmax(broken.any(axis=0)))
     expr, source = placed[int(np.argmax(broken[:, moment]))]
     one = slice(moment, moment + 1)
-    point = Points(points.t[one], points.side[one], points.states[:, one], points.controls[:, one], points.t[one])
+    point = Points(
+        points.t[one], points.side[one], points.states[:, one], points.controls[:, one], points.t[one]
+    )
     culprit = _innermost(system, model.inline_functions(expr), point)
     names = sorted(names_in(culprit) - {"t"})
     result, *values = system.evaluate([culprit, *map(symbol, names)], point)[:, 0]

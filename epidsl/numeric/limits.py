@@ -6,22 +6,34 @@ import numpy as np
 
 from epidsl.numeric.system import Array
 
-_SETTLED = 1e-6
+_STILL = 1e-7
 _EXTRAPOLATED = 1e-4
 
 
-def limit(values_at: Callable[[Array], Array], end: float, scale: float) -> float | None:
-    """The limit, or None where the run does not show one. `scale` is the quantity's typical size."""
+def limit(
+    values_at: Callable[[Array], Array], end: float, scale: float, accuracy: float = 1e-6
+) -> float | None:
+    """The limit, or None where the run does not show one. `scale` is the quantity's typical size.
+
+    Relative changes below `accuracy` may be the solver's noise.
+    """
     # Uneven times, so that a periodic quantity cannot look constant.
     late = values_at(end * (0.6 + 0.4 * np.linspace(0, 1, 41) ** 1.1))
     if not np.isfinite(late).all():
         return None
-    noise = _SETTLED * max(abs(late[-1]), 1e-2 * scale)
-    if np.ptp(late[20:]) <= noise:
+    size = max(abs(late[-1]), 0.1 * scale)
+    steps, spread = np.diff(late), np.ptp(late[20:])
+    if spread <= _STILL * size:
         return float(late[-1])
-    steps = np.diff(late)
-    if (steps > noise).any() and (steps < -noise).any():
-        return None
+    is_monotone = not ((steps > _STILL * size).any() and (steps < -_STILL * size).any())
+    if is_monotone and (extrapolated := _extrapolated(values_at, end, scale)) is not None:
+        return extrapolated
+    if spread <= accuracy * size:
+        return float(late[-1] if is_monotone else late[20:].mean())
+    return None
+
+
+def _extrapolated(values_at: Callable[[Array], Array], end: float, scale: float) -> float | None:
     # Even spacing extrapolates an exponential approach exactly; doubling does so for a power law.
     for fractions in ([0.7, 0.8, 0.9, 1.0], [0.125, 0.25, 0.5, 1.0]):
         values = values_at(end * np.array(fractions))

@@ -45,10 +45,14 @@ def elastic_model(model: Model, relaxed: Sequence[Constraint], sizes: Sequence[f
     constraints = []
     for constraint, size in zip(relaxed, sizes, strict=True):
         bounds = Bounds(lower=sympy.S.Zero)
-        slacks.append(Control(name=f"slack {len(slacks)}", source=constraint.source, bounds=bounds, constant=True))
+        slacks.append(
+            Control(name=f"slack {len(slacks)}", source=constraint.source, bounds=bounds, constant=True)
+        )
         for sign in (1, -1) if constraint.relation == "==" else (1,):
             excess = sign * constraint.excess / size - slacks[-1].symbol
-            constraints.append(replace(constraint, left=excess + 1, relation="<=", right=sympy.S.One, name=""))
+            constraints.append(
+                replace(constraint, left=excess + 1, relation="<=", right=sympy.S.One, name="")
+            )
     total = Initial(sympy.Add(*(slack.symbol**2 for slack in slacks)))
     return replace(
         model,
@@ -60,7 +64,9 @@ def elastic_model(model: Model, relaxed: Sequence[Constraint], sizes: Sequence[f
     )
 
 
-def constraints_at_fault(relaxed: Sequence[Constraint], sizes: Sequence[float], slacks: Array) -> Diagnostic | None:
+def constraints_at_fault(
+    relaxed: Sequence[Constraint], sizes: Sequence[float], slacks: Array
+) -> Diagnostic | None:
     """From the least slacks of the elastic model; None if they show the problem to be feasible."""
     if slacks.max() <= _CLEAR_BREACH:
         return None
@@ -80,9 +86,13 @@ def fenced_model(model: Model, limits: tuple[Array, Array], sizes: Array, reach:
     for control, low, high, size in zip(model.controls, *limits, sizes, strict=True):
         bounds, middle = control.bounds, float(np.clip(0, low, high))
         if bounds.lower_open or bounds.lower.is_infinite:
-            bounds = replace(bounds, lower=sympy.Float(middle - size * reach if np.isinf(low) else low + size / reach))
+            bounds = replace(
+                bounds, lower=sympy.Float(middle - size * reach if np.isinf(low) else low + size / reach)
+            )
         if bounds.upper_open or bounds.upper.is_infinite:
-            bounds = replace(bounds, upper=sympy.Float(middle + size * reach if np.isinf(high) else high - size / reach))
+            bounds = replace(
+                bounds, upper=sympy.Float(middle + size * reach if np.isinf(high) else high - size / reach)
+            )
         controls.append(replace(control, bounds=bounds))
     return replace(model, controls=tuple(controls), guesses=())
 

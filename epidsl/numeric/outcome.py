@@ -36,7 +36,9 @@ def status_of(checks: Mapping[str, Check], source: Source) -> tuple[Status, Diag
         if not check.passed:
             figure = f"off by {check.error:.2g}, tolerance {check.tolerance:.2g}"
             figure = figure if np.isfinite(check.error) else "it could not be measured"
-            return "inaccurate", Diagnostic(f"check failed: {check.description} ({figure})", source, check.advice)
+            return "inaccurate", Diagnostic(
+                f"check failed: {check.description} ({figure})", source, check.advice
+            )
     return "solved", None
 
 

@@ -38,7 +38,7 @@ _IPOPT = {
     "mumps_mem_percent": 100,
 }
 _COLD = {"mu_init": 1e-1, "max_iter": 400}
-_WARM = {"mu_init": 1e-4, "bound_push": 1e-4, "bound_frac": 1e-4, "max_iter": 250}
+_WARM = {"mu_init": 1e-5, "bound_push": 1e-5, "bound_frac": 1e-5, "compl_inf_tol": 1e-11, "max_iter": 250}
 
 
 class Kernel:
@@ -47,7 +47,9 @@ class Kernel:
     `has_branches` keeps to forward differentiation, since in reverse a NaN leaks out of the branch not taken.
     """
 
-    def __init__(self, inputs: ca.SX, settings: ca.SX, outputs: ca.SX, inert: int = 0, has_branches: bool = False):
+    def __init__(
+        self, inputs: ca.SX, settings: ca.SX, outputs: ca.SX, inert: int = 0, has_branches: bool = False
+    ):
         outputs = ca.cse(outputs)
         weights, active = ca.SX.sym("weights", outputs.numel()), inputs[inert:]
         options = {"allow_reverse": False} if has_branches else {}
@@ -137,7 +139,10 @@ class Program:
     def variables(
         self, guess: ArrayLike, scale: ArrayLike = 1.0, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf
     ) -> Index:
-        first, table = self._variables.shape[1], np.array(np.broadcast_arrays(guess, scale, lower, upper), float)
+        first, table = (
+            self._variables.shape[1],
+            np.array(np.broadcast_arrays(guess, scale, lower, upper), float),
+        )
         self._variables = np.hstack([self._variables, table.reshape(4, table[0].size)])
         return first + np.arange(table[0].size).reshape(table.shape[1:])
 
@@ -160,14 +165,18 @@ class Program:
         solver, evaluate = self._solver({**_IPOPT, **(_WARM if warm else _COLD)})
         with quiet_native_code():
             found = solver(x0=guess, lbx=lower, ubx=upper, lbg=row_lower, ubg=row_upper)
-        w, multipliers, bound_multipliers = (np.array(found[key].nonzeros()) for key in ("x", "lam_g", "lam_x"))
+        w, multipliers, bound_multipliers = (
+            np.array(found[key].nonzeros()) for key in ("x", "lam_g", "lam_x")
+        )
         rows = np.array(evaluate(w).nonzeros())
         # An interior-point method stops a hair short of its bounds. Users want L = 0, not 1e-11.
-        snapped = np.where(w - lower < 1e-7, lower, np.where(upper - w < 1e-7, upper, w))
-        snapped_rows = np.array(evaluate(snapped).nonzeros())
-        change = abs(snapped_rows - rows)
-        if change[0] <= 1e-4 and (change[1:] <= 1e-6).all():
-            w, rows = snapped, snapped_rows
+        for hair in (1e-3, 1e-5, 1e-7, 1e-9):
+            snapped = np.where(w - lower < hair, lower, np.where(upper - w < hair, upper, w))
+            snapped_rows = np.array(evaluate(snapped).nonzeros())
+            change = abs(snapped_rows - rows)
+            if change[0] <= 1e-5 and (change[1:] <= 1e-6).all():
+                w, rows = snapped, snapped_rows
+                break
         stats = solver.stats()
         return Answer(
             _VERDICTS.get(stats["return_status"], "stalled"),
@@ -197,7 +206,9 @@ class Program:
             "calc_lam_p": False,
             "grad_f": ca.Function("grad_f", [w, nothing], [objective, ca.densify(jacobian[0, :].T)]),
             "jac_g": ca.Function("jac_g", [w, nothing], [constraints, jacobian[1:, :]]),
-            "hess_lag": ca.Function("hess_lag", [w, nothing, objective_weight, multipliers], [ca.triu(hessian)]),
+            "hess_lag": ca.Function(
+                "hess_lag", [w, nothing, objective_weight, multipliers], [ca.triu(hessian)]
+            ),
         }
         solver = ca.nlpsol("program", "ipopt", {"x": w, "f": objective, "g": constraints}, options)
         return solver, ca.Function("rows", [w], [rows])

@@ -11,7 +11,8 @@ from epidsl.numeric.continuous.path import CONTROL_NODES, Path
 from epidsl.numeric.continuous.piecewise import Piecewise
 from epidsl.numeric.system import Array
 
-FIRST_SMOOTHING = 3e-2
+FIRST_SMOOTHING = 1e-2
+_SHARPENING = 8
 
 
 @dataclass(frozen=True)
@@ -51,8 +52,17 @@ class Guess:
     def halved(self) -> "Guess":
         return self.on(self.mesh.split(np.full(self.mesh.count, 2)))
 
-    def sharpened(self) -> "Guess":
-        return replace(self.on(self.mesh), smoothing=self.smoothing / 6)
+    def sharpened(self, rounder: "Guess | None") -> "Guess":
+        """A path that rides a kink moves in step with the rounding, so the last move predicts the next."""
+        path = self.path
+        if rounder is not None:
+            behind = on_edges(rounder.path, self.mesh.edges)
+            z, u = (
+                replace(now, values=now.values + (now.values - before.values) / _SHARPENING)
+                for now, before in ((path.z, behind.z), (path.u, behind.u))
+            )
+            path = Path(path.coordinates, z, u)
+        return Guess(self.start, self.mesh, path, self.quantities, self.smoothing / _SHARPENING, self.tail)
 
 
 @dataclass(frozen=True, kw_only=True)

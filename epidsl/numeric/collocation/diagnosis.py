@@ -76,4 +76,6 @@ def _fenced(search: Search, reach: float) -> Model:
     source = model.horizon.source
     bounds = Bounds(lower=sympy.Float(1e-3 * duration), upper=sympy.Float(duration * reach**0.5))
     end = Control(name="the horizon", source=source, bounds=bounds, constant=True)
-    return replace(model, controls=(*model.controls, end), horizon=Horizon(kind="finite", source=source, expr=end.symbol))
+    return replace(
+        model, controls=(*model.controls, end), horizon=Horizon(kind="finite", source=source, expr=end.symbol)
+    )

@@ -52,6 +52,7 @@ def mesh_errors(setup: Setup, candidate: Candidate) -> MeshErrors:
     integrated = Piecewise(path.edges, NODES, values)
     # Late errors matter less, but the paths that a user plots should still be sound there.
     weight = np.minimum(1, 30 * np.sqrt(path.at_nodes((0.0,)).discount))
+    weight[weight < 0.02] = 0
     with np.errstate(all="ignore"):
         drift = abs(values - path.z.at_nodes(NODES)).max(axis=1) / sizes * _presence(candidate)
         return MeshErrors(
@@ -67,7 +68,9 @@ def _presence(candidate: Candidate) -> Array:
     """Less than 1 for a state in logs once it has faded for good."""
     z = candidate.path.z.values.max(axis=1)
     still_to_come = np.maximum.accumulate(z[::-1], axis=0)[::-1]
-    return np.where(candidate.path.coordinates.in_logs, np.minimum(1, 100 * np.exp(still_to_come - z.max(axis=0))), 1)
+    return np.where(
+        candidate.path.coordinates.in_logs, np.minimum(1, 100 * np.exp(still_to_come - z.max(axis=0))), 1
+    )
 
 
 def _outputs(setup: Setup, candidate: Candidate, z: Piecewise, nodes: Array | tuple[float, ...]) -> Array:
@@ -110,7 +113,9 @@ def _constraint_errors(setup: Setup, candidate: Candidate, integrated: Piecewise
         if row.until:
             rows[mesh.moments[row.until] :, :, i] = 0
     z = integrated.at_nodes(_SAMPLE_NODES)
-    lower, upper = (b.T.reshape(z.shape) for b in path.coordinates.bounds(node_times(path.edges, _SAMPLE_NODES)[0]))
+    lower, upper = (
+        b.T.reshape(z.shape) for b in path.coordinates.bounds(node_times(path.edges, _SAMPLE_NODES)[0])
+    )
     outside = np.maximum(lower - z, z - upper) / sizes[:, None]
     return np.concatenate([rows, outside], axis=2).max(axis=(1, 2), initial=0.0)
 
@@ -121,12 +126,22 @@ def _jumps(candidate: Candidate, values: Array) -> Array:
     jumps = np.zeros(mesh.count + 1)
     jumps[1:-1] = abs(values[1:, 0] - values[:-1, -1]).max(axis=1, initial=0.0)
     jumps[mesh.anchors] = 0
-    bends = abs(values[:, 0] - 2 * values[:, 1] + values[:, -1]).max(axis=1, initial=0.0) if values.shape[1] == 3 else 0
+    bends = (
+        abs(values[:, 0] - 2 * values[:, 1] + values[:, -1]).max(axis=1, initial=0.0)
+        if values.shape[1] == 3
+        else 0
+    )
     swings = np.ptp(values, axis=1).max(axis=1, initial=0.0)
-    errors = np.maximum(np.maximum(jumps[1:], jumps[:-1]), np.maximum(bends**2, np.where(swings > 0.5, swings, 0)))
+    errors = np.maximum(
+        np.maximum(jumps[1:], jumps[:-1]), np.maximum(bends**2, np.where(swings > 0.5, swings, 0))
+    )
     # A true jump never shrinks. It is located well enough once its interval is short for its date.
     elapsed = mesh.edges[1:] + 0.1 * candidate.path.coordinates.probe.quick_time
-    return errors * np.minimum(1, 2 * mesh.lengths / elapsed) ** 0.5 * np.minimum(1, 300 * mesh.lengths / elapsed)
+    return (
+        errors
+        * np.minimum(1, 2 * mesh.lengths / elapsed) ** 0.5
+        * np.minimum(1, 300 * mesh.lengths / elapsed)
+    )
 
 
 def _costate_errors(candidate: Candidate, sizes: Array) -> Array:
@@ -140,7 +155,9 @@ def _costate_errors(candidate: Candidate, sizes: Array) -> Array:
     jumps = abs(costates[1:, 0] - costates[:-1, -1])[:, :count] / scale[:-1]
     # A constraint on the states puts real jumps into the shadow values.
     duals = candidate.duals
-    pressed = (abs(duals.path_rows) @ candidate.row_sizes + ((duals.lower_bounds + duals.upper_bounds) * sizes[:, None]).sum(axis=2))
+    pressed = abs(duals.path_rows) @ candidate.row_sizes + (
+        (duals.lower_bounds + duals.upper_bounds) * sizes[:, None]
+    ).sum(axis=2)
     errors = np.append(jumps.max(axis=1, initial=0.0), 0.0)
     errors[candidate.mesh.anchors[1:] - 1] = 0
     return np.where(pressed.sum(axis=1) > 1e-8 * candidate.size, 0, errors)

@@ -29,11 +29,15 @@ class Kernels:
         system, size = problem.system, coordinates.size
         self.smoothing = Smoothing(problem.probe.dates)
         self._length, self._quantities = ca.SX.sym("length"), ca.SX.sym("q", len(problem.quantities))
-        self._inputs = ca.vertcat(system.t, self._length, system.side, coordinates.z, system.u, self._quantities)
+        self._inputs = ca.vertcat(
+            system.t, self._length, system.side, coordinates.z, system.u, self._quantities
+        )
         self.z, self.u = slice(3, 3 + size), slice(3 + size, 3 + size + system.u.numel())
         self.q = slice(self.u.stop, self._inputs.numel())
         self.integrals = [q for q in problem.quantities if q.kind in ("integral", "discounted")]
-        self.marked = [q for q in problem.quantities if q.kind in ("value", "terminal", "crossing", "turning")]
+        self.marked = [
+            q for q in problem.quantities if q.kind in ("value", "terminal", "crossing", "turning")
+        ]
         self.rates, self.payoff = slice(0, size), size
         self.integrands = slice(size + 1, size + 1 + len(self.integrals))
         self.path_rows = slice(self.integrands.stop, self.integrands.stop + len(problem.path_rows))
@@ -41,18 +45,23 @@ class Kernels:
         lower = self._lower = coordinates.lowering(self.smoothing.lowering())
         lower.bindings.update({q.symbol.name: self._quantities[i] for i, q in enumerate(problem.quantities)})
         self._rate = lower(problem.model.discount_rate)
-        self._discount = ca.exp(-coordinates.z[-1] if coordinates.carries_discount else -self._rate * system.t)
+        self._discount = ca.exp(
+            -coordinates.z[-1] if coordinates.carries_discount else -self._rate * system.t
+        )
         self._rates = coordinates.rates(lower)
         self._rows = column([lower(row.excess) for row in problem.path_rows])
         point = ca.vertcat(self._length * ca.vertcat(self._rates, self._flows(self._discount)), self._rows)
         marks = [self._mark(quantity) for quantity in self.marked]
         outer = column([lower(problem.outer), *(lower(excess) for excess, _ in problem.end_rows)])
-        gaps = {moment: lower(moment.gap) for moment in problem.moments if moment.gap is not None}
+        gaps = {moment.gap: lower(moment.gap) for moment in problem.moments if moment.gap is not None}
+        gaps |= {gap: lower(gap) for gap in list(self.smoothing.steps)}
         self.point = self._kernel(point)
         self.marks = [self._kernel(mark) for mark in marks]
         self.outer = self._kernel(outer)
-        self.gaps = {moment: self._kernel(gap) for moment, gap in gaps.items()}
-        self.is_mixed = np.array([self._reads_controls(self._rows[i]) for i in range(self._rows.numel())], bool)
+        self.gaps = {gap: self._kernel(value) for gap, value in gaps.items()}
+        self.is_mixed = np.array(
+            [self._reads_controls(self._rows[i]) for i in range(self._rows.numel())], bool
+        )
         self.varying = np.array([not control.constant for control in problem.model.controls], bool)
 
     @cached_property
@@ -85,7 +94,9 @@ class Kernels:
         return Stepper(self.coordinates, 1e-10, self.smoothing.lowering())
 
     def _flows(self, discount: ca.SX) -> ca.SX:
-        integrands = [self._lower(q.expr) * (discount if q.kind == "discounted" else 1) for q in self.integrals]
+        integrands = [
+            self._lower(q.expr) * (discount if q.kind == "discounted" else 1) for q in self.integrals
+        ]
         return column([discount * self._lower(self.problem.payoff), *integrands])
 
     def _mark(self, quantity: Quantity) -> ca.SX:
@@ -102,5 +113,5 @@ class Kernels:
     def _kernel(self, outputs: ca.SX, more_inputs: ca.SX | None = None) -> Kernel:
         inputs = self._inputs if more_inputs is None else ca.vertcat(self._inputs, more_inputs)
         settings = ca.vertcat(self.problem.system.p, self.smoothing.inputs)
-        inert = 0 if self.problem.moments else 3
+        inert = 0 if self.problem.moments or self.smoothing.steps else 3
         return Kernel(inputs, settings, outputs, inert, self.smoothing.has_branches)

@@ -72,11 +72,15 @@ class Mesh:
         """Interval k in `pieces[k]` equal parts."""
         renumbered = np.append(0, np.cumsum(pieces))
         edges = np.interp(np.arange(renumbered[-1] + 1), renumbered, self.edges)
-        return Mesh(edges, renumbered[self.pinned], {m: int(renumbered[node]) for m, node in self.moments.items()})
+        return Mesh(
+            edges, renumbered[self.pinned], {m: int(renumbered[node]) for m, node in self.moments.items()}
+        )
 
     def joined(self, problem: Problem, later_edges: Array) -> "Mesh":
         """Lengthened by `later_edges`, which start at its end."""
-        later = np.union1d(later_edges, dates := problem.probe.dates.between(later_edges[0] * (1 - 1e-9), later_edges[-1]))
+        later = np.union1d(
+            later_edges, dates := problem.probe.dates.between(later_edges[0] * (1 - 1e-9), later_edges[-1])
+        )
         later = later[(np.diff(later, prepend=self.edges[-1]) > 1e-9 * later[-1]) & (later > self.edges[-1])]
         edges = np.append(self.edges, later)
         pinned = abs(edges[:, None] - np.append(dates, edges[-1])).argmin(axis=0)

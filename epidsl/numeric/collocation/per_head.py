@@ -26,7 +26,11 @@ def drains(probe: Probe) -> dict[int, int]:
         rate = probe.values(probe.laws, emptied, middling)[i, 0]
         for j in np.flatnonzero(lower == 0):
             idle = np.where(np.arange(len(lower)) == j, 0, middling)
-            if not model.controls[j].constant and rate < 0 and probe.values(probe.laws, emptied, idle)[i, 0] > 1e-9 * rate:
+            if (
+                not model.controls[j].constant
+                and rate < 0
+                and probe.values(probe.laws, emptied, idle)[i, 0] > 1e-9 * rate
+            ):
                 found.setdefault(int(j), int(i))
     return found
 
@@ -47,11 +51,15 @@ def restated(probe: Probe) -> Model:
     policies, rates, limits = {}, [], []
     for j, i in drains(probe).items():
         control, state = model.controls[j], model.states[i]
-        rate = Control(name=f"{control.name} per {state.name}", source=control.source, bounds=Bounds(lower=sympy.S.Zero))
+        rate = Control(
+            name=f"{control.name} per {state.name}", source=control.source, bounds=Bounds(lower=sympy.S.Zero)
+        )
         policies[control.name] = rate.symbol * state.symbol
         rates.append(rate)
         if not (upper := control.bounds.upper).is_infinite:
             text = f"{control.name} <= {upper}"
-            limits.append(Constraint(left=control.symbol, relation="<=", right=upper, text=text, source=control.source))
+            limits.append(
+                Constraint(left=control.symbol, relation="<=", right=upper, text=text, source=control.source)
+            )
     model = define_controls(model, policies)
     return replace(model, controls=(*model.controls, *rates), constraints=(*model.constraints, *limits))

@@ -70,7 +70,9 @@ class Problem:
         for comparison in probe.dates.moving:
             self._dated(comparison.lhs - comparison.rhs)
         stated = self.sign * self._replaced(model.objective.expr)
-        self.payoff, self.outer = (sympy.S.Zero, stated) if model.objective.is_whole else (stated, sympy.S.Zero)
+        self.payoff, self.outer = (
+            (sympy.S.Zero, stated) if model.objective.is_whole else (stated, sympy.S.Zero)
+        )
         if model.terminal_value is not None:
             value = model.terminal_value.expr
             self.outer += self.sign * self._quantity(nodes.Final(value), "terminal", value)
@@ -86,8 +88,24 @@ class Problem:
     def named_dates(self) -> list[float]:
         return [time for q in self.quantities for time in (q.start, q.end) if isinstance(time, float)]
 
+    @property
+    def weighs_all_time(self) -> bool:
+        """Whether what happens late may decide the answer, however heavy the discounting."""
+        has_no_reply = bool(self.model.constraints) and all(
+            control.constant for control in self.model.controls
+        )
+        return has_no_reply or any(quantity.kind != "discounted" for quantity in self.quantities)
+
+    def crosses_smoothly(self, gap: sympy.Expr) -> bool:
+        """Whether `gap` moves with the states, and with no control that could jump."""
+        used = self.model.depends_on(gap)
+        jumping = any(control.name in used for control in self.model.controls if not control.constant)
+        return not jumping and any(state.name in used for state in self.model.states)
+
     def _replaced(self, expr: sympy.Basic) -> sympy.Basic:
-        return self.model.inline_functions(expr).replace(lambda node: isinstance(node, Functional), self._named)
+        return self.model.inline_functions(expr).replace(
+            lambda node: isinstance(node, Functional), self._named
+        )
 
     def _named(self, node: Functional) -> sympy.Expr:
         original = node.xreplace({quantity.symbol: quantity.original for quantity in self.quantities})
@@ -122,7 +140,9 @@ class Problem:
         for known in self.quantities:
             if (known.original, known.kind) == (original, kind):
                 return known.symbol
-        self.quantities.append(Quantity(symbol(f"#q{len(self.quantities)}"), original, kind, expr, start, end))
+        self.quantities.append(
+            Quantity(symbol(f"#q{len(self.quantities)}"), original, kind, expr, start, end)
+        )
         return self.quantities[-1].symbol
 
     def _time(self, expr: sympy.Expr) -> Time:
@@ -132,7 +152,9 @@ class Problem:
             return self._dated(TIME - expr)
         time, end = float(self.system.constants([expr])[0]), self.probe.fixed_end or np.inf
         if not 0 <= time <= end * (1 + 1e-12):
-            raise refusal(f"time {time:g} is outside the horizon", self._source, f"use a time from 0 to {end:g}")
+            raise refusal(
+                f"time {time:g} is outside the horizon", self._source, f"use a time from 0 to {end:g}"
+            )
         return "end" if time >= end * (1 - 1e-12) else time
 
     def _dated(self, gap: sympy.Expr) -> Moment:
@@ -153,15 +175,21 @@ class Problem:
             elif quantity.kind == "bound":
                 # A peak that is wanted low only needs to bound the path. One wanted high must be attained.
                 wanted_low, wanted_high = self._wishes(quantity)
-                attained = self._moment(None, nodes.PeakTime(*quantity.original.args)) if wanted_high else None
+                attained = (
+                    self._moment(None, nodes.PeakTime(*quantity.original.args)) if wanted_high else None
+                )
                 if attained:
                     self.quantities[i] = quantity = replace(quantity, kind="value", end=attained)
                 if wanted_low or not wanted_high:
-                    self.path_rows.append(PathRow(quantity.expr - quantity.symbol, quantity, skipping=attained))
+                    self.path_rows.append(
+                        PathRow(quantity.expr - quantity.symbol, quantity, skipping=attained)
+                    )
 
     def _wishes(self, quantity: Quantity) -> tuple[bool, bool]:
         """Whether anything gains from `quantity` being lower, and whether from its being higher."""
-        two_sided = [other.expr for other in self.quantities] + [m.gap for m in self.moments if m.gap is not None]
+        two_sided = [other.expr for other in self.quantities] + [
+            m.gap for m in self.moments if m.gap is not None
+        ]
         two_sided += [excess for excess, constraint in self.end_rows if constraint.relation == "=="]
         if any(expr.has(quantity.symbol) for expr in two_sided):
             return True, True

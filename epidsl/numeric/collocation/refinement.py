@@ -9,6 +9,7 @@ import numpy as np
 from epidsl.numeric.collocation.candidate import Candidate, Guess
 from epidsl.numeric.collocation.errors import mesh_errors
 from epidsl.numeric.collocation.mesh import Mesh
+from epidsl.numeric.collocation.problem import Moment
 from epidsl.numeric.collocation.replay import replay_checks
 from epidsl.numeric.collocation.shadows import Shadows
 from epidsl.numeric.collocation.starts import Starts
@@ -20,7 +21,9 @@ from epidsl.symbolic.conditions import Conditions, derive_conditions
 _MOST_ROUNDS = 14
 _POLISH_ROUNDS = 5
 _MOST_INTERVALS = 2500
+_MOST_EFFORT = 1_000_000  # iterations times intervals
 _MOST_LENGTHENINGS = 26
+_MOST_CROSSINGS = 40
 _FINEST_SMOOTHING = 1e-9
 
 
@@ -44,7 +47,7 @@ class Refiner:
         self.setup, self.starts, self.tol, self.progress = setup, starts, tol, progress
         self.problem = setup.problem
         self.mesh_is_fixed = starts.intervals is not None
-        self.iterations = 0
+        self.iterations = self._effort = 0
         self._advice = "drop --intervals so that the mesh can adapt" if self.mesh_is_fixed else _ADVICE
         self._last_shadows: Shadows | None = None
 
@@ -61,18 +64,35 @@ class Refiner:
             self._last_shadows = Shadows(self.setup, self.conditions, self._conditions_system, candidate)
         return self._last_shadows
 
-    def solve(self, guess: Guess, warm: bool = True) -> Candidate:
+    def solve(self, guess: Guess, warm: bool = True, retry: bool = True) -> Candidate:
         self.progress(f"from {guess.start}: {guess.mesh.count} intervals up to t = {guess.path.end:.4g}")
         candidate = self.setup.solve(guess, warm)
         self.iterations += candidate.iterations
-        return self.solve(guess, warm=False) if warm and not candidate.converged else candidate
+        self._effort += candidate.iterations * guess.mesh.count
+        if candidate.converged or self.exhausted or not retry:
+            return candidate
+        # A solve that stalls far from its guess was scaled for the guess.
+        if candidate.verdict == "stalled" and (np.diff(candidate.mesh.edges) > 0).all():
+            again = self.solve(candidate, retry=False)
+            if again.converged:
+                return again
+        return self.solve(guess, warm=False, retry=False) if warm else candidate
+
+    @property
+    def exhausted(self) -> bool:
+        """Counted in work done, not in seconds, so that a result does not depend on the machine."""
+        return self._effort > _MOST_EFFORT
 
     def adapted(self, candidate: Candidate, tol: float, polish: bool = False) -> Candidate:
         """Refined until its estimated errors are within `tol`, or as far as that goes."""
         for done in range(0 if self.mesh_is_fixed else _MOST_ROUNDS):
             pieces = mesh_errors(self.setup, candidate).pieces(tol, polish and done < _POLISH_ROUNDS)
             pieces[candidate.mesh.lengths < 1e-9 * candidate.mesh.edges[1:]] = 1
-            if (pieces == 1).all() or pieces.sum() > _MOST_INTERVALS + 4 * len(candidate.mesh.pinned):
+            if (
+                (pieces == 1).all()
+                or self.exhausted
+                or pieces.sum() > _MOST_INTERVALS + 4 * len(candidate.mesh.pinned)
+            ):
                 break
             finer = self.solve(candidate.on(candidate.mesh.split(pieces)))
             if not finer.converged:
@@ -107,7 +127,8 @@ class Refiner:
         end = candidate.path.end
         points = candidate.path.at_nodes((1.0,))
         rate = self.problem.system.evaluate([self.problem.model.discount_rate], points)[0, -1]
-        longer = self.solve(self.starts.continued(candidate, end + (min(end, 4.6 / rate) if rate > 0 else end)))
+        added = min(end, 4.6 / rate) if rate > 0 and not self.problem.weighs_all_time else end
+        longer = self.solve(self.starts.continued(candidate, end + added))
         return self.adapted(longer, tol) if longer.converged else longer
 
     def horizon_settled(self, candidate: Candidate, tol: float) -> tuple[Candidate, Candidate, float]:
@@ -115,7 +136,7 @@ class Refiner:
         shorter, error, moves = candidate, np.nan, list[float]()
         for _ in range(_MOST_LENGTHENINGS):
             longer = self.lengthened(candidate, min(tol, 1e-3))
-            if not longer.converged:
+            if not longer.converged or self.exhausted:
                 break
             shorter, candidate = candidate, longer
             moves.append(longer.cost - shorter.cost)
@@ -124,7 +145,7 @@ class Refiner:
             error *= max(1.0, min(ratio, 0.97) / (1 - min(ratio, 0.97)))
             if error <= tol:
                 return shorter, candidate, error
-            if _growing_streak(moves) >= 6 and (candidate.tail is not None or abs(moves[-1]) > 1e7 * abs(moves[0])):
+            if _surely_diverges(moves, discounted=candidate.tail is not None):
                 raise Diverges
         if _growing_streak(moves) >= 3:
             raise Diverges
@@ -134,53 +155,88 @@ class Refiner:
         tol, checks, shorter, advice = self.tol, {}, None, self._advice
         candidate = self.adapted(self.reordered(candidate), tol, polish=True)
         if self.setup.kernels.smoothing.sizes:
-            candidate, error = self._sharpened(candidate)
+            candidate, error = self.sharpened(candidate, tol)
             description = "sharpening the rounded kinks no longer moves the objective"
-            checks["smoothing"] = Check(description, error, tol, "write the kink with a control and constraints")
+            checks["smoothing"] = Check(
+                description, error, tol, "write the kink with a control and constraints"
+            )
         if self.problem.infinite:
             shorter, candidate, error = self.horizon_settled(candidate, tol)
             description = "a longer horizon no longer moves the objective"
             checks["horizon"] = Check(description, error, tol, "discount more, or give a finite horizon")
-            candidate = self.adapted(candidate, tol, polish=True) if candidate.distance(shorter) > 0.1 * tol else candidate
+            candidate = (
+                self.adapted(candidate, tol, polish=True)
+                if candidate.distance(shorter) > 0.1 * tol
+                else candidate
+            )
         for attempt in range(4):
             finer = self.solve(candidate.halved())
             error = finer.distance(candidate) if finer.converged else np.nan
             answer = finer if finer.converged and not self.mesh_is_fixed else candidate
             mesh_check = Check("halving the mesh no longer moves the objective", error, tol, advice)
             verified = Verified(answer, self._evidence(answer, mesh_check), shorter)
-            if verified.passed or answer is candidate or answer.mesh.count > _MOST_INTERVALS:
+            if (
+                verified.passed
+                or self.exhausted
+                or answer is candidate
+                or answer.mesh.count > _MOST_INTERVALS
+            ):
                 break
             candidate = self.adapted(answer, tol / 4 ** (attempt + 1))
         return replace(verified, checks=verified.checks | checks)
 
-    def extended(self, verified: Verified) -> Verified:
-        """On a still longer horizon, for a report that needs to see further."""
-        longer = self.lengthened(verified.candidate, self.tol)
-        if not longer.converged:
-            return Verified(longer, {"horizon": Check("", np.nan, self.tol)})
-        longer = self.adapted(longer, self.tol, polish=True)
-        horizon = replace(verified.checks["horizon"], error=longer.distance(verified.candidate))
-        checks = verified.checks | self._evidence(longer, verified.checks["mesh"]) | {"horizon": horizon}
-        return Verified(longer, checks, verified.candidate)
-
     def _evidence(self, candidate: Candidate, mesh_check: Check) -> dict[str, Check]:
         checks = replay_checks(self.setup, candidate, self.tol, self._advice) | {"mesh": mesh_check}
-        return checks if self.conditions.gaps else checks | self.shadows(candidate).checks(self.tol, self._advice)
+        return (
+            checks
+            if self.conditions.gaps
+            else checks | self.shadows(candidate).checks(self.tol, self._advice)
+        )
 
-    def _sharpened(self, candidate: Candidate) -> tuple[Candidate, float]:
-        error = np.nan
-        while candidate.smoothing > _FINEST_SMOOTHING:
-            sharper = self.solve(candidate.sharpened())
+    def _following_jumps(self, candidate: Candidate) -> Candidate:
+        """With a moving node wherever the path crosses a jump. A fixed mesh would pin the crossing in place."""
+        smoothing, mesh = self.setup.kernels.smoothing, candidate.mesh
+        points = replace(candidate.path.at_nodes(np.linspace(0.05, 0.95, 10)), extras=candidate.quantities)
+        on_states = [gap for gap in smoothing.steps if self.problem.crosses_smoothly(gap)]
+        times = mesh.moment_times
+        for gap, values in zip(on_states, self.problem.system.evaluate(on_states, points), strict=True):
+            for i in np.flatnonzero(values[1:] * values[:-1] < 0):
+                share = values[i] / (values[i] - values[i + 1])
+                times[Moment(gap, number=len(times))] = points.t[i] + share * (points.t[i + 1] - points.t[i])
+        if not 0 < len(times) - len(mesh.moments) <= _MOST_CROSSINGS or set(mesh.moments) - set(
+            self.problem.moments
+        ):
+            return candidate
+        following = self.solve(candidate.on(Mesh.through(self.problem, mesh.edges, times)))
+        return self.adapted(following, self.tol) if following.converged else candidate
+
+    def sharpened(self, candidate: Candidate, tol: float) -> tuple[Candidate, float]:
+        """With kinks rounded ever less, and how far the objective may still be from that of the exact model."""
+        error, rounder = np.nan, None
+        while candidate.smoothing > _FINEST_SMOOTHING and not self.exhausted:
+            candidate = self._following_jumps(candidate)
+            sharper = self.solve(candidate.sharpened(rounder))
             if not sharper.converged:
                 break
-            sharper = self.adapted(sharper, self.tol, polish=True)
-            candidate, error = sharper, sharper.distance(candidate)
-            if error <= self.tol and all(c.passed for c in replay_checks(self.setup, candidate, self.tol, "").values()):
+            sharper = self.adapted(sharper, tol)
+            # The bias shrinks at least in proportion to the rounding.
+            rounder, candidate, error = candidate, sharper, sharper.distance(candidate) / 5
+            if error <= tol and replay_checks(self.setup, candidate, tol, "")["objective"].error <= 0.7 * tol:
                 break
-        return candidate, error
+        return self.adapted(candidate, tol, polish=True), error
 
 
 _ADVICE = "loosen --tol, bound the controls, or give a `guess:`"
+
+
+def _surely_diverges(moves: list[float], discounted: bool) -> bool:
+    streak = _growing_streak(moves)
+    if streak < 3:
+        return False
+    # A payoff that settles at a constant doubles each move ever more exactly. A slow decay does so ever less.
+    misses = abs(np.divide(moves[-3:], moves[-4:-1]) - 2)
+    is_steady = misses[-1] < 1e-2 and (misses[1:] <= np.maximum(misses[:-1], 3e-8)).all()
+    return is_steady or (discounted and streak >= 4) or (streak >= 6 and abs(moves[-1]) > 1e7 * abs(moves[0]))
 
 
 def _growing_streak(moves: list[float]) -> int:

@@ -27,7 +27,9 @@ def replay_checks(setup: Setup, candidate: Candidate, tol: float, advice: str) -
         breach_error, broken = (worst[0].relative, f"{worst[0]}; ") if worst else (0.0, "")
     return {
         "objective": Check("an independent integrator reproduces the objective", error, tol, advice),
-        "constraints": Check("the constraints hold between mesh points", breach_error, 10 * tol, broken + advice),
+        "constraints": Check(
+            "the constraints hold between mesh points", breach_error, 10 * tol, broken + advice
+        ),
     }
 
 

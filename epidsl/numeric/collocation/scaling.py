@@ -1,10 +1,12 @@
 """Typical sizes of states, controls and the objective, taken from trial runs and from the current guess."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy
 
+from epidsl.numeric.collocation.candidate import Guess
+from epidsl.numeric.collocation.kernels import Kernels
 from epidsl.numeric.collocation.problem import Problem
 from epidsl.numeric.collocation.radau import POINTS, WEIGHTS
 from epidsl.numeric.constraints import size_on
@@ -17,21 +19,33 @@ class Scaling:
     problem: Problem
     typical_z: Array
     typical_cost: float
+    gaps: Array  # of the kinks that are rounded
 
     @classmethod
-    def from_trials(cls, problem: Problem, trials: list[Path]) -> "Scaling":
-        coordinates, probe = trials[0].coordinates, problem.probe
+    def from_trials(cls, kernels: Kernels, guesses: list[Guess]) -> "Scaling":
+        problem, coordinates, probe = kernels.problem, kernels.coordinates, kernels.problem.probe
+        trials = [guess.path for guess in guesses]
+        gaps = [
+            kernels.smoothing.measure(replace(g.path.at_nodes(POINTS), extras=g.quantities)) for g in guesses
+        ]
         largest = np.max([_early_largest(trial, trial.z.values) for trial in trials], axis=0)
         fallback = np.append(probe.size, np.ones(coordinates.size - coordinates.count))
         sizes = [size for trial in trials if 0 < (size := _cost_size(problem, trial)) < np.inf]
-        return cls(problem, np.where(largest > 0, largest, fallback), min(sizes, default=1.0))
+        return cls(
+            problem,
+            np.where(largest > 0, largest, fallback),
+            min(sizes, default=1.0),
+            np.median(gaps, axis=0),
+        )
 
     def states(self, path: Path) -> Array:
         """A size for z in each interval. It follows growth, from a seed or in an economy, but not decay."""
         coordinates = path.coordinates
         running = np.maximum.accumulate(abs(path.z.values).max(axis=1), axis=0)
         early = _early_largest(path, path.z.values)
-        floor = np.where(coordinates.start == 0, np.maximum(early, 1e-2 * self.typical_z), 1e-3 * self.typical_z)
+        floor = np.where(
+            coordinates.start == 0, np.maximum(early, 1e-2 * self.typical_z), 1e-3 * self.typical_z
+        )
         sizes = np.where(coordinates.in_logs, 1.0, np.maximum(running, floor))
         sizes[:, coordinates.count :] = 1.0
         return sizes

@@ -42,15 +42,19 @@ class Search:
         self.coordinates = Coordinates(probe, use_logs=not plain)
         self.starts = Starts(self.problem, self.coordinates, intervals)
         self.first_guesses = self.starts.guesses(self.starts.end)
-        scaling = Scaling.from_trials(self.problem, [guess.path for guess in self.first_guesses])
-        self.setup = Setup(Kernels(self.problem, self.coordinates), scaling, values_tail=not plain)
+        kernels = Kernels(self.problem, self.coordinates)
+        self.setup = Setup(kernels, Scaling.from_trials(kernels, self.first_guesses), values_tail=not plain)
         self.refiner = Refiner(self.setup, self.starts, tol, progress)
         self.failures: list[Candidate] = []
 
-    def run(self, hints: tuple[Hint, ...] = ()) -> tuple[Verified, list[Candidate]] | None:
+    def guess_from(self, hint: Hint) -> Guess:
+        return self.starts.guess(
+            hint.name, Path.fitted(self.coordinates, hint.edges, hint.sample), hint.edges
+        )
+
+    def run(self, guesses: Sequence[Guess] = ()) -> tuple[Verified, list[Candidate]] | None:
         """The best optimum and its rivals, or None if no start converges. Raises Diverges."""
-        hinted = [self.starts.guess(h.name, Path.fitted(self.coordinates, h.edges, h.sample), h.edges) for h in hints]
-        optima = self.rough_optima([*hinted, *self.first_guesses])
+        optima = self.rough_optima(guesses or self.first_guesses)
         if optima and self.problem.infinite:
             optima = self._on_adequate_horizon(optima)
         if not optima:
@@ -58,7 +62,9 @@ class Search:
         best, rivals = self.refiner.verified(optima[0]), []
         for rough in optima[1:]:
             rival = self._confirmed(rough, best.candidate)
-            if rival is not None and (rival.cost < best.candidate.cost - self.tol * rival.size or not best.passed):
+            if rival is not None and (
+                rival.cost < best.candidate.cost - self.tol * rival.size or not best.passed
+            ):
                 other = self.refiner.verified(rival)
                 close = other.candidate.distance(best.candidate) <= _ROUGH
                 if (other.passed > best.passed) if close else (other.candidate.cost < best.candidate.cost):
@@ -68,7 +74,10 @@ class Search:
                 rivals.append(rival)
         distinct = [best.candidate]
         for rival in sorted(rivals, key=lambda candidate: candidate.cost):
-            if not any(self._same(rival, known, 20 * self.tol) or rival.distance(known) < 2 * self.tol for known in distinct):
+            if not any(
+                self._same(rival, known, 20 * self.tol) or rival.distance(known) < 2 * self.tol
+                for known in distinct
+            ):
                 distinct.append(rival)
         return best, distinct[1:]
 
@@ -76,7 +85,7 @@ class Search:
     def ran_away(self) -> bool:
         return any(failure.verdict == "diverging" for failure in self.failures)
 
-    def rough_optima(self, guesses: list[Guess], known: Sequence[Candidate] = ()) -> list[Candidate]:
+    def rough_optima(self, guesses: Sequence[Guess], known: Sequence[Candidate] = ()) -> list[Candidate]:
         """The distinct optima that the guesses lead to, roughly resolved, best first."""
         seen, optima = list(known), list(known)
         for guess in guesses:
@@ -109,13 +118,9 @@ class Search:
 
     def _confirmed(self, rough: Candidate, best: Candidate) -> Candidate | None:
         """A rival to the tolerance, or None if it was an artefact of the mesh or the horizon."""
-        rival = self.refiner.adapted(rough, 3 * self.tol)
+        rival = self.refiner.adapted(rough, 3 * self.tol, polish=True)
         if self.setup.kernels.smoothing.sizes:
-            while rival.converged and rival.smoothing > best.smoothing and not self._same(rival, best, _ROUGH):
-                rival = self.refiner.solve(rival.sharpened())
-                rival = self.refiner.adapted(rival, 3 * self.tol) if rival.converged else rival
-        if not rival.converged:
-            return None
+            rival = self.refiner.sharpened(rival, 10 * self.tol)[0]
         for _ in range(3 if self.problem.infinite else 0):
             if self._same(rival, best, 20 * self.tol):
                 return rival
@@ -134,5 +139,5 @@ class Search:
         points = first.path.at_nodes((0.5,))
         weights = first.mesh.lengths * points.discount * (points.t < second.path.end)
         sizes = self.setup.scaling.controls(first.path, solved=False).T
-        gaps = abs(points.controls - second.path.sample(points.t, points.side).controls) / sizes
+        gaps = abs(points.controls - second.path.sample(points.t, points.t).controls) / sizes
         return bool(np.all(gaps @ weights <= 0.03 * weights.sum()))

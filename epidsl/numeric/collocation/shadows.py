@@ -20,6 +20,8 @@ from epidsl.numeric.system import Array, Points, System
 from epidsl.symbolic.conditions import Conditions
 from epidsl.symbolic.problem import PathConstraint
 
+_PATH_ACCURACY = 2e-4
+
 
 class Shadows:
     """`run` gives every symbol of the conditions. `system` is that of `conditions.model`."""
@@ -30,13 +32,16 @@ class Shadows:
         self._count, self._logs = path.coordinates.count, path.coordinates.in_logs
         self._nodes = path.at_nodes(radau.STATE_NODES)
         self._unmatched = candidate.duals.lower_bounds.copy()
-        self._prepare_costates()
+        with np.errstate(all="ignore"):
+            self._prepare_costates()
         masses = {c.multiplier.name: self._masses(c) for c in conditions.path_constraints}
         spans = np.outer(candidate.mesh.lengths, radau.WEIGHTS)
         self._densities = {name: self._polynomial(mass / spans) for name, mass in masses.items()}
         multipliers = zip(problem.end_rows, candidate.duals.end_rows, strict=True)
         by_constraint = {constraint: float(value) for (_, constraint), value in multipliers}
-        self.numbers = {c.multiplier.name: by_constraint.get(c.constraint, 0.0) for c in conditions.end_constraints}
+        self.numbers = {
+            c.multiplier.name: by_constraint.get(c.constraint, 0.0) for c in conditions.end_constraints
+        }
         # What binds at the very end is in the last interval's multipliers already.
         self.numbers |= {c.end_multiplier.name: 0.0 for c in conditions.path_constraints if c.end_multiplier}
         finite = replace(path.trajectory(), system=system)
@@ -45,7 +50,7 @@ class Shadows:
                 self.numbers[name.name] = Reporter(finite, self.numbers).value(expr)
             except NoValue:
                 self.numbers[name.name] = np.nan
-        run = Trajectory(system, path.edges, self._sample, problem.infinite)
+        run = Trajectory(system, path.edges, self._sample, problem.infinite, _PATH_ACCURACY)
         self.run = with_faded_shadows(conditions, run, self._faded_from())
 
     def public_run(self) -> Trajectory:
@@ -64,20 +69,25 @@ class Shadows:
     def public_multipliers(self) -> dict[str, float]:
         named = [c for c in self.conditions.end_constraints if c.constraint.name]
         values = {c.multiplier.name: self.numbers[c.multiplier.name] for c in named}
-        return {name: v if c.is_equality else max(v, 0.0) for c, (name, v) in zip(named, values.items(), strict=True)}
+        return {
+            name: v if c.is_equality else max(v, 0.0)
+            for c, (name, v) in zip(named, values.items(), strict=True)
+        }
 
     def checks(self, tol: float, advice: str) -> dict[str, Check]:
         candidate, setup = self.candidate, self.setup
         path, mesh, problem = candidate.path, candidate.mesh, setup.problem
         z_sizes = setup.scaling.states(path)
-        states = np.where(self._logs, np.exp(np.minimum(path.z.values.min(axis=1), 300)), z_sizes)[:, : self._count]
+        states = np.where(self._logs, np.exp(np.minimum(path.z.values.min(axis=1), 300)), z_sizes)[
+            :, : self._count
+        ]
         sizes = Yardsticks(
             setup.scaling.cost(path), states, setup.scaling.controls(path, True), problem.probe.control_bounds
         )
         on_domain_edge = (self._unmatched * z_sizes[:, None]).sum(axis=(1, 2)) > 1e-6 * sizes.objective
         dated = [mesh.node(q.end) for q in problem.quantities if q.kind == "value" and q.end != "end"]
         jumps = {*dated, *(node for moment, node in mesh.moments.items() if moment != problem.end)}
-        excuses = Excuses(on_domain_edge | self._on_kinks(), jumps, bool(problem.moments))
+        excuses = Excuses(on_domain_edge | self._on_kinks(), jumps, bool(mesh.moments))
         return optimality_checks(self.conditions, self.run, sizes, excuses, tol, advice)
 
     def _on_kinks(self) -> Mask:
@@ -85,29 +95,38 @@ class Shadows:
         points = replace(self._nodes, extras=candidate.quantities)
         gaps = self.setup.problem.system.evaluate(list(smoothing.sizes), points)
         gaps = gaps.reshape(len(gaps), candidate.mesh.count, 4)
-        width = 30 * candidate.smoothing * smoothing.measure(points)[:, None]
+        width = 30 * candidate.smoothing * self.setup.scaling.gaps[:, None]
         return ((gaps.min(axis=2) < width) & (gaps.max(axis=2) > -width)).any(axis=0)
 
     def _polynomial(self, values: Array) -> Piecewise:
         return Piecewise(self.candidate.path.edges, radau.POINTS, values[..., None])
 
     def _prepare_costates(self) -> None:
-        """For a state in logs, its shadow value or the product of the two is interpolated: whichever is flatter."""
-        path, sign = self.candidate.path, self.setup.problem.sign
-        with np.errstate(all="ignore"):
-            self._in_z = sign * self.candidate.duals.costates.values / self._nodes.discount.reshape(-1, 4, 1)
-            in_x = self._in_z * np.exp(-np.clip(np.where(self._logs, path.z.values, 0), -600, 600))
-            swing_z, swing_x = (np.ptp(values, axis=1) / abs(values).max(axis=1) for values in (self._in_z, in_x))
-        keeps_z = self._logs & (swing_z < swing_x)
-        self._costates = Piecewise(path.edges, radau.STATE_NODES, np.where(keeps_z[:, None], self._in_z, in_x))
-        self._keeps_z = Piecewise(path.edges, (0.0,), keeps_z[:, None].astype(float))
+        """A shadow value is interpolated as it is, or times its state in logs, or times the discount.
+
+        Each of these is exponential somewhere, so each interval takes the flattest.
+        """
+        path = self.candidate.path
+        present = self.setup.problem.sign * self.candidate.duals.costates.values
+        discount = self._nodes.discount.reshape(-1, 4, 1)
+        self._in_z, level = present / discount, _exp(np.where(self._logs, path.z.values, 0))
+        forms = np.array([self._in_z / level, self._in_z, present / level, present])
+        flattest = np.nan_to_num(np.ptp(forms, axis=2) / abs(forms).max(axis=2), nan=np.inf).argmin(axis=0)[
+            :, None
+        ]
+        self._costates = Piecewise(path.edges, radau.STATE_NODES, np.choose(flattest, forms))
+        self._times_state = Piecewise(path.edges, (0.0,), 1.0 * self._logs * (flattest % 2))
+        self._times_discount = Piecewise(path.edges, (0.0,), 1.0 * (flattest // 2))
 
     def _sample(self, t: Array, side: Array) -> Points:
         path, conditions = self.candidate.path, self.conditions
         points = path.sample(t, side)
-        costates = self._costates(t, side) * np.exp(-np.clip(self._keeps_z(t, side) * path.z(t, side), -600, 600))
+        costates = self._costates(t, side) / _exp(self._times_state(t, side) * path.z(t, side))
+        costates /= points.discount ** self._times_discount(t, side)
         extras: dict[str, Array | float] = dict(self.numbers)
-        extras |= {costate.symbol.name: row for costate, row in zip(conditions.costates, costates, strict=False)}
+        extras |= {
+            costate.symbol.name: row for costate, row in zip(conditions.costates, costates, strict=False)
+        }
         if conditions.value is not None:
             extras[conditions.value.symbol.name] = -costates[-1]
         if conditions.discount.is_Symbol:
@@ -119,26 +138,39 @@ class Shadows:
         """The present value of a constraint's multiplier around each collocation point."""
         duals, problem = self.candidate.duals, self.setup.problem
         if constraint.origin == "bound":
-            i, state = next((i, s) for i, s in enumerate(problem.model.states) if constraint.excess.has(s.symbol))
+            i, state = next(
+                (i, s) for i, s in enumerate(problem.model.states) if constraint.excess.has(s.symbol)
+            )
             from_below = constraint.excess.diff(state.symbol) == -1
             self._unmatched[..., i] *= not from_below
             masses = (duals.lower_bounds if from_below else duals.upper_bounds)[..., i]
-            return masses * np.exp(-np.maximum(self.candidate.path.z.values[:, 1:, i], -600) * self._logs[i])
+            return masses / _exp(self.candidate.path.z.values[:, 1:, i] * self._logs[i])
         wanted: object = constraint.constraint
         for extreme in self.conditions.extremes:
             if extreme.constraint is constraint:
                 node = problem.model.inline_functions(self.conditions.constants[extreme.bound])
                 wanted = Peak(-node.args[0]) if isinstance(node, Trough) else node
         for i, row in enumerate(problem.path_rows):
-            if (getattr(row.source, "original", None) if isinstance(wanted, sympy.Basic) else row.source) == wanted:
+            if (
+                getattr(row.source, "original", None) if isinstance(wanted, sympy.Basic) else row.source
+            ) == wanted:
                 return duals.path_rows[..., i]
         return np.zeros((self.candidate.mesh.count, 3))
 
     def _faded_from(self) -> Array:
         path, problem, mesh = self.candidate.path, self.setup.problem, self.candidate.mesh
         z, worth = path.z.values.max(axis=1), abs(self._in_z).max(axis=1)
-        sound = ~self._logs | (z > z.max(axis=0) + np.log(0.03)) | (worth > 1e-3 * np.nanmax(worth, axis=0) + 1e-9 * self.candidate.size)
+        sound = (
+            ~self._logs
+            | (z > z.max(axis=0) + np.log(0.03))
+            | (worth > 1e-3 * np.nanmax(worth, axis=0) + 1e-9 * self.candidate.size)
+        )
         marks = [mesh.node(q.end) for q in problem.quantities if q.kind != "integral" and q.end != "end"]
         sound[: max([1, *marks])] = True
         first = mesh.count - np.argmax(sound[::-1], axis=0)
         return np.where(first < mesh.count, path.edges[first], np.inf)[: self._count]
+
+
+def _exp(z: Array) -> Array:
+    """Kept within a range where products with the discount stay finite."""
+    return np.exp(np.clip(z, -350, 350))

@@ -20,6 +20,7 @@ class Smoothing:
         self.dates = dates
         self.share = ca.SX.sym("share")
         self.sizes: dict[sympy.Expr, ca.SX] = {}
+        self.steps: list[sympy.Expr] = []  # the gaps of jumps, as opposed to kinks
         self.has_branches = False
 
     def size(self, gap: sympy.Expr) -> ca.SX:
@@ -61,7 +62,10 @@ class SmoothLowering(LogLowering):
         if not any(map(self._is_rounded, condition.atoms(Relational))):
             return super().choice(condition, then, otherwise)
         # Close to the threshold both branches count, but one may be undefined on the wrong side of it.
-        then, otherwise = ca.if_else(then < np.inf, then, otherwise), ca.if_else(otherwise < np.inf, otherwise, then)
+        then, otherwise = (
+            ca.if_else(then < np.inf, then, otherwise),
+            ca.if_else(otherwise < np.inf, otherwise, then),
+        )
         truth = self._truth(condition)
         return truth * then + (1 - truth) * otherwise
 
@@ -75,6 +79,8 @@ class SmoothLowering(LogLowering):
         if not self._is_rounded(condition):
             return self(condition)
         gap = condition.gts - condition.lts
+        if gap not in self.smoothing.steps:
+            self.smoothing.steps.append(gap)
         return (1 + ca.tanh(self(gap) / (self.smoothing.share * self.smoothing.size(gap)))) / 2
 
     def _is_rounded(self, comparison: Relational) -> bool:

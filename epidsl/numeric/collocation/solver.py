@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.model.model import Model
 from epidsl.numeric.collocation import per_head
@@ -10,13 +12,14 @@ from epidsl.numeric.collocation.diagnosis import infeasibility, unboundedness
 from epidsl.numeric.collocation.radau import POINTS
 from epidsl.numeric.collocation.refinement import Diverges
 from epidsl.numeric.collocation.results import METHOD, outcome_of
-from epidsl.numeric.collocation.search import Hint, Search
+from epidsl.numeric.collocation.search import Search
 from epidsl.numeric.continuous.probing import Probe
 from epidsl.numeric.faults import first_fault
 from epidsl.numeric.neighbours import broken_from_the_start
 from epidsl.numeric.outcome import Outcome, Progress, Status
 
 
+@np.errstate(all="ignore")
 def solve_by_collocation(model: Model, tol: float, intervals: int | None, progress: Progress) -> Outcome:
     assert model.objective is not None
 
@@ -36,9 +39,12 @@ def solve_by_collocation(model: Model, tol: float, intervals: int | None, progre
             if found is None and is_first:
                 if fault := _fault_in_every_start(search):
                     return no_answer("failed", fault)
-                if isinstance(cause := infeasibility(search), Diagnostic):
+                cause = None if search.ran_away else infeasibility(search)
+                if isinstance(cause, Diagnostic):
                     return no_answer("infeasible", cause)
-                found = search.run((cause,)) if isinstance(cause, Hint) else None
+                found = search.run([search.guess_from(cause)]) if cause else None
+            if found is None and search.problem.infinite:
+                found = search.run(search.starts.guesses(search.starts.end / 16))
         except Diverges:
             hint = "discount more, make the payoff vanish in the long run, or give a finite horizon"
             message = "the objective diverges: it moves by ever more as the horizon is lengthened"
@@ -73,12 +79,16 @@ def _formulations(probe: Probe) -> Iterator[tuple[Probe, bool]]:
 
 
 def _worst_error(outcome: Outcome) -> float:
-    return max(check.error / check.tolerance if check.error >= 0 else 1e300 for check in outcome.checks.values())
+    return max(
+        check.error / check.tolerance if check.error >= 0 else 1e300 for check in outcome.checks.values()
+    )
 
 
 def _beats(doubtful: Outcome, solved: Outcome) -> bool:
     """Whether a policy that was shown to be feasible does clearly better than one that passed every check."""
-    assert doubtful.objective is not None and solved.objective is not None and solved.model.objective is not None
+    assert (
+        doubtful.objective is not None and solved.objective is not None and solved.model.objective is not None
+    )
     gain = (doubtful.objective - solved.objective) * (1 if solved.model.objective.sense == "maximize" else -1)
     check = doubtful.checks["objective"]
     margin = 10 * (check.error + check.tolerance) * abs(solved.objective)
@@ -93,12 +103,16 @@ def _fault_in_every_start(search: Search) -> Diagnostic | None:
 
 def _fault(search: Search) -> Diagnostic | None:
     paths = (guess.path for guess in (*search.first_guesses, *search.failures))
-    return next(filter(None, (first_fault(search.problem.system, path.at_nodes(POINTS)) for path in paths)), None)
+    return next(
+        filter(None, (first_fault(search.problem.system, path.at_nodes(POINTS)) for path in paths)), None
+    )
 
 
 def _why_it_failed(search: Search) -> Diagnostic:
     model = search.problem.model
     hint = "simulate a fixed policy to see that the model behaves, bound the controls, or give a `guess:`"
-    stalled = Diagnostic(f"the optimiser converged from none of {len(search.failures)} starts", model.source, hint)
+    stalled = Diagnostic(
+        f"the optimiser converged from none of {len(search.failures)} starts", model.source, hint
+    )
     fault = _fault(search) or search.starts.fault
     return replace(fault, message=f"{fault.message}; {stalled.message}") if fault else stalled

@@ -30,12 +30,19 @@ _LARGE_MODEL = 20
 
 class Starts:
     def __init__(self, problem: Problem, coordinates: Coordinates, intervals: int | None) -> None:
-        self.problem, self.probe, self.coordinates, self.intervals = problem, problem.probe, coordinates, intervals
+        self.problem, self.probe, self.coordinates, self.intervals = (
+            problem,
+            problem.probe,
+            coordinates,
+            intervals,
+        )
         self.stepper = Stepper(coordinates, 1e-8)
         self.fault: Diagnostic | None = None  # the first NaN that stopped a trial
         self._lower, self._upper = self.probe.state_bounds
         levels = {"low controls": _LOW, "middling controls": 0.5, "high controls": _HIGH}
-        self._policies = {name: constant_policy(self.probe.controls_at(level)) for name, level in levels.items()}
+        self._policies = {
+            name: constant_policy(self.probe.controls_at(level)) for name, level in levels.items()
+        }
         self.end, active = self._first_horizon()
         if coordinates.count <= _LARGE_MODEL:
             self._policies.update(self._further_policies(active))
@@ -48,7 +55,9 @@ class Starts:
         if self.problem.model.guesses:
             trials = {"the model's guess": self._users_trial(edges), **trials}
         stretches = [1.0, 0.3, 3.0, 0.1, 10.0] * len(trials)
-        return [self.guess(name, trial, edges, stretches[i]) for i, (name, trial) in enumerate(trials.items())]
+        return [
+            self.guess(name, trial, edges, stretches[i]) for i, (name, trial) in enumerate(trials.items())
+        ]
 
     def guess(self, name: str, trial: Path, edges: Array, stretch: float = 1.0) -> Guess:
         quantities = self._quantities(trial)
@@ -66,23 +75,35 @@ class Starts:
         march = March(self.stepper, constant_policy(controls), path.z.values[-1, -1], [start])
         march.advance(end, self._within_reason(march.z))
         later = march.path()
-        mesh = guess.mesh.joined(self.problem, graded_edges(start, end, self.probe.quick_time, [later.edges], 18))
+        mesh = guess.mesh.joined(
+            self.problem, graded_edges(start, end, self.probe.quick_time, [later.edges], 18)
+        )
         added = on_edges(later, mesh.edges[guess.mesh.count :])
         z, u = (
             Piecewise(mesh.edges, first.nodes, np.concatenate([first.values, second.values]))
             for first, second in ((path.z, added.z), (path.u, added.u))
         )
-        return Guess(guess.start, mesh, Path(self.coordinates, z, u), guess.quantities, guess.smoothing, guess.tail)
+        return Guess(
+            guess.start, mesh, Path(self.coordinates, z, u), guess.quantities, guess.smoothing, guess.tail
+        )
 
     def _within_reason(self, z: Array) -> Callable[[float, Array], bool]:
         """A test that a trial is inside the state bounds and has not blown up since it was at `z`."""
         coordinates = self.coordinates
-        ceiling = 1e4 * max(abs(coordinates.to_states(np.zeros(1), z[:, None])).max(initial=0), self.probe.size.max(initial=0))
+        ceiling = 1e4 * max(
+            abs(coordinates.to_states(np.zeros(1), z[:, None])).max(initial=0), self.probe.size.max(initial=0)
+        )
         slack = 1e-7 * self.probe.size
 
         def holds(t: float, z: Array) -> bool:
             states = coordinates.to_states(np.array([t]), z[:, None])[:, 0]
-            return bool(((states >= self._lower - slack) & (states <= self._upper + slack) & (abs(states) < ceiling)).all())
+            return bool(
+                (
+                    (states >= self._lower - slack)
+                    & (states <= self._upper + slack)
+                    & (abs(states) < ceiling)
+                ).all()
+            )
 
         return holds
 
@@ -93,7 +114,7 @@ class Starts:
         path = march.path()
         if path.end >= end:
             return path
-        if march.stuck and self.fault is None:
+        if self.fault is None:
             self.fault = march.fault()
         states = path.at_nodes((1.0,)).states[:, -1]
         on_domain_edge = self.probe.domain[0] & (states < 0.1 * self.probe.start)
@@ -108,31 +129,42 @@ class Starts:
 
     def _first_horizon(self) -> tuple[float, float]:
         """A horizon that outlasts what happens in the trials, and the time by which most of it has happened."""
-        probe = self.probe
-        earliest = 1.5 * max([probe.dates.last_known, *self.problem.named_dates])
-        latest = -np.log(_FAINT_DISCOUNT) / probe.discount_rate if probe.discount_rate > 0 else np.inf
+        probe, problem = self.probe, self.problem
+        earliest = 1.5 * max([probe.dates.last_known, *problem.named_dates])
+        faint = -np.log(_FAINT_DISCOUNT) / probe.discount_rate if probe.discount_rate > 0 else np.inf
+        # Discounting ends the interest in late payoffs, but not in late constraints.
+        latest = np.inf if problem.weighs_all_time else faint
+        reach = 2000 * probe.quick_time
+        limit = probe.fixed_end or max(reach if problem.model.constraints else min(latest, reach), earliest)
         marches = [March(self.stepper, policy, self.coordinates.start) for policy in self._policies.values()]
-        limit = probe.fixed_end or max(min(latest, 2000 * probe.quick_time), earliest)
         rests = [self._time_to_rest(march, limit, earliest) for march in marches]
-        found = [time for time in rests if time is not None]
+        found = [time for time in rests if time is not None and np.isfinite(time)]
         active = min(found, default=limit if probe.fixed_end else probe.span)
         if probe.fixed_end:
             return probe.fixed_end, active
-        if not self.problem.infinite:
+        if not problem.infinite:
             return max(min(found, default=4 * probe.quick_time), earliest), active
-        if np.isfinite(latest) and len(found) < len(rests):
-            return max(latest, earliest), active
-        return max(min(max(found, default=20 * probe.quick_time), latest), earliest), active
+        earliest = max(earliest, *(2 * self._first_breach(march.path()) for march in marches))
+        if np.isfinite(faint) and (not found or np.inf in rests):
+            return max(faint, earliest, min(max(found, default=0.0), latest)), min(active, faint)
+        return max(min(max(found, default=20 * probe.quick_time), latest), earliest), min(active, latest)
 
     def _time_to_rest(self, march: March, limit: float, earliest: float) -> float | None:
+        """Infinite if the trial is still moving at `limit`, and None if it breaks down."""
         end, holds = max(8 * self.probe.quick_time, earliest), self._within_reason(march.z)
-        while march.advance(min(end, limit), holds) and len(march.values) < 200:
+        while march.advance(min(end, limit), holds):
             if march.path().is_at_rest(1e-4):
                 return march.time
-            if end >= limit:
-                break
+            if end >= limit or len(march.values) > 150:
+                return np.inf
             end *= 1.6
         return None
+
+    def _first_breach(self, trial: Path) -> float:
+        points = trial.at_nodes((0.5, 1.0))
+        excesses = [c.excess for c in self.problem.model.constraints if c.along_path and c.relation != "=="]
+        broken = self.problem.system.evaluate(excesses, points) > 0
+        return float(points.t[np.argmax(broken, axis=1)].max(initial=0.0))
 
     def _further_policies(self, active: float) -> Iterator[tuple[str, Piecewise]]:
         probe, controls = self.probe, self.problem.model.controls
@@ -140,7 +172,10 @@ class Starts:
         for name, early, late, held in (("high", _HIGH, _LOW, 0.25), ("low", _LOW, _HIGH, 0.75)):
             levels = [probe.controls_at(np.where(varying, level, held)) for level in (early, late)]
             policy = Piecewise(np.array([0, active / 3, np.inf]), (0.0,), np.array(levels)[:, None])
-            yield f"controls {name} at first" if varying.any() else f"controls at {held:.0%} of their range", policy
+            yield (
+                f"controls {name} at first" if varying.any() else f"controls at {held:.0%} of their range",
+                policy,
+            )
         for j, control in enumerate(controls[:3] if len(controls) > 1 else ()):
             fractions = np.where(np.arange(len(controls)) == j, _HIGH, _LOW)
             yield f"only {control.name} high", constant_policy(probe.controls_at(fractions))
@@ -154,7 +189,10 @@ class Starts:
         coordinates = Coordinates(Probe(system))
         march = March(Stepper(coordinates, 1e-8), constant_policy(np.empty(0)), coordinates.start)
         march.advance(edges[-1])
-        wanted = [*(hints.get(state.name, state.symbol) for state in model.states), *(c.symbol for c in model.controls)]
+        wanted = [
+            *(hints.get(state.name, state.symbol) for state in model.states),
+            *(c.symbol for c in model.controls),
+        ]
 
         def sample(t: Array, side: Array) -> Points:
             points = march.path().sample(t, side)
@@ -181,6 +219,8 @@ class Starts:
         if moment.gap is None:
             return trial.end * stretch
         t = np.array([0.0, 1.0])
-        at_zero, at_one = self.problem.system.evaluate([moment.gap], replace(trial.sample(t, t), extras=quantities))[0]
+        at_zero, at_one = self.problem.system.evaluate(
+            [moment.gap], replace(trial.sample(t, t), extras=quantities)
+        )[0]
         time = float(np.nan_to_num(at_zero / (at_zero - at_one)))
         return max(time, 1e-3 * trial.end) if moment == self.problem.end else time

@@ -48,13 +48,15 @@ class _Transcription:
         self.points = guess.path.at_nodes(radau.STATE_NODES)
         self.cost_size = setup.scaling.cost(guess.path)
         self.z_size, self.u_size = setup.scaling.states(guess.path), setup.scaling.controls(guess.path, warm)
-        gap_sizes = self.kernels.smoothing.measure(self.points)
-        self.settings = np.concatenate([self.problem.system.parameters, [guess.smoothing], gap_sizes])
+        self.settings = np.concatenate(
+            [self.problem.system.parameters, [guess.smoothing], setup.scaling.gaps]
+        )
         self.program = Program(self.cost_size / _OBJECTIVE_SIZE)
         self._add_times()
         self._add_variables()
         self._add_collocation()
         self._add_quantities()
+        self._add_moments()
         self._add_path_rows()
         self._add_outer()
         self._add_tail()
@@ -70,7 +72,9 @@ class _Transcription:
             latest = min([*ahead, *self.problem.probe.dates.between(times[-1], 1e3 * times[-1]), np.inf])
         size = max(times[moves].max(initial=0.0), 1e-3 * times[-1])
         variables = program.variables(times, size, np.where(moves, 0, times), np.where(moves, latest, times))
-        stretch = np.minimum(np.searchsorted(anchors, np.arange(mesh.count + 1), "right"), len(anchors) - 1) - 1
+        stretch = (
+            np.minimum(np.searchsorted(anchors, np.arange(mesh.count + 1), "right"), len(anchors) - 1) - 1
+        )
         later = (mesh.edges - times[stretch]) / np.diff(times)[stretch]
         self.node_anchors = np.stack([variables[stretch], variables[stretch + 1]], axis=-1)
         self.node_weights = np.stack([1 - later, later], axis=-1)
@@ -95,13 +99,21 @@ class _Transcription:
         ):
             self.u[..., chosen] = program.variables(*(a[..., chosen] for a in (values, size, lower, upper)))
         quantities = self.problem.quantities
-        self.q_size = np.array([size_on(self.problem.system, q.original, self.points) or 1.0 for q in quantities])
+        self.q_size = np.array(
+            [size_on(self.problem.system, q.original, self.points) or 1.0 for q in quantities]
+        )
         self.q = program.variables([self.guess.quantities[q.symbol.name] for q in quantities], self.q_size)
 
-    def _feed_time(self, block: Block, slots: Index, interval: Index | int, before: Array | float, after: Array | float) -> None:
+    def _feed_time(
+        self, block: Block, slots: Index, interval: Index | int, before: Array | float, after: Array | float
+    ) -> None:
         """Feed `before` times the time at the interval's start, plus `after` times that at its end."""
         for node, weight in ((interval, before), (interval + 1, after)):
-            block.feed(slots[..., None], self.node_anchors[node], np.asarray(weight)[..., None] * self.node_weights[node])
+            block.feed(
+                slots[..., None],
+                self.node_anchors[node],
+                np.asarray(weight)[..., None] * self.node_weights[node],
+            )
 
     def _add_collocation(self) -> None:
         program, kernels, count = self.program, self.kernels, self.mesh.count
@@ -136,8 +148,16 @@ class _Transcription:
             if quantity.kind == "bound":
                 continue
             if quantity.kind in ("crossing", "turning"):
-                size = size_on(self.problem.system, quantity.original.args[0].args[0] if quantity.kind == "crossing" else quantity.original.args[0], self.points)
-                row = program.rows((size or 1.0) * (1e-2 if quantity.kind == "crossing" else 1 / mesh.edges[-1]))
+                size = size_on(
+                    self.problem.system,
+                    quantity.original.args[0].args[0]
+                    if quantity.kind == "crossing"
+                    else quantity.original.args[0],
+                    self.points,
+                )
+                row = program.rows(
+                    (size or 1.0) * (1e-2 if quantity.kind == "crossing" else 1 / mesh.edges[-1])
+                )
             else:
                 row = program.rows(size)
                 program.add_linear(row, variable, -1.0)
@@ -151,16 +171,24 @@ class _Transcription:
                 block = program.block(kernels.marks[kernels.marked.index(quantity)], 1, self.settings)
                 self._at_node(block, mesh.node(quantity.end))
                 block.collect(row, block.outputs)
-        for moment, kernel in kernels.gaps.items():
-            block = program.block(kernel, 1, self.settings)
-            self._at_node(block, mesh.moments[moment])
-            block.collect(program.rows(max(mesh.edges[mesh.moments[moment]], 1e-2 * mesh.edges[-1])), block.outputs)
+
+    def _add_moments(self) -> None:
+        mesh, sizes = self.mesh, dict(zip(self.kernels.smoothing.sizes, self.setup.scaling.gaps, strict=True))
+        for moment, node in mesh.moments.items():
+            if moment.gap is not None:
+                block = self.program.block(self.kernels.gaps[moment.gap], 1, self.settings)
+                self._at_node(block, node)
+                size = sizes.get(moment.gap, max(mesh.edges[node], 1e-2 * mesh.edges[-1]))
+                block.collect(self.program.rows(size), block.outputs)
 
     def _row_size(self, row: PathRow) -> float:
         if isinstance(row.source, Constraint):
             return constraint_size(self.problem.system, row.source, self.points)
         inner = row.source.original.args[0]
-        return size_on(self.problem.system, inner.lhs - inner.rhs if inner.is_Relational else inner, self.points) or 1.0
+        return (
+            size_on(self.problem.system, inner.lhs - inner.rhs if inner.is_Relational else inner, self.points)
+            or 1.0
+        )
 
     def _add_path_rows(self) -> None:
         program, kernels, mesh = self.program, self.kernels, self.mesh
@@ -172,7 +200,11 @@ class _Transcription:
                 upper[mesh.moments[row.until] :] = np.inf
             if row.skipping:
                 upper[mesh.moments[row.skipping] - 1, -1] = np.inf
-            if not row.is_equality and not self.problem.system.lower.moves_with_path(row.excess) and "t" not in self.problem.model.depends_on(row.excess):
+            if (
+                not row.is_equality
+                and not self.problem.system.lower.moves_with_path(row.excess)
+                and "t" not in self.problem.model.depends_on(row.excess)
+            ):
                 upper.flat[1:] = np.inf
             lower = np.where(np.isfinite(upper) & row.is_equality, 0, -np.inf)
             if row.is_equality and not self.problem.system.lower.moves_with_path(row.excess):
@@ -185,7 +217,9 @@ class _Transcription:
             if not isinstance(row.source, Constraint) and row.until is None and not kernels.is_mixed[i]:
                 block = program.block(kernels.point, 1, self.settings)
                 self._at_node(block, 0)
-                block.collect(program.rows(self.row_sizes[i], -np.inf), block.outputs[0, kernels.path_rows.start + i])
+                block.collect(
+                    program.rows(self.row_sizes[i], -np.inf), block.outputs[0, kernels.path_rows.start + i]
+                )
 
     def _add_outer(self) -> None:
         block = self.program.block(self.kernels.outer, 1, self.settings)
@@ -210,21 +244,35 @@ class _Transcription:
         lower, upper = (bound[:, 0] for bound in coordinates.bounds(np.array([end + 1 / rate])))
         # The one-point tail is a relaxation, and unbounded if capital earns more than the discount rate.
         reach = np.where(coordinates.in_logs, np.inf, 10 * np.maximum(self.z_size[-1], abs(drift)))
-        z = program.variables(z_end + change, self.z_size[-1], np.maximum(lower, z_end - reach), np.minimum(upper, z_end + reach))
+        z = program.variables(
+            z_end + change,
+            self.z_size[-1],
+            np.maximum(lower, z_end - reach),
+            np.minimum(upper, z_end + reach),
+        )
         u, varying = self.u[-1, -1].copy(), kernels.varying
         bounds = self.problem.probe.control_bounds
-        u[varying] = program.variables(*(a[varying] for a in (u_end if known is None else known.controls, self.u_size[-1], *bounds)))
+        u[varying] = program.variables(
+            *(a[varying] for a in (u_end if known is None else known.controls, self.u_size[-1], *bounds))
+        )
         block = program.block(kernels.tail, 1, self.settings)
         times = program.constants([end + 1 / rate, 1 / rate, end + 1 / rate])
-        block.feed(block.inputs[0], np.concatenate([times, z, u, self.q, self.z[-1, -1], program.constants(growing)]))
+        block.feed(
+            block.inputs[0], np.concatenate([times, z, u, self.q, self.z[-1, -1], program.constants(growing)])
+        )
         outputs = block.outputs[0]
-        block.collect(program.rows(self.z_size[-1] * np.maximum(1, abs(drift) / self.z_size[-1])), outputs[kernels.rates])
+        block.collect(
+            program.rows(self.z_size[-1] * np.maximum(1, abs(drift) / self.z_size[-1])),
+            outputs[kernels.rates],
+        )
         value = program.rows(self.cost_size, -np.inf, np.inf)
         block.collect(np.append(OBJECTIVE_ROW, value), outputs[kernels.payoff])
         for quantity, output in zip(kernels.integrals, outputs[kernels.integrands], strict=True):
             if quantity.end == "end":
                 block.collect(self.quantity_rows[quantity.symbol.name], output)
-        for row, size, output in zip(self.problem.path_rows, self.row_sizes, outputs[kernels.path_rows], strict=True):
+        for row, size, output in zip(
+            self.problem.path_rows, self.row_sizes, outputs[kernels.path_rows], strict=True
+        ):
             if row.until is None and system.lower.moves_with_path(row.excess):
                 block.collect(program.rows(size, 0 if row.is_equality else -np.inf), output)
         if coordinates.carries_discount:
@@ -233,7 +281,9 @@ class _Transcription:
 
     def _add_roughness_price(self) -> None:
         kernels, mesh = self.kernels, self.mesh
-        linear = [j for j in np.flatnonzero(kernels.varying) if kernels.point.is_linear_in(kernels.u.start + int(j))]
+        linear = [
+            j for j in np.flatnonzero(kernels.varying) if kernels.point.is_linear_in(kernels.u.start + int(j))
+        ]
         self.roughness = self.program.rows(self.cost_size, -np.inf, np.inf)
         if not linear:
             return
@@ -251,7 +301,11 @@ class _Transcription:
 
     def read(self, answer: Answer) -> Candidate:
         values, guess = answer.values, self.guess
-        edges = (values[self.node_anchors] * self.node_weights).sum(axis=1) if self.mesh.moments else self.mesh.edges
+        edges = (
+            (values[self.node_anchors] * self.node_weights).sum(axis=1)
+            if self.mesh.moments
+            else self.mesh.edges
+        )
         controls = radau.BERNSTEIN_AT_CONTROL_NODES @ values[self.u]
         z = Piecewise(edges, radau.STATE_NODES, values[self.z])
         path = Path(guess.path.coordinates, z, Piecewise(edges, CONTROL_NODES, controls))

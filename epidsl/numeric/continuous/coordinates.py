@@ -53,7 +53,7 @@ class Coordinates:
         return np.vstack([z, -np.log(np.maximum(discount, 1e-300))]) if self.carries_discount else z
 
     def discount(self, t: Array, z: Array) -> Array:
-        return np.exp(np.minimum(-z[-1] if self.carries_discount else -self.probe.discount_rate * t, 700))
+        return np.exp(np.clip(-z[-1] if self.carries_discount else -self.probe.discount_rate * t, -300, 300))
 
     def bounds(self, t: Array) -> tuple[Array, Array]:
         """The state bounds that a solver must impose, as bounds on z, with a column for each time."""
@@ -112,12 +112,16 @@ class Coordinates:
         needed = self._feeding(chosen & (early > 0), certain & (small | ~probe.is_compartment))
         self.in_logs[: self.count] = certain | needed
         floor = 1e-3 * probe.start[filled].min(initial=np.inf)
-        self._shift = np.where(self.in_logs[: self.count] & ~filled, np.maximum(early, min(floor, early.max())), 0)
+        self._shift = np.where(
+            self.in_logs[: self.count] & ~filled, np.maximum(early, min(floor, early.max())), 0
+        )
 
     def _closed_set(self, candidates: Mask, states: Array, controls: Array, times: Array) -> Mask:
         """The largest set of candidates that stays empty once it is empty."""
         while True:
-            rates = self.probe.values(self.probe.laws, states * np.where(candidates, 1e-60, 1)[:, None], controls, times)
+            rates = self.probe.values(
+                self.probe.laws, states * np.where(candidates, 1e-60, 1)[:, None], controls, times
+            )
             negligible = 1e-12 * self.probe.size / self.probe.quick_time
             kept = candidates & ~(abs(rates) > negligible[:, None]).any(axis=1)
             if (kept == candidates).all():

@@ -68,7 +68,9 @@ def _step_back(values: Array, unknown: Mask, slopes: Array, constant: Array, len
     count = int(unknown.sum())
     matrix = np.kron(_SLOPES[:, :3], np.eye(count))
     for i in range(3):
-        matrix[i * count : (i + 1) * count, i * count : (i + 1) * count] -= length * slopes[i][unknown][:, unknown]
+        matrix[i * count : (i + 1) * count, i * count : (i + 1) * count] -= (
+            length * slopes[i][unknown][:, unknown]
+        )
     known = np.einsum("ijk,ik->ij", slopes[:3], np.where(unknown, 0, values[:3])) + constant[:3]
     right = length * known[:, unknown] - np.outer(_SLOPES[:, 3], values[-1, unknown])
     values[:3, unknown] = np.linalg.solve(matrix, right.ravel()).reshape(3, count)

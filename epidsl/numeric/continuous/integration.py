@@ -58,7 +58,12 @@ class Stepper:
             "show_eval_warnings": False,
         }
         # CVODES cannot integrate nothing, so there is always one idle state.
-        ode = {"t": fraction, "x": ca.vertcat(change, ca.SX.sym("idle")), "p": inputs, "ode": ca.vertcat(slope, 0)}
+        ode = {
+            "t": fraction,
+            "x": ca.vertcat(change, ca.SX.sym("idle")),
+            "p": inputs,
+            "ode": ca.vertcat(slope, 0),
+        }
         integrator = ca.integrator("step", "cvodes", ode, 0.0, list(NODES[1:]), options)
         self._buffer, self._run = integrator.buffer()
         self._inputs, self._changes = np.zeros(inputs.numel()), np.zeros((len(NODES) - 1, size + 1))
@@ -125,7 +130,7 @@ class March:
     def fault(self) -> Diagnostic | None:
         """The first bad value on the way ahead, looked for along the last direction of travel."""
         coordinates = self.stepper.coordinates
-        step, ahead = 1e-6 * max(self.time, coordinates.probe.quick_time), np.array([0, 1, 10, 100, 1000])
+        step, ahead = 1e-6 * max(self.time, coordinates.probe.quick_time), np.append(0, 2.0 ** np.arange(21))
         times, t = np.array([max(self.time - step, 0), self.time]), self.time + step * ahead
         before, last = coordinates.to_states(times, self.path().z(times)).T
         states = last[:, None] + (last - before)[:, None] * ahead
@@ -158,7 +163,9 @@ class March:
         scale = np.maximum(abs(self.z), 1e-4 * self._largest)
         known = self.stepper.coordinates.probe.start
         smallest = abs(known[known != 0]).min(initial=1.0)
-        return np.where(self._is_relative, np.where(scale > 0, np.maximum(scale, 1e-9 * smallest), smallest), 1.0)
+        return np.where(
+            self._is_relative, np.where(scale > 0, np.maximum(scale, 1e-9 * smallest), smallest), 1.0
+        )
 
 
 def constant_policy(controls: Array) -> Piecewise:

@@ -27,7 +27,9 @@ class Term:
     def __mul__(self, other: "Term") -> "Term":
         names = {**self.powers, **other.powers}
         powers = {name: self.powers.get(name, 0) + other.powers.get(name, 0) for name in names}
-        return Term(self.factor * other.factor, {n: power for n, power in powers.items() if not power.is_zero()})
+        return Term(
+            self.factor * other.factor, {n: power for n, power in powers.items() if not power.is_zero()}
+        )
 
 
 class LogLowering(Lowering):
@@ -53,7 +55,9 @@ class LogLowering(Lowering):
 
     def total(self, terms: list[Term]) -> ca.SX:
         # The cap keeps a term whose factor is zero at zero.
-        return sum((t.factor * ca.exp(ca.fmin(self._exponent(t), _LARGEST_EXPONENT)) for t in terms), ca.SX(0))
+        return sum(
+            (t.factor * ca.exp(ca.fmin(self._exponent(t), _LARGEST_EXPONENT)) for t in terms), ca.SX(0)
+        )
 
     def terms(self, expr: sympy.Basic) -> list[Term]:
         if expr not in self._terms:

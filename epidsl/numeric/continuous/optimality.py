@@ -40,22 +40,33 @@ def optimality_checks(
 ) -> dict[str, Check]:
     """`run` is on `conditions.model`, and its points give every symbol that the conditions use."""
     points = run.sample(*node_times(run.edges, GAUSS_NODES))
+    # Slopes such as that of (T/X)^0 have a limit at X = 0, but no value.
+    points = replace(points, states=np.where(points.states == 0, 1e-100, points.states))
     weights = np.outer(np.diff(run.edges), GAUSS_WEIGHTS).ravel() * points.discount
     with np.errstate(all="ignore"):
         gain = _gain(conditions, run, points, weights, sizes, excuses) / sizes.objective
         residual = _costate_residual(conditions, run, points, weights, sizes, excuses)
     return {
-        "first_order": Check("the derived first-order conditions leave nothing to gain", gain, 10 * tol, advice),
+        "first_order": Check(
+            "the derived first-order conditions leave nothing to gain", gain, 10 * tol, advice
+        ),
         "costates": Check("the shadow values obey the derived costate equations", residual, tol**0.5, advice),
     }
 
 
 def _gain(
-    conditions: Conditions, run: Trajectory, points: Points, weights: Array, sizes: Yardsticks, excuses: Excuses
+    conditions: Conditions,
+    run: Trajectory,
+    points: Points,
+    weights: Array,
+    sizes: Yardsticks,
+    excuses: Excuses,
 ) -> float:
     """What the best small change in each control would add to the objective, to second order."""
     counted = np.repeat(~excuses.intervals, len(GAUSS_NODES))
     total = 0.0
+    walls = run.system.evaluate([c.excess for c in conditions.path_constraints if c.on_states_only], points)
+    on_wall = (walls >= -1e-5 * abs(walls).max(axis=1, keepdims=True)).any(axis=0)
     for j, condition in enumerate(conditions.controls):
         if condition.control.constant and (excuses.constants or not counted.all()):
             continue
@@ -70,6 +81,8 @@ def _gain(
             for controls in (points.controls, moved)
         )
         bend, shares = np.nan_to_num((slope - beside) / step), weights * counted
+        # With a state on its limit and the control on its own, the multipliers are not unique.
+        shares = np.where(on_wall & (np.minimum(up, -down) < 1e-3 * size), 0, shares)
         if condition.control.constant:
             try:
                 ends = conditions.sign * Reporter(run).value(condition.end_terms)
@@ -85,7 +98,12 @@ def _gain(
 
 
 def _costate_residual(
-    conditions: Conditions, run: Trajectory, points: Points, weights: Array, sizes: Yardsticks, excuses: Excuses
+    conditions: Conditions,
+    run: Trajectory,
+    points: Points,
+    weights: Array,
+    sizes: Yardsticks,
+    excuses: Excuses,
 ) -> float:
     """How far each interval's change in present-value shadow prices is from the integral of their law."""
     adjoints, system, count = conditions.adjoints, run.system, len(run.edges) - 1
@@ -97,7 +115,9 @@ def _costate_residual(
     smooth = np.setdiff1d(np.arange(1, count), list(excuses.jumps))
     before[:, smooth - 1] = after[:, smooth]
     if not run.infinite and count not in excuses.jumps:
-        before[:, -1] = system.evaluate([adjoint.terminal for adjoint in adjoints], ends)[:, -1] * ends.discount[-1]
+        before[:, -1] = (
+            system.evaluate([adjoint.terminal for adjoint in adjoints], ends)[:, -1] * ends.discount[-1]
+        )
     scale = np.vstack([sizes.states.T, np.ones((len(adjoints) - len(conditions.costates), count))])
     counted = ~excuses.intervals & (scale > 0)
     residuals = np.where(counted, (before - after - integrals) * scale, 0)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epidsl.numeric.continuous.coordinates import Coordinates
-from epidsl.numeric.continuous.piecewise import Piecewise, node_times
+from epidsl.numeric.continuous.piecewise import Piecewise, inside_node_times, node_times
 from epidsl.numeric.continuous.trajectory import Trajectory
 from epidsl.numeric.system import Array, Points
 
@@ -20,9 +20,11 @@ class Path:
     u: Piecewise
 
     @classmethod
-    def fitted(cls, coordinates: Coordinates, edges: Array, sample: Callable[[Array, Array], Points]) -> "Path":
+    def fitted(
+        cls, coordinates: Coordinates, edges: Array, sample: Callable[[Array, Array], Points]
+    ) -> "Path":
         """Through the user's variables, as `sample(t, side)` gives them."""
-        points = sample(*node_times(edges, CONTROL_NODES))
+        points = sample(*inside_node_times(edges, CONTROL_NODES))
         z = coordinates.from_states(points.t, points.states, points.discount)
         shape = len(edges) - 1, len(CONTROL_NODES)
         return cls(
@@ -43,7 +45,8 @@ class Path:
         coordinates = self.coordinates
         z = self.z(t, side)
         states = coordinates.to_states(t, z)
-        states = np.where(coordinates.probe.domain[0][:, None], np.maximum(states, 0), states)
+        rounding = 1e-5 * coordinates.probe.size * coordinates.probe.domain[0]
+        states = np.where((states < 0) & (states > -rounding[:, None]), 0, states)
         lower, upper = coordinates.probe.control_bounds
         controls = np.clip(self.u(t, side), lower[:, None], upper[:, None])
         return Points(t, side, states, controls, coordinates.discount(t, z))

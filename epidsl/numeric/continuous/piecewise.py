@@ -32,6 +32,12 @@ def node_times(edges: Array, nodes: Array | tuple[float, ...]) -> tuple[Array, A
     return times.ravel(), np.repeat((edges[:-1] + edges[1:]) / 2, len(nodes))
 
 
+def inside_node_times(edges: Array, nodes: Array | tuple[float, ...]) -> tuple[Array, Array]:
+    """Like `node_times`, but beside each a time just inside its interval, which suits any other mesh too."""
+    times, middles = node_times(edges, nodes)
+    return times, times + 1e-6 * (middles - times)
+
+
 @dataclass(frozen=True)
 class Piecewise:
     """`values[k, j]` is a vector, taken at fraction `nodes[j]` of interval k. It may jump at the edges."""
@@ -58,6 +64,6 @@ class Piecewise:
 
     def on(self, edges: Array, nodes: tuple[float, ...]) -> Array:
         """Like `values`, on another mesh."""
-        times, middles = node_times(edges, nodes)
-        inside = times + 1e-6 * (middles - times)
-        return self(times, inside).T.reshape(len(edges) - 1, len(nodes), self.values.shape[2])
+        return self(*inside_node_times(edges, nodes)).T.reshape(
+            len(edges) - 1, len(nodes), self.values.shape[2]
+        )

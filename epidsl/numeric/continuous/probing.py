@@ -36,7 +36,9 @@ class Probe:
     def of(cls, model: Model) -> "Probe":
         return cls(System(model))
 
-    def values(self, exprs: list[sympy.Expr], states: Array, controls: Array, t: Array | float = 0.0) -> Array:
+    def values(
+        self, exprs: list[sympy.Expr], states: Array, controls: Array, t: Array | float = 0.0
+    ) -> Array:
         """At the columns of `states` and `controls`; a single column serves all."""
         states, controls = (array if array.ndim == 2 else array[:, None] for array in (states, controls))
         count = max(states.shape[1], controls.shape[1])
@@ -77,7 +79,9 @@ class Probe:
         lower, upper = self.control_bounds
         sizes = np.where(np.isfinite(upper - lower) & (upper > lower), upper - lower, 1.0)
         steps = 10.0 ** np.arange(-12, 15.1, 0.25)
-        reference = np.where(self.start, abs(self.start), self.size * np.where(self.is_compartment, 1, np.inf))
+        reference = np.where(
+            self.start, abs(self.start), self.size * np.where(self.is_compartment, 1, np.inf)
+        )
         for j in np.flatnonzero(~np.isfinite(upper - lower)):
             controls = np.repeat(self._tentative_controls[:, None], len(steps), axis=1)
             rest = np.clip(0.0, lower[j], upper[j])
@@ -135,7 +139,9 @@ class Probe:
         """A first idea of the time over which the outcome is decided."""
         if self.fixed_end is not None:
             return self.fixed_end
-        return min(1 / self.discount_rate, 100 * self.quick_time) if self.discount_rate > 0 else self.quick_time
+        return (
+            min(1 / self.discount_rate, 100 * self.quick_time) if self.discount_rate > 0 else self.quick_time
+        )
 
     def samples(self, non_negative: Mask) -> tuple[Array, Array, Array]:
         """Seeded states, controls and times that cover the bounds, both signs and every dated period."""

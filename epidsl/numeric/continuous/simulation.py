@@ -26,6 +26,7 @@ _HUGE = 1e100
 _BLEND_WIDTH = 1e-6
 
 
+@np.errstate(all="ignore")
 def simulate_continuous(model: Model, until: float | None, tol: float, progress: Progress) -> Outcome:
     probe = Probe.of(model)
     if until is None and model.horizon.kind == "free":
@@ -57,7 +58,9 @@ def _run(coordinates: Coordinates, end: float | None, accuracy: float, progress:
     ceiling = np.where(coordinates.in_logs, np.log(_HUGE), _HUGE)
     for doubling in range(_MOST_DOUBLINGS):
         progress(f"simulating to t = {end:.4g}")
-        if not march.advance(end, lambda t, z: bool((np.where(coordinates.in_logs, z, abs(z)) < ceiling).all())):
+        if not march.advance(
+            end, lambda t, z: bool((np.where(coordinates.in_logs, z, abs(z)) < ceiling).all())
+        ):
             break
         at_rest = march.path().is_at_rest(1e-7)
         if len(march.values) > _ENOUGH_INTERVALS or (at_rest and doubling >= 12):
@@ -75,7 +78,9 @@ def _wants_more_time(path: Path, at_rest: bool) -> bool:
     except NoValue:
         return True
     undecided = evaluate_reports(run, objective).longer_run_may_help
-    return undecided or not (at_rest or run.final_discount() < 1e-12 or path.end > 1e4 * path.coordinates.probe.span)
+    return undecided or not (
+        at_rest or run.final_discount() < 1e-12 or path.end > 1e4 * path.coordinates.probe.span
+    )
 
 
 def _outcome(march: March, infinite: bool, tol: float) -> Outcome:
@@ -119,7 +124,7 @@ def _second_integration(march: March, tol: float) -> Check:
     error = np.nan
     if second.advance(march.time):
         points = march.path().at_nodes((0.5, 1.0))
-        states = second.path().sample(points.t, points.side).states
+        states = second.path().sample(points.t, points.t).states
         sizes = np.maximum.accumulate(abs(points.states), axis=1)
         sizes = np.maximum(sizes, 1e-3 * sizes[:, -1:]) + 1e-300
         error = float((abs(states - points.states) / sizes).max(initial=0.0))
@@ -136,8 +141,12 @@ def _stall(march: March) -> Diagnostic:
     if growth.max(initial=0.0) > 1e4:
         state = model.states[int(np.argmax(growth))]
         message += f", where {state.name} grows without bound"
-        return Diagnostic(message, (state.law or state).source, "check the signs in its law, or stop with --until")
-    return Diagnostic(message, model.source, "look for a rate that jumps or is unbounded there, or stop with --until")
+        return Diagnostic(
+            message, (state.law or state).source, "check the signs in its law, or stop with --until"
+        )
+    return Diagnostic(
+        message, model.source, "look for a rate that jumps or is unbounded there, or stop with --until"
+    )
 
 
 def _sliding_outcome(march: March, until: float | None, tol: float, progress: Progress) -> Outcome | None:
@@ -146,7 +155,11 @@ def _sliding_outcome(march: March, until: float | None, tol: float, progress: Pr
     points = march.path().at_nodes((1.0,))
 
     def blended(condition: sympy.Basic, then: sympy.Expr, otherwise: sympy.Expr) -> sympy.Expr:
-        if isinstance(condition, Relational) and condition.rel_op != "==" and system.lower.moves_with_path(condition):
+        if (
+            isinstance(condition, Relational)
+            and condition.rel_op != "=="
+            and system.lower.moves_with_path(condition)
+        ):
             gap = system.model.inline_functions(condition.gts - condition.lts)
             if not any(name.is_Dummy for name in gap.free_symbols):
                 gaps = abs(system.evaluate([gap], points)[0])

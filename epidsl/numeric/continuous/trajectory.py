@@ -1,14 +1,14 @@
 """A continuous-time run in the user's variables, and the report functions on it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import sympy
 
 from epidsl.model.expressions import If
-from epidsl.numeric.continuous.piecewise import node_times
+from epidsl.numeric.continuous.piecewise import inside_node_times, node_times
 from epidsl.numeric.limits import limit
 from epidsl.numeric.reports import NoValue, Numbers, named_paths, with_numbers
 from epidsl.numeric.system import Array, Points, System
@@ -27,10 +27,35 @@ class Trajectory:
     edges: Array
     sample: Callable[[Array, Array], Points]
     infinite: bool = False
+    accuracy: float = 1e-6  # relative changes below this are noise
 
     @property
     def end(self) -> float:
         return float(self.edges[-1])
+
+    def until(self, time: float) -> "Trajectory":
+        return replace(self, edges=np.append(self.edges[self.edges < time * (1 - 1e-9)], time))
+
+    def followed_by(self, later: "Trajectory") -> "Trajectory":
+        """`later` starts at this run's end, with its own clock and discount reset."""
+        end, discount = self.end, self.final_discount()
+
+        def sample(t: Array, side: Array) -> Points:
+            first, second = self.sample(t, side), later.sample(np.maximum(t - end, 0), side - end)
+
+            def joined(early: Array | float, late: Array | float) -> Array:
+                return np.where(side < end, early, late)
+
+            return Points(
+                t,
+                side,
+                joined(first.states, second.states),
+                joined(first.controls, second.controls),
+                joined(first.discount, discount * second.discount),
+                {name: joined(row, second.extras[name]) for name, row in first.extras.items()},
+            )
+
+        return replace(self, edges=np.append(self.edges, end + later.edges[1:]), sample=sample)
 
     def points(self, t: Array) -> Points:
         """Just after each time, except at the end."""
@@ -41,8 +66,11 @@ class Trajectory:
         """Every named path at any times. Past the end of an infinite run, a path that has settled stays there."""
         t = np.asarray(t, float)
         if not ((t >= 0) & (t <= (np.inf if self.infinite else self.end * (1 + 1e-9)))).all():
-            raise ValueError(f"times must lie between 0 and {'infinity' if self.infinite else f'{self.end:g}'}")
-        paths = named_paths(self.system, self.points(np.minimum(t, self.end)))
+            raise ValueError(
+                f"times must lie between 0 and {'infinity' if self.infinite else f'{self.end:g}'}"
+            )
+        with np.errstate(all="ignore"):
+            paths = named_paths(self.system, self.points(np.minimum(t, self.end)))
         if self.infinite and (beyond := t > self.end).any():
             for name, row in named_paths(self.system, self.points(self.end * np.linspace(0, 1, 30))).items():
                 settled = np.ptp(row[-8:]) <= 1e-4 * max(abs(row).max(), abs(paths[name]).max())
@@ -57,7 +85,9 @@ class Trajectory:
         for depth in range(5):
             ends, middles = (self.points(t) for t in (times, (times[1:] + times[:-1]) / 2))
             rows, halfway = (np.vstack([p.states, p.controls, p.discount]) for p in (ends, middles))
-            sag = abs(halfway - (rows[:, 1:] + rows[:, :-1]) / 2) > 1e-4 * abs(rows).max(axis=1, keepdims=True)
+            sag = abs(halfway - (rows[:, 1:] + rows[:, :-1]) / 2) > 1e-4 * abs(rows).max(
+                axis=1, keepdims=True
+            )
             split = sag.any(axis=0) | (np.diff(times) > self.end / 200)
             if len(times) > 1500 * (1 + (depth == 0)):
                 break
@@ -99,7 +129,10 @@ class Trajectory:
         padded = np.concatenate([[-np.inf], values, [-np.inf]])
         summits = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]))
         highest = summits[np.argsort(-values[summits], kind="stable")[:8]]
-        found = [self._climb(expr, numbers, times[max(i - 2, 0)], times[min(i + 2, len(times) - 1)]) for i in highest]
+        found = [
+            self._climb(expr, numbers, times[max(i - 2, 0)], times[min(i + 2, len(times) - 1)])
+            for i in highest
+        ]
         found += [(values[i], times[i]) for i in summits]
         top = max(value for value, _ in found)
         located = [time for value, time in found if value >= top - 1e-3 * noise]
@@ -146,17 +179,17 @@ class Trajectory:
             value, rate = self.system.evaluate([expr, self.system.model.discount_rate], points)
             return cumulative(t) + points.discount * value / np.where(rate > 0, rate, np.inf)
 
-        found = limit(with_tail, self.end, scale)
+        found = limit(with_tail, self.end, scale, self.accuracy)
         return self._limit(cumulative, scale) if found is None else found
 
     def _after_the_end(self, expr: sympy.Expr, numbers: Numbers) -> float:
         values = self._values(expr, numbers, self.end * np.linspace(0.75, 1, 12) ** 1.1)
-        if not np.ptp(values) <= 1e-6 * abs(self._scan(expr, numbers)[1]).max():
+        if not np.ptp(values) <= self.accuracy * abs(self._scan(expr, numbers)[1]).max():
             raise NoValue(f"it reads past t = {self.end:g}, where the computed path ends", True)
         return float(values[-1])
 
     def _limit(self, values_at: Callable[[Array], Array], scale: float) -> float:
-        if (found := limit(values_at, self.end, scale)) is None:
+        if (found := limit(values_at, self.end, scale, self.accuracy)) is None:
             raise NoValue(f"{_UNSETTLED} by t = {self.end:g}", True)
         return found
 
@@ -165,8 +198,7 @@ class Trajectory:
 
     @cached_property
     def _scan_points(self) -> Points:
-        times, middles = node_times(self.edges, _SCAN_NODES)
-        return self.sample(times, times + 1e-7 * (middles - times))
+        return self.sample(*inside_node_times(self.edges, _SCAN_NODES))
 
     def _scan(self, expr: sympy.Expr, numbers: Numbers) -> tuple[Array, Array]:
         points = self._scan_points
@@ -211,7 +243,10 @@ class Trajectory:
             starts, ends = np.append(starts[rough], middles[rough]), np.append(middles[rough], ends[rough])
             whole = np.append(left[rough], right[rough])
         order = np.argsort(cuts := np.concatenate(settled_starts), kind="stable")
-        cuts, totals = np.append(cuts[order], self.end), np.append(0, np.concatenate(settled_areas)[order].cumsum())
+        cuts, totals = (
+            np.append(cuts[order], self.end),
+            np.append(0, np.concatenate(settled_areas)[order].cumsum()),
+        )
 
         def cumulative(t: Array) -> Array:
             panel = np.searchsorted(cuts, t, "right") - 1

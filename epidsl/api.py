@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import TYPE_CHECKING, get_args
 
 from epidsl.language.loading import load
+from epidsl.model.diagnostics import ModelError
 from epidsl.model.model import Agent, Model
 from epidsl.numeric.outcome import DEFAULT_TOLERANCE
 from epidsl.output.errors import bad_argument, require_choice
@@ -79,8 +80,11 @@ def derive(model: ModelLike, *, agent: Agent = "planner", expand: bool = False) 
     require_choice("agent", agent, get_args(Agent))
     model = _as_model(model)
 
+    from epidsl.numeric.support import unsupported_chances, unsupported_switches
     from epidsl.output.derivation import Derivation
 
+    if errors := [*unsupported_switches(model), *unsupported_chances(model)]:
+        raise ModelError(errors)
     return Derivation(model, agent, expand)
 
 

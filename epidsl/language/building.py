@@ -5,9 +5,11 @@ from collections.abc import Iterator
 from epidsl.language.faults import Faults
 from epidsl.language.goals import Goals
 from epidsl.language.motion import Motion
+from epidsl.language.regimes import Regimes, first_regime, in_regime
 from epidsl.language.resolving import Resolver, naming
 from epidsl.language.scope import Scope
 from epidsl.language.tree import STATE_KINDS, Item
+from epidsl.language.uncertainty import uncertain_parameters
 from epidsl.language.unsupported import refuse_unsupported
 from epidsl.model.diagnostics import Diagnostic, Source
 from epidsl.model.model import Editor, Model
@@ -18,11 +20,13 @@ def build_model(items: list[Item], source: Source, editor: Editor, faults: Fault
     """Errors go to `faults`, and a model built with any is incomplete."""
     # A pass from items to items, such as one that expands sets, belongs here: after settings, before names.
     refuse_unsupported(items, faults)
-    resolver = Resolver(items, faults)
+    resolver = Resolver(in_regime(items, first_regime(items)), faults)
     scope = resolver.scope
     motion = Motion(resolver)
     goals = Goals(resolver, motion.clock, source)
     reports = resolver.reports()
+    uncertain = uncertain_parameters(resolver)
+    regimes = Regimes(items, resolver, motion.clock)
     if not scope.states and not faults.errors:
         faults.add("the model has no state", source, "declare one under 'compartments:' or 'states:'")
     title, time = scope.get("title"), scope.get("time")
@@ -32,6 +36,7 @@ def build_model(items: list[Item], source: Source, editor: Editor, faults: Fault
         title=title.description if title else "",
         clock=motion.clock,
         time_unit=time.description if time else "",
+        time_source=time.source if time else None,
         parameters=tuple(resolver.parameters),
         definitions=tuple(resolver.definitions),
         functions=tuple(resolver.functions),
@@ -48,7 +53,10 @@ def build_model(items: list[Item], source: Source, editor: Editor, faults: Fault
         guesses=tuple(goals.guesses),
         reports=tuple(reports),
         scenarios=tuple(_scenarios(scope)),
-        warnings=(*_unused_parameters(scope), *motion.warnings),
+        regimes=tuple(regimes.regimes),
+        switches=tuple(regimes.switches),
+        uncertain=tuple(uncertain),
+        warnings=(*_unused_parameters(scope), *motion.warnings, *regimes.warnings()),
     )
 
 
@@ -64,7 +72,9 @@ def _scenarios(scope: Scope) -> Iterator[Scenario]:
 def _unused_parameters(scope: Scope) -> Iterator[Diagnostic]:
     used = set()
     for item in scope.items:
-        expressions = [item.value, item.node.child("bounds"), *(value for _, value in item.settings)]
+        expressions = [item.value, *(value for _, value in item.settings)]
+        expressions += [item.node.child("bounds", "timing", "chance")]
+        expressions += [item.node.child("call")] if item.kind == "uncertain" else []
         mentioned = {
             name.text for node in expressions if node for called, name in node.references() if not called
         }

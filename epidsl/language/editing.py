@@ -10,6 +10,7 @@ from epidsl.language.decode import spelled_out
 from epidsl.language.faults import Faults, choices, did_you_mean
 from epidsl.language.name_errors import declared_as
 from epidsl.language.parsing import parse_value
+from epidsl.language.regimes import first_regime
 from epidsl.language.scope import Scope
 from epidsl.language.tree import STATE_KINDS, Item, Node
 from epidsl.model.diagnostics import Diagnostic, ModelError, Source, refusal
@@ -68,6 +69,8 @@ class ItemEditor:
     def _changed(self, changes: list[_Change], faults: Faults, fixing: bool = False) -> Model:
         new = self._replacements(changes, faults, fixing)
         outdated = {("guess" if fixing else "calibration", item.name) for item in new.values()}
+        if start := first_regime(self.items):
+            new[start] = start.without_settings({item.name for item in new})
         items = tuple(new.get(item, item) for item in self.items if item.key not in outdated)
         consequences = Faults()
         with consequences.gathering():

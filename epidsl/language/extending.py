@@ -17,6 +17,7 @@ _ATTACHED = {
     "law": ("state",),
     "infected": ("compartment",),
     "guess": (*STATE_KINDS, "control"),
+    "uncertain": ("parameter",),
     "calibration": (),  # a new value is meant to hold, as it does with --set
 }
 

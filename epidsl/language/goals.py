@@ -120,12 +120,32 @@ class Goals:
                 right=right,
                 text=f"{first.text} {sign.text} {second.text}",
                 name=item.name,
+                probability=self._probability(item, sign),
                 source=item.source,
             )
             if item.name and constraint.along_path:
                 self._usage.role[f"mu_{item.name}"] = Role.PATH_MULTIPLIER
             constraints.append(constraint)
         return constraints
+
+    def _probability(self, item: Item, sign: Node) -> sympy.Expr | None:
+        chance = item.node.child("chance")
+        if chance is None:
+            return None
+        if not self._scope.of_kind("uncertain") and not self._scope.may_hide("uncertain"):
+            hint = "give a parameter's distribution under 'uncertain:', as in tau ~ normal(0.11, 0.01)"
+            raise refusal("this constraint has a probability, but nothing is uncertain", chance.source, hint)
+        if sign.text == "==":
+            raise refusal("an equation cannot hold with a probability", sign.source, "write <= or >=")
+        if len(_ungrouped(item.expression).children) > 3:
+            hint = "split it in two, each with its own probability"
+            raise refusal("a probability belongs to one comparison", chance.source, hint)
+        node = chance.children[-1]
+        expr, level = self._resolver.constant(node, "a probability")
+        if not 0 < level < 1:
+            message = f"the probability is {level:g}, but must be above 0 and below 1"
+            raise refusal(message, node.source, "write 0.95, or 95%")
+        return expr
 
     def _calibration(self, item: Item) -> Calibration:
         node = _ungrouped(item.expression)

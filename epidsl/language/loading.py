@@ -7,6 +7,7 @@ from epidsl.language.decode import read_text
 from epidsl.language.editing import ItemEditor
 from epidsl.language.extending import find_model, read_items
 from epidsl.language.faults import Faults
+from epidsl.language.regimes import with_regime_parameters
 from epidsl.model.diagnostics import Source, refusal
 from epidsl.model.model import Model
 
@@ -32,7 +33,7 @@ def parse(text: str, *, name: str = "<text>") -> Model:
 
 def _read(text: str, name: str, chain: tuple[Path, ...]) -> Model:
     faults = Faults()
-    editor = ItemEditor(tuple(read_items(text, name, faults, chain)), Source(name))
+    editor = ItemEditor(tuple(with_regime_parameters(read_items(text, name, faults, chain))), Source(name))
     model = editor.build(faults)
     editor.check_scenarios(faults)
     faults.raise_any()

@@ -17,7 +17,7 @@ from epidsl.model.diagnostics import ModelError, Source, refusal
 DEEPEST_NESTING = 100
 _WITH_EXPRESSION = {"parameter", "compartment", "state", "definition", "flow", "law", "formula"}
 _WITH_EXPRESSION |= {"constraint", "assignment", "calibration"}
-_TRAILING = ("STRING", "bounds", "steady_state")
+_TRAILING = ("STRING", "bounds", "steady_state", "chance")
 
 
 def parse_items(text: str, file: str, faults: Faults) -> list[Item]:

@@ -68,6 +68,12 @@ class Resolver:
             raise undefined(node)
         return value
 
+    def constant(self, node: Node, what: str) -> tuple[sympy.Expr, float]:
+        """An expression in parameters alone, and its value."""
+        self.expression(node, (), what, "it may use parameters")
+        expr = self.translator.number(node, CONSTANT)
+        return expr, self.value(expr, node)
+
     def value_if_constant(self, node: Node) -> float | None:
         expr = self.translator.number(node)
         return None if self.usage.reads(expr) else self.value(self.translator.without_calls(expr), node)

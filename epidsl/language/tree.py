@@ -1,7 +1,7 @@
 """The syntax tree that the passes hand on: a list of items, each with its expression as nodes."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Container, Iterator
+from dataclasses import dataclass, replace
 
 from epidsl.model.diagnostics import Source
 
@@ -69,7 +69,7 @@ class Item:
     @property
     def repeats(self) -> bool:
         """Whether a file may hold several items with this key."""
-        return self.kind in ("flow", "infected", "remove") or self.key == ("constraint", "")
+        return self.kind in ("flow", "switch", "infected", "remove") or self.key == ("constraint", "")
 
     @property
     def expression(self) -> Node:
@@ -85,6 +85,14 @@ class Item:
     def settings(self) -> list[tuple[Node, Node]]:
         settings = self.node.child("settings")
         return [(each.children[0], each.children[1]) for each in settings.children] if settings else []
+
+    def without_settings(self, names: Container[str]) -> "Item":
+        def kept(node: Node) -> Node:
+            if node.kind != "settings":
+                return node
+            return replace(node, children=tuple(s for s in node.children if s.children[0].text not in names))
+
+        return replace(self, node=replace(self.node, children=tuple(map(kept, self.node.children))))
 
 
 def flow_ends(ends: Node) -> tuple[Node | None, Node | None]:

@@ -3,7 +3,7 @@
 from epidsl.language.faults import Faults
 from epidsl.language.tree import Item, Node
 
-_SECTIONS = {"set": "'sets:'", "regime": "'regimes:'", "switch": "'switches:'", "uncertain": "'uncertain:'"}
+_SECTIONS = {"set": "'sets:'"}
 _FORMS = {"indexed": "indexing with [...]", "table": "a table of values", "generator": "'sum(... for ...)'"}
 _DATA_FUNCTIONS = ("read", "series")
 

@@ -23,9 +23,12 @@ from epidsl.model.parts import (
     Horizon,
     Objective,
     Parameter,
+    Regime,
     Report,
     Scenario,
     State,
+    Switch,
+    Uncertain,
     UserFunction,
 )
 
@@ -53,6 +56,7 @@ class Model:
     title: str = ""
     clock: Literal["continuous", "discrete"] = "continuous"
     time_unit: str = ""
+    time_source: Source | None = None
     parameters: tuple[Parameter, ...] = ()
     states: tuple[State, ...] = ()
     controls: tuple[Control, ...] = ()
@@ -69,6 +73,9 @@ class Model:
     guesses: tuple[Guess, ...] = ()
     series: tuple[DataSeries, ...] = ()
     calibrations: tuple[Calibration, ...] = ()
+    regimes: tuple[Regime, ...] = ()  # the model starts in the first, whose values `parameters` carry
+    switches: tuple[Switch, ...] = ()
+    uncertain: tuple[Uncertain, ...] = ()
     warnings: tuple[Diagnostic, ...] = field(default=())
 
     def set(self, settings: Mapping[str, Setting] | None = None, /, **named: Setting) -> "Model":

@@ -1,7 +1,8 @@
 """The declarations that a model holds. Members of a group are plain parts with names like `S[young]`."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal
 
 import sympy
@@ -117,7 +118,7 @@ class Constraint:
     text: str
     source: Source
     name: str = ""
-    probability: sympy.Expr | None = None  # a chance constraint's level
+    probability: sympy.Expr | None = None  # a chance constraint's level, in parameters
 
     @property
     def excess(self) -> sympy.Expr:
@@ -166,3 +167,31 @@ class Calibration(Named):
     right: sympy.Expr
     steady_state: Literal["any", "disease-free", "endemic"] = "any"
     agent: Literal["planner", "private"] = "planner"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regime(Named):
+    """`settings` are the parameters that it sets; `values` holds every parameter's value while it lasts."""
+
+    settings: tuple[tuple[str, sympy.Expr], ...]
+    values: Mapping[str, float] = field(hash=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Switch:
+    """`expr` and the resets are read in `origin`, before the jump. A date uses parameters alone."""
+
+    origin: str
+    target: str
+    kind: Literal["rate", "probability", "date"]
+    expr: sympy.Expr
+    source: Source
+    resets: tuple[tuple[str, sympy.Expr], ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Uncertain(Named):
+    """The distribution of the parameter `name`. Its arguments use parameters alone, at their own values."""
+
+    distribution: Literal["normal", "uniform", "lognormal"]
+    arguments: tuple[sympy.Expr, sympy.Expr]

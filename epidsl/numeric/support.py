@@ -5,10 +5,24 @@ from epidsl.model.model import Model
 
 
 def require_supported(model: Model) -> None:
-    errors = []
+    errors = [*unsupported_switches(model), *unsupported_chances(model)]
     if model.clock == "discrete":
         errors.append(Diagnostic("`time: discrete` is not supported yet", model.source))
     errors += [Diagnostic("`calibrate:` is not supported yet", part.source) for part in model.calibrations]
-    errors += [Diagnostic("`= steady` is not supported yet", s.source) for s in model.states if s.initial is None]
+    errors += [
+        Diagnostic("`= steady` is not supported yet", s.source) for s in model.states if s.initial is None
+    ]
     if errors:
         raise ModelError(errors)
+
+
+def unsupported_switches(model: Model) -> list[Diagnostic]:
+    return [Diagnostic("`switches:` is not supported yet", switch.source) for switch in model.switches[:1]]
+
+
+def unsupported_chances(model: Model) -> list[Diagnostic]:
+    return [
+        Diagnostic("`with probability` is not supported yet", constraint.source)
+        for constraint in model.constraints
+        if constraint.probability is not None
+    ]

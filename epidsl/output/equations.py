@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import sympy
 
 from epidsl.model.model import Model
-from epidsl.model.parts import Bounds, Control, Named, Parameter, State
+from epidsl.model.parts import Bounds, Constraint, Control, Named, Parameter, State, Switch
 from epidsl.output.documents import Document, document
 from epidsl.output.expression_text import ExpressionPrinter
 from epidsl.output.page import printable
@@ -50,10 +50,6 @@ class _Listing:
             ),
             *(self._equation(definition, definition.expr) for definition in model.definitions),
         ]
-        constraints = (
-            (f"{c.name}: " if c.name else "") + f"{text(c.left)} {c.relation} {text(c.right)}"
-            for c in model.constraints
-        )
         scenarios = (
             f"{scenario.name}: " + ", ".join(f"{name} = {value}" for name, value in scenario.settings)
             for scenario in model.scenarios
@@ -68,7 +64,15 @@ class _Listing:
             "dynamics": _plain(f"{name}{mark} = {text(law)}" for name, law in model.laws.items()),
             "infected": _plain([", ".join(model.infected)] if model.infected else []),
             **{header: _plain([formula]) for header, formula in self._aims().items()},
-            "constraints": _plain(constraints),
+            "constraints": _plain(map(self._constraint, model.constraints)),
+            "regimes": [
+                (f"{r.name}: {self._settings(r.settings)}".strip(), r.description) for r in model.regimes
+            ],
+            "switches": _plain(map(self._switch, model.switches)),
+            "uncertain": [
+                (f"{u.name} ~ {u.distribution}({', '.join(map(text, u.arguments))})", u.description)
+                for u in model.uncertain
+            ],
             "reports": [self._equation(report, report.expr) for report in model.reports],
             "scenarios": _plain(scenarios),
             "guess": [self._equation(guess, guess.expr) for guess in model.guesses],
@@ -87,6 +91,22 @@ class _Listing:
         if model.terminal_value:
             aims["terminal value"] = self.text(model.terminal_value.expr)
         return aims
+
+    def _constraint(self, constraint: Constraint) -> str:
+        label = f"{constraint.name}: " if constraint.name else ""
+        level = constraint.probability
+        chance = "" if level is None else f" with probability {self.text(level)}"
+        return (
+            f"{label}{self.text(constraint.left)} {constraint.relation} {self.text(constraint.right)}{chance}"
+        )
+
+    def _switch(self, switch: Switch) -> str:
+        timing = f"{'at' if switch.kind == 'date' else switch.kind} {self.text(switch.expr)}"
+        resets = f" then {self._settings(switch.resets)}" if switch.resets else ""
+        return f"{switch.origin} -> {switch.target}: {timing}{resets}"
+
+    def _settings(self, settings: Iterable[tuple[str, sympy.Expr]]) -> str:
+        return ", ".join(f"{name} = {self.text(expr)}" for name, expr in settings)
 
     def _equation(self, part: Named, expr: sympy.Expr) -> Item:
         return f"{part.name} = {self.text(expr)}", part.description

@@ -10,6 +10,7 @@ compartments: S = 0.99; I = 0.01
 controls: L in [0, 1]
 flows: S -> I: beta*S*I*(1 - L); I ->: gamma*I
 """
+REGIMES = "regimes: a:\n b: beta = 1\nswitches: "
 STATE = "states: k = 1\n"
 
 CASES = [
@@ -110,9 +111,27 @@ CASES = [
     ("minimize: @I[old]", "indexing with [...] is not supported yet", "without"),
     ("minimize: sum(@a for a in age)", "'sum(... for ...)' is not supported yet", "without"),
     ('minimize: @series("a.csv", "b")', "'series(...)' is not supported yet", "without"),
-    ("regimes: @scarce: beta = 1\n cured:", "'regimes:' is not supported yet", "without"),
-    ("switches: @a -> b: rate 1/90 then S = 0, I = I + S", "'switches:' is not supported yet", "without"),
-    ("uncertain: @beta ~ normal(0.1, 0.01)", "'uncertain:' is not supported yet", "without"),
+    ("regimes: a: @S = 1", "not a parameter", "'then'"),
+    ("regimes: a:\n b: @bta = 1", "unknown parameter", "'beta'"),
+    ("regimes: a:\n b: beta = @I", "cannot depend on 'I'", "definitions"),
+    ("regimes: a:\n b: @beta = t", "changes over time", "constant"),
+    ("regimes: a: beta = 1, @beta = 2", "given twice", "keep one"),
+    (REGIMES + "a -> @c: rate 1", "unknown regime", "a, b"),
+    (REGIMES + "@a ->: rate 1", "each end", "->"),
+    (REGIMES + "a -> b: @probability 0.1", "continuous time", "'rate ...'"),
+    (REGIMES + "a -> b: @rate 0.1\ntime: discrete", "discrete time", "'probability ...'"),
+    (REGIMES + "a -> b: rate @-1", "is -1", "0 or more"),
+    (REGIMES + "a -> b: probability 0.6; a -> a: probability @0.6\ntime: discrete", "1.2", "at most"),
+    (REGIMES + "a -> b: at @I", "cannot depend on 'I'", "parameters"),
+    (REGIMES + "a -> b: at @1.5\ntime: discrete", "whole number", "2"),
+    (REGIMES + "a -> b: at 3; a -> a: at @3", "two switches", "keep one"),
+    (REGIMES + "a -> b: at 3 then @beta = 1", "not a state", "'regimes:'"),
+    ("uncertain: beta ~ @gauss(1, 2)", "unknown distribution", "normal"),
+    ("uncertain: beta ~ normal(1, @-2)", "standard deviation", "negative"),
+    ("uncertain: beta ~ @uniform(2, 1)", "no value", "lower end"),
+    ("uncertain: @S ~ normal(1, 2)", "not a parameter", "initial value"),
+    ("constraints: I <= 1 @with probability 0.9", "nothing is uncertain", "'uncertain:'"),
+    ("uncertain: beta ~ normal(1, 2)\nconstraints: I <= 1 with probability @95", "below 1", "95%"),
 ]
 
 

@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 __all__ = [
+    "Comparison",
     "Derivation",
     "Model",
     "ModelError",
     "Solution",
     "__version__",
+    "compare",
     "derive",
     "load",
     "parse",
@@ -22,10 +24,12 @@ __all__ = [
 
 # Each name is imported on first use, so that `epidsl --help` does not wait for sympy and CasADi.
 _HOMES = {
+    "Comparison": "epidsl.output.comparison",
     "Derivation": "epidsl.output.derivation",
     "Model": "epidsl.model.model",
     "ModelError": "epidsl.model.diagnostics",
     "Solution": "epidsl.output.solution",
+    "compare": "epidsl.api",
     "derive": "epidsl.api",
     "load": "epidsl.language.loading",
     "parse": "epidsl.language.loading",
@@ -34,10 +38,11 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
-    from epidsl.api import derive, simulate, solve
+    from epidsl.api import compare, derive, simulate, solve
     from epidsl.language.loading import load, parse
     from epidsl.model.diagnostics import ModelError
     from epidsl.model.model import Model
+    from epidsl.output.comparison import Comparison
     from epidsl.output.derivation import Derivation
     from epidsl.output.solution import Solution
 else:

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, get_args
 
@@ -14,6 +15,7 @@ from epidsl.output.progress import terminal_progress
 from epidsl.output.solution import Solution
 
 if TYPE_CHECKING:
+    from epidsl.output.comparison import Comparison
     from epidsl.output.derivation import Derivation
 
 ModelLike = Model | str | os.PathLike[str]
@@ -86,6 +88,52 @@ def derive(model: ModelLike, *, agent: Agent = "planner", expand: bool = False) 
     if errors := [*unsupported_switches(model), *unsupported_chances(model)]:
         raise ModelError(errors)
     return Derivation(model, agent, expand)
+
+
+def compare(
+    model: ModelLike,
+    other: ModelLike | None = None,
+    *,
+    agent: Agent = "planner",
+    other_agent: Agent | None = None,
+    against: str | None = None,
+    reports: Mapping[str, str] | None = None,
+    method: str = "auto",
+    tol: float = DEFAULT_TOLERANCE,
+) -> "Comparison":
+    """Set the planner beside private agents, or `model` beside `other`, such as `model.fix(L=0)`.
+
+    `other_agent` is by default `agent` if there is another model, and otherwise the other agent. `against`
+    names a state at which to compare the policies. `reports` are expressions over both sides, by name.
+    """
+    if other_agent is None:
+        other_agent = agent if other is not None else "planner" if agent == "private" else "private"
+    for chosen in (agent, other_agent):
+        require_choice("agent", chosen, get_args(Agent))
+    require_choice("method", method, _METHODS)
+    _check_tolerance(tol)
+    if not isinstance(against, str | None):
+        raise bad_argument(f"against must be the name of a state, not {against!r}")
+    if not isinstance(reports, Mapping | None):
+        raise bad_argument(f"reports must be a dict of expressions by name, not {reports!r}")
+    model = _as_model(model)
+
+    from epidsl.output.comparison import Comparison
+    from epidsl.studies import comparison
+
+    first = comparison.Side(model, agent)
+    second = comparison.Side(model if other is None else _as_model(other), other_agent)
+    with terminal_progress("Comparing") as progress:
+        compared = comparison.compare(
+            first,
+            second,
+            against=against,
+            reports=reports or {},
+            method=method,
+            tol=float(tol),
+            progress=progress,
+        )
+    return Comparison(compared)
 
 
 def _as_model(model: ModelLike) -> Model:

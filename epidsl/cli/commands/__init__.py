@@ -10,6 +10,7 @@ _NAMES = (
     "derive",
     "simulate",
     "solve",
+    "compare",
     "models",
     "new",
 )

@@ -1,0 +1,131 @@
+"""Both sides of a comparison in one figure: policies against a state, paths over time, and wedges."""
+
+import math
+import textwrap
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from epidsl.numeric.outcome import Outcome
+from epidsl.numeric.system import Array
+from epidsl.output.plots import COLOURS, DASHES, literal
+from epidsl.output.policy import policy_names
+from epidsl.output.timeline import eventful_until, is_flat, time_units
+from epidsl.studies.comparison import Compared, shared_policies
+from epidsl.studies.resampling import paths_at
+from epidsl.studies.wedge_paths import WedgePath
+
+_MOST_PANELS = 20
+_PANEL_INCHES = (3.8, 2.8)
+_WEDGE_STYLES = {"static": (COLOURS[2], "--"), "dynamic": (COLOURS[3], "-."), "total": (COLOURS[6], "-")}
+
+
+def draw_comparison(figure: Figure, compared: Compared, labels: Sequence[str]) -> None:
+    sides = compared.outcomes
+    panels = _panels(compared)
+    shown = panels[:_MOST_PANELS]
+    columns = 2 if len(shown) == 4 else min(len(shown), 3 if len(shown) <= 9 else 4)
+    rows = math.ceil(len(shown) / columns)
+    width = max(columns, 1.5) * _PANEL_INCHES[0]
+    figure.set_size_inches(width, max(rows, 1.1) * _PANEL_INCHES[1] + 0.8)
+    figure.set_layout_engine("constrained")
+    for index, draw in enumerate(shown, start=1):
+        axes = figure.add_subplot(rows, columns, index)
+        axes.margins(x=0)
+        draw(axes)
+        axes.ticklabel_format(useOffset=False, scilimits=(-4, 6))
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(alpha=0.25)
+
+    title = sides[0].model.title or Path(sides[0].model.source.file).name
+    if len(shown) < len(panels):
+        title += f" (the first {len(shown)} of {len(panels)} panels)"
+    figure.suptitle(literal(textwrap.fill(title, int(10 * width))))
+    figure.legend(
+        [Line2D([], [], color=COLOURS[index], linestyle=DASHES[index]) for index in range(len(sides))],
+        [
+            literal(label if side.status == "solved" else f"{label} ({side.status})")
+            for label, side in zip(labels, sides, strict=True)
+        ],
+        loc="outside lower center",
+        ncols=2,
+        frameon=False,
+    )
+
+
+def _panels(compared: Compared) -> list[Callable[[Axes], None]]:
+    first, second = sides = compared.outcomes
+    policies = [name for side in sides for name in policy_names(side.model)]
+    states = [state.name for side in sides for state in side.model.states]
+    names = [name for name in dict.fromkeys(policies + states) if name in first.paths or name in second.paths]
+    end = max(_end(side, names) for side in sides if side.paths)
+    panels: list[Callable[[Axes], None]] = []
+    if compared.against:
+        panels += [partial(_against, compared, name) for name in shared_policies(first.model, second.model)]
+    panels += [partial(_over_time, sides, name, end) for name in names]
+    if compared.wedges:
+        wedges = compared.wedges.by_name
+        panels += [partial(_wedge, first, c.name, wedges[c.name], end) for c in first.model.controls]
+    return panels
+
+
+def _end(side: Outcome, names: Sequence[str]) -> float:
+    if side.model.horizon.kind != "infinite":
+        return float(side.t[-1])
+    return eventful_until(side, [name for name in names if name in side.paths])
+
+
+def _against(compared: Compared, name: str, axes: Axes) -> None:
+    state, sides = compared.against, compared.outcomes
+    assert state is not None
+    for index, side in enumerate(sides):
+        if side.paths:
+            axes.plot(side.paths[state], side.paths[name], color=COLOURS[index], linestyle=DASHES[index])
+    crossings = [found for found in compared.crossings if found.control == name]
+    for found in crossings:
+        axes.plot(found.state, found.value, "o", color=COLOURS[6], markersize=4)
+    where = f", equal at {state} = {crossings[0].state:.4g}" if crossings else ""
+    axes.set_title(literal(f"{name} against {state}{where}"), fontsize="medium")
+    axes.set(xlabel=literal(state), ylabel=literal(name))
+
+
+def _over_time(sides: Sequence[Outcome], name: str, end: float, axes: Axes) -> None:
+    drawn = []
+    for index, side in enumerate(sides):
+        if name in side.paths:
+            t, path = side.t, side.paths[name]
+            if t[-1] < end:
+                t, path = np.append(t, end), np.append(path, paths_at(side, np.array([end]))[name])
+            drawn.append(_line(axes, side, t, path, end, COLOURS[index], DASHES[index]))
+    values = np.concatenate(drawn)
+    if len(values) and values[0] and is_flat(values):
+        axes.set_ylim(*sorted((0, 2 * values[0])))  # or rounding error would fill the panel
+    parts = (part for side in sides for part in (*side.model.controls, *side.model.states))
+    description = next((part.description for part in parts if part.name == name), "")
+    axes.set_title(literal(textwrap.fill(description, 40, max_lines=2)), fontsize="medium")
+    axes.set_ylabel(literal(name))
+
+
+def _wedge(side: Outcome, name: str, wedge: WedgePath, end: float, axes: Axes) -> None:
+    for part, style in _WEDGE_STYLES.items():
+        _line(axes, side, wedge.t, wedge.paths[part], end, *style)
+    axes.legend(axes.lines, _WEDGE_STYLES, fontsize="small", framealpha=0.7)
+    axes.set_title(literal(f"wedge in {name}, along the planner's path"), fontsize="medium")
+
+
+def _line(axes: Axes, side: Outcome, t: Array, path: Array, end: float, colour: str, dashes: str) -> Array:
+    """Draw a path up to the time `end`, and return the values drawn."""
+    count = int(np.searchsorted(t, end)) + 1
+    values = np.ma.masked_invalid(path[:count])
+    steps = "steps-post" if side.model.clock == "discrete" else "default"
+    axes.plot(t[:count], values, color=colour, linestyle=dashes, drawstyle=steps)
+    units = time_units(side.model)
+    axes.set_xlabel(literal(f"time ({units})" if units else "time"))
+    if end > t[0]:
+        axes.set_xlim(t[0], end)
+    return values.compressed()

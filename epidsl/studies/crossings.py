@@ -1,0 +1,104 @@
+"""Where two policies are equal at the same value of a state."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from epidsl.numeric.system import Array
+from epidsl.studies.courses import Course
+
+_CLOSE = 1e-3  # of the policies' range: a gap that counts as a difference
+_STEP = 4  # a meeting is located from the gaps _CLOSE, _CLOSE/_STEP and _CLOSE/_STEP^2
+_MOST_CROSSINGS = 20
+
+Gap = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Crossing:
+    """`kind` is "cross" where the policies swap order, and "meet" where they become equal and do not."""
+
+    control: str
+    kind: Literal["cross", "meet"]
+    state: float
+    value: float
+    times: tuple[float, float]
+
+
+def find_crossings(first: Course, second: Course, control: str) -> list[Crossing]:
+    """In the order of the first run. Policies that agree at the start, or only in the limit, do not cross."""
+    levels = _shared_levels(first, second)
+    if len(levels) < 2:
+        return []
+    policies = np.array([course.at(levels)[control] for course in (first, second)])
+    known = np.isfinite(policies).all(axis=0)
+    levels, policies = levels[known], policies[:, known]
+    if len(levels) < 2 or not policies.any():
+        return []
+    close = _CLOSE * max(np.ptp(policies), 0.1 * abs(policies).max())
+    gaps = (policies[0] - policies[1]) / close
+    apart = np.flatnonzero(abs(gaps) > 1)
+
+    found: list[Crossing] = []
+    for before, after in zip(apart, [*apart[1:], None], strict=False):
+        side = np.sign(gaps[before])
+        swaps = after is not None and side * gaps[after] < 0
+        stretch = slice(before, None if after is None else after + 1)
+        if (side * gaps[stretch]).min() > _STEP**-2:
+            continue
+
+        def gap(at: Array, side: float = side) -> Array:
+            return side * (first.at(at)[control] - second.at(at)[control]) / close
+
+        level, reach = _point_of_contact(gap, levels[stretch], side * gaps[stretch], swaps)
+        beyond = (levels[-1] - level) * np.sign(levels[-1] - levels[0])
+        if after is None and beyond <= max(reach, _CLOSE * np.ptp(levels)):
+            continue
+        at = np.array([level])
+        found.append(
+            Crossing(
+                control=control,
+                kind="cross" if swaps else "meet",
+                state=level,
+                value=float(first.at(at)[control][0]),
+                times=(float(first.times_at(at)[0]), float(second.times_at(at)[0])),
+            )
+        )
+        if len(found) == _MOST_CROSSINGS:
+            break
+    return found
+
+
+def _shared_levels(first: Course, second: Course) -> Array:
+    if not (first.direction and second.direction):
+        return np.empty(0)
+    low, high = max(first.span[0], second.span[0]), min(first.span[1], second.span[1])
+    levels = np.unique(np.concatenate([first.values, second.values, np.linspace(low, high, 1000)]))
+    return levels[(levels >= low) & (levels <= high)][:: first.direction]
+
+
+def _point_of_contact(gap: Gap, levels: Array, gaps: Array, swaps: bool) -> tuple[float, float]:
+    """Where a gap that starts above 1 closes, and how far that is from where it falls to 1.
+
+    Once two policies coincide their gap is noise, whose zeros mean nothing. So the point is extrapolated
+    from larger gaps, which is exact for a gap that closes like any power of the distance.
+    """
+    far, middle, near = (_first_below(gap, levels, gaps, _STEP**-power) for power in range(3))
+    shrinks = (near - middle) / (middle - far) if middle != far else 0.0
+    contact = near + (near - middle) * shrinks / (1 - shrinks) if 0 < shrinks < 0.8 else near
+    reach = abs(contact - far)
+    if swaps and abs((zero := _first_below(gap, levels, gaps, 0.0)) - contact) <= reach:
+        return zero, reach
+    return float(np.clip(contact, levels.min(), levels.max())), reach
+
+
+def _first_below(gap: Gap, levels: Array, gaps: Array, height: float) -> float:
+    index = int(np.argmax(gaps <= height))
+    above, below = levels[index - 1], levels[index]
+    for _ in range(4):
+        grid = np.linspace(above, below, 65)
+        index = 1 + int(np.argmax(np.append(gap(grid[1:-1]) <= height, True)))
+        above, below = grid[index - 1], grid[index]
+    return float(below)

@@ -1,0 +1,134 @@
+"""The wedges of `symbolic.wedges` along the planner's path.
+
+States, controls and the planner's shadow values all come from that path. Only the agent's own shadow values
+come from the equilibrium: from where it has the same state if that is all they depend on, and otherwise from
+the same date.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import sympy
+
+from epidsl.model.expressions import TIME, names_in
+from epidsl.model.model import Model
+from epidsl.model.rewriting import placed_expressions
+from epidsl.numeric.outcome import Outcome
+from epidsl.numeric.system import Array, System
+from epidsl.studies.courses import Course
+from epidsl.studies.resampling import points_of
+from epidsl.symbolic.calculus import without_aggregates
+from epidsl.symbolic.tidy import tidy
+from epidsl.symbolic.wedges import wedges
+
+PARTS = ("static", "dynamic", "total", "external")
+
+_REACHED = 1e-4  # of the planner's range: a state this near to an equilibrium's is taken for it
+
+Prices = dict[str, Array]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class WedgePath:
+    """One condition's wedge. `formulas` and `paths` have a key for each of `PARTS`."""
+
+    formulas: Mapping[str, sympy.Expr]
+    t: Array
+    paths: Mapping[str, Array]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class WedgePaths:
+    model: Model  # with the named derivatives that the formulas use
+    by_name: Mapping[str, WedgePath]  # controls, then states
+    matched_by: Literal["state", "time"]
+
+
+def wedge_paths(planner: Outcome, private: Outcome, equilibrium_of: Callable[[Model], Outcome]) -> WedgePaths:
+    """Both outcomes are of one model, and have paths. `equilibrium_of` solves it from another start."""
+    found = wedges(planner.model)
+    formulas = {
+        wedge.name: [
+            tidy(without_aggregates(expr))
+            for expr in (wedge.static, wedge.dynamic, wedge.total, wedge.at_same_values)
+        ]
+        for wedge in (*found.controls, *found.states)
+    }
+    exprs = [expr for parts in formulas.values() for expr in parts]
+    system, points = System(found.model), points_of(planner, planner.t, planner.paths)
+    needed = set().union(*map(names_in, exprs)) - system.names
+    twins = {price.name: twin.name for price, twin in found.private.items() if twin.name in needed}
+
+    by_state = _depends_on_one_state(private)
+    if not twins:
+        own = {}
+    elif by_state:
+        own = _prices_at_same_state(planner, private, equilibrium_of)
+    else:
+        own = _prices(private, np.where(planner.t <= private.t[-1], planner.t, np.nan))
+    prices = dict.fromkeys(needed, np.full(len(planner.t), np.nan)) | _prices(planner, planner.t)
+    prices |= {twin: own[name] for name, twin in twins.items() if name in own}
+
+    # Slopes such as that of (T/X)^0 have a limit at X = 0, but no value.
+    points = replace(points, states=np.where(points.states == 0, 1e-100, points.states), extras=prices)
+    rows = system.evaluate(exprs, points).reshape(len(formulas), len(PARTS), -1)
+    by_name = {
+        name: WedgePath(
+            formulas=dict(zip(PARTS, parts, strict=True)),
+            t=planner.t,
+            paths=dict(zip(PARTS, values, strict=True)),
+        )
+        for (name, parts), values in zip(formulas.items(), rows, strict=True)
+    }
+    return WedgePaths(model=found.model, by_name=by_name, matched_by="state" if by_state else "time")
+
+
+def _depends_on_one_state(private: Outcome) -> bool:
+    """Whether the equilibrium is a function of one state, which passes through every value on its way."""
+    model = private.model
+    return (
+        len(model.states) == 1
+        and model.clock == "continuous"
+        and model.horizon.kind == "infinite"
+        and not (model.objective and model.objective.is_whole)
+        and not any(control.constant for control in model.controls)
+        and all(constraint.along_path for constraint in model.constraints)
+        and not any(TIME.name in model.depends_on(expr) for expr, _ in placed_expressions(model))
+    )
+
+
+def _prices(outcome: Outcome, times: Array) -> Prices:
+    """The symbols of an outcome's conditions at each time; NaN where the time is."""
+    known = np.isfinite(times)
+    read = outcome.conditions_at or outcome.sampler
+    if read is None:
+        return {}
+    values = read(np.where(known, times, 0.0))
+    return {name: np.where(known, value, np.nan) for name, value in values.items()}
+
+
+def _prices_at_same_state(
+    planner: Outcome, private: Outcome, equilibrium_of: Callable[[Model], Outcome]
+) -> Prices:
+    (state,) = planner.model.states
+    levels = planner.paths[state.name]
+    margin = _REACHED * np.ptp(levels) + 1e-9 * abs(levels[0])
+
+    def times_in(equilibrium: Outcome) -> Array:
+        course = Course.of(equilibrium, state.name)
+        low, high = course.span
+        return np.where((levels >= low - margin) & (levels <= high + margin), course.times_at(levels), np.nan)
+
+    times = times_in(private)
+    prices = _prices(private, times)
+    has_settled = np.ptp(levels[planner.t >= 0.9 * planner.t[-1]]) <= 1e-2 * np.ptp(levels)
+    if np.isnan(times).any() and has_settled:
+        # The planner ends up where the equilibrium never goes. One that starts there comes back over the gap.
+        start = replace(state, initial=sympy.Float(levels[-1]))
+        other = equilibrium_of(replace(private.model, states=(start,), reports=()))
+        if other.status == "solved":
+            more = _prices(other, times_in(other))
+            prices = {name: np.where(np.isnan(times), more[name], row) for name, row in prices.items()}
+    return prices

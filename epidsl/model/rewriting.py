@@ -28,7 +28,7 @@ def rewrite_expressions(model: Model, rewrite: Callable[[sympy.Expr], sympy.Expr
     """A model with `rewrite` applied to its functions and to everything in `placed_expressions`."""
 
     def changed(part: _Part) -> _Part:
-        return replace(part, expr=rewrite(part.expr))  # type: ignore[return-value]
+        return replace(part, expr=rewrite(part.expr))
 
     return replace(
         model,

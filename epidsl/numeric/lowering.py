@@ -10,7 +10,7 @@ import sympy
 from sympy.core.function import AppliedUndef
 from sympy.core.relational import Relational
 
-from epidsl.model.expressions import TIME, Abs, Aggregate, If, Max, Min, Series
+from epidsl.model.expressions import TIME, Abs, Aggregate, If, Max, Min, Node, Series
 from epidsl.model.model import Model
 
 _FUNCTIONS: dict[type, Callable[..., ca.SX]] = {
@@ -34,6 +34,13 @@ _COMPARISONS: dict[str, Callable[[ca.SX, ca.SX], ca.SX]] = {
     "==": operator.eq,
     "!=": operator.ne,
 }
+
+
+class Profile(Node):
+    """A function of time that a solver supplies, by a subclass of its own."""
+
+    keyword = "profile"
+    lowered: Callable[[ca.SX, ca.SX], ca.SX]  # of the time and the side
 
 
 class Lowering:
@@ -108,6 +115,9 @@ class Lowering:
             series = self.model.series[int(expr.args[0])]
             time = ca.fmin(ca.fmax(self(expr.args[1]), series.times[0]), series.times[-1])
             return ca.pw_lin(time, ca.DM(series.times), ca.DM(series.values))
+        if isinstance(expr, Profile):
+            time = self(expr.args[0])
+            return expr.lowered(time, time if self.side is None else self.side)
         if isinstance(expr, AppliedUndef):
             return self(self.model.inline_functions(expr))
         return _FUNCTIONS[type(expr)](*map(self, expr.args))

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from epidsl.model.diagnostics import Diagnostic, Source
 from epidsl.model.model import Agent, Model
 from epidsl.numeric.system import Array
+
+if TYPE_CHECKING:
+    from epidsl.numeric.continuous.trajectory import Trajectory
 
 Status = Literal["solved", "inaccurate", "infeasible", "unbounded", "failed"]
 Progress = Callable[[str], None]
@@ -70,3 +73,6 @@ class Outcome:
     broken_constraints: tuple[Diagnostic, ...] = ()
     details: Mapping[str, float | int | str] = field(default_factory=dict)  # mesh size, horizon, starts
     sampler: Callable[[Array], Mapping[str, Array]] | None = None  # every path, at any times of the run
+    # Along the path, every symbol that the derived conditions use and the model does not declare.
+    conditions_at: Callable[[Array], Mapping[str, Array | float]] | None = None
+    runs: tuple["Trajectory", ...] = ()  # the optimum and its rivals, as starts for a neighbouring problem

@@ -4,7 +4,9 @@ Objective and constraints are `B f(A w) + C w`, with sparse constant A, B and C.
 those of the small functions, so building the program for a new mesh costs almost nothing.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import casadi as ca
@@ -12,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from epidsl.numeric.native import quiet_native_code
-from epidsl.numeric.system import Array
+from epidsl.numeric.system import Array, call_at_columns
 
 Index = NDArray[np.int_]
 OBJECTIVE_ROW = 0
@@ -51,16 +53,20 @@ class Kernel:
         self, inputs: ca.SX, settings: ca.SX, outputs: ca.SX, inert: int = 0, has_branches: bool = False
     ):
         outputs = ca.cse(outputs)
-        weights, active = ca.SX.sym("weights", outputs.numel()), inputs[inert:]
         options = {"allow_reverse": False} if has_branches else {}
-        jacobian = ca.jacobian(outputs, active, options)
-        gradient = jacobian.T @ weights if has_branches else ca.gradient(ca.dot(weights, outputs), active)
-        hessian = ca.jacobian(gradient, active, {"allow_reverse": False})
+        jacobian = ca.jacobian(outputs, inputs[inert:], options)
+        self._parts = inputs, settings, outputs, jacobian, inert, has_branches
         jacobian = ca.horzcat(ca.SX(outputs.numel(), inert), jacobian)
-        hessian = ca.diagcat(ca.SX(inert, inert), hessian)
         self.value = ca.Function("value", [inputs, settings], [ca.densify(outputs)])
         self.jacobian = ca.Function("jacobian", [inputs, settings], [jacobian], {"cse": True})
-        self.hessian = ca.Function("hessian", [inputs, settings, weights], [hessian], {"cse": True})
+
+    @cached_property
+    def hessian(self) -> ca.Function:
+        inputs, settings, outputs, jacobian, inert, has_branches = self._parts
+        weights, active = ca.SX.sym("weights", outputs.numel()), inputs[inert:]
+        gradient = jacobian.T @ weights if has_branches else ca.gradient(ca.dot(weights, outputs), active)
+        hessian = ca.diagcat(ca.SX(inert, inert), ca.jacobian(gradient, active, {"allow_reverse": False}))
+        return ca.Function("hessian", [inputs, settings, weights], [hessian], {"cse": True})
 
     def is_linear_in(self, index: int) -> bool:
         return not self.hessian.sparsity_out(0).has_nz(index, index)
@@ -96,22 +102,34 @@ class Block:
         self._fed, self._collected = _Entries(), _Entries()
         self.feed, self.collect = self._fed.add, self._collected.add
 
-    def terms(self, w: ca.MX, weights: ca.MX, scale: Array, row_scale: Array) -> tuple[ca.MX, ca.MX, ca.MX]:
-        """Its part of the rows, of their Jacobian, and of the Hessian of their weighted sum."""
+    def terms(self, w: ca.MX, weights: ca.MX | None, scale: Array, row_scale: Array) -> list[ca.MX]:
+        """Its part of the rows, of their Jacobian and, given weights, of the Hessian of their weighted sum."""
         gather = self._fed.matrix(np.ones(self.inputs.size), scale)
         scatter = self._collected.matrix(1 / row_scale, np.ones(self.outputs.size))
         inputs = ca.reshape(gather @ w, -1, self.count)
-        output_weights = ca.reshape(scatter.T @ weights, -1, self.count)
 
         def diagonal(function: ca.Function, *more: ca.MX) -> ca.MX:
             blocks = function.map(self.count)(inputs, self.settings, *more)
             return ca.sparsity_cast(blocks, ca.kron(ca.Sparsity.diag(self.count), function.sparsity_out(0)))
 
-        return (
-            scatter @ ca.vec(self.kernel.value.map(self.count)(inputs, self.settings)),
-            scatter @ diagonal(self.kernel.jacobian) @ gather,
-            gather.T @ diagonal(self.kernel.hessian, output_weights) @ gather,
-        )
+        values = scatter @ ca.vec(self.kernel.value.map(self.count)(inputs, self.settings))
+        terms = [values, scatter @ diagonal(self.kernel.jacobian) @ gather]
+        if weights is not None:
+            output_weights = ca.reshape(scatter.T @ weights, -1, self.count)
+            terms.append(gather.T @ diagonal(self.kernel.hessian, output_weights) @ gather)
+        return terms
+
+
+@dataclass(frozen=True)
+class Equations:
+    """A program's equality rows in its free variables, all scaled. `values` gives every variable and row."""
+
+    guess: Array
+    lower: Array
+    upper: Array
+    residual: Callable[[Array], Array]
+    jacobian: Callable[[Array], tuple[Array, Index, Index]]  # compressed by columns
+    values: Callable[[Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -187,16 +205,48 @@ class Program:
             stats["iter_count"],
         )
 
-    def _solver(self, ipopt: dict[str, object]) -> tuple[ca.Function, ca.Function]:
+    def equations(self) -> Equations:
         scale, row_scale = self._variables[1], self._rows[0]
-        w, nothing = ca.MX.sym("w", len(scale)), ca.MX.sym("p", 0)
-        objective_weight, multipliers = ca.MX.sym("objective"), ca.MX.sym("multipliers", len(row_scale) - 1)
+        guess, lower, upper = self._variables[[0, 2, 3]] / scale
+        free, equal = np.flatnonzero(lower < upper), np.flatnonzero(self._rows[1] == self._rows[2])
+        w = ca.MX.sym("w", len(scale))
+        rows, jacobian = self._assembled(w, None)
+        jacobian = jacobian[equal.tolist(), free.tolist()]
+        pattern = np.array(jacobian.sparsity().row()), np.array(jacobian.sparsity().colind())
+        all_rows, entries = ca.Function("rows", [w], [rows]), ca.Function("entries", [w], [jacobian])
+
+        def whole(unknowns: Array) -> Array:
+            values = guess.copy()
+            values[free] = unknowns
+            return values
+
+        def call(function: ca.Function, unknowns: Array) -> Array:
+            return call_at_columns(function, whole(unknowns)[:, None])[0][:, 0]
+
+        return Equations(
+            guess[free],
+            lower[free],
+            upper[free],
+            lambda unknowns: (call(all_rows, unknowns) - self._rows[1] / row_scale)[equal],
+            lambda unknowns: (call(entries, unknowns), *pattern),
+            lambda unknowns: (whole(unknowns) * scale, call(all_rows, unknowns) * row_scale),
+        )
+
+    def _assembled(self, w: ca.MX, weights: ca.MX | None) -> list[ca.MX]:
+        scale, row_scale = self._variables[1], self._rows[0]
         linear = self._linear.matrix(1 / row_scale, scale)
-        rows, jacobian, hessian = linear @ w, ca.MX(linear), ca.MX(len(scale), len(scale))
+        totals = [linear @ w, ca.MX(linear), ca.MX(len(scale), len(scale))][: 2 if weights is None else 3]
         for block in self._blocks:
-            terms = block.terms(w, ca.vertcat(objective_weight, multipliers), scale, row_scale)
-            rows, jacobian, hessian = rows + terms[0], jacobian + terms[1], hessian + terms[2]
-        rows = ca.densify(rows)
+            totals = [a + b for a, b in zip(totals, block.terms(w, weights, scale, row_scale), strict=True)]
+        return [ca.densify(totals[0]), *totals[1:]]
+
+    def _solver(self, ipopt: dict[str, object]) -> tuple[ca.Function, ca.Function]:
+        w, nothing = ca.MX.sym("w", self._variables.shape[1]), ca.MX.sym("p", 0)
+        objective_weight, multipliers = (
+            ca.MX.sym("objective"),
+            ca.MX.sym("multipliers", self._rows.shape[1] - 1),
+        )
+        rows, jacobian, hessian = self._assembled(w, ca.vertcat(objective_weight, multipliers))
         objective, constraints = rows[0], rows[1:]
         options = {
             "ipopt": ipopt,

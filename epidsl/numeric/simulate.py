@@ -6,6 +6,7 @@ from epidsl.model.diagnostics import Diagnostic, ModelError
 from epidsl.model.model import Model
 from epidsl.numeric.continuous.simulation import simulate_continuous
 from epidsl.numeric.outcome import DEFAULT_TOLERANCE, Outcome, Progress
+from epidsl.numeric.phases import with_dated_regimes
 from epidsl.numeric.support import require_supported
 
 
@@ -28,8 +29,11 @@ def simulate(
             )
             for control in model.controls
         )
-    outcome = simulate_continuous(model, until, tol, progress or (lambda message: None))
+    outcome = simulate_continuous(with_dated_regimes(model), until, tol, progress or (lambda message: None))
+    outcome = replace(outcome, model=model)
     if must_be_feasible and outcome.broken_constraints:
-        reason = replace(outcome.broken_constraints[0], severity="error", hint="no control is free to prevent it")
+        reason = replace(
+            outcome.broken_constraints[0], severity="error", hint="no control is free to prevent it"
+        )
         return replace(outcome, status="infeasible", reason=reason)
     return replace(outcome, warnings=(*outcome.broken_constraints, *outcome.warnings))

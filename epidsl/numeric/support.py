@@ -5,7 +5,9 @@ from epidsl.model.model import Model
 
 
 def require_supported(model: Model) -> None:
-    errors = [*unsupported_switches(model), *unsupported_chances(model)]
+    errors = unsupported_chances(model)
+    if any(switch.kind != "date" for switch in model.switches):
+        errors += unsupported_switches(model)
     if model.clock == "discrete":
         errors.append(Diagnostic("`time: discrete` is not supported yet", model.source))
     errors += [Diagnostic("`calibrate:` is not supported yet", part.source) for part in model.calibrations]

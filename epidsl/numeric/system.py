@@ -1,20 +1,22 @@
 """A model's variables as CasADi symbols, and its expressions as functions of many points at once."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from epidsl.model.expressions import TIME, names_in
+from epidsl.model.expressions import TIME, names_in, symbol
 from epidsl.model.model import Model
 from epidsl.model.parts import Control, State
 from epidsl.numeric.lowering import Lowering
 
 Array = NDArray[np.float64]
+_Built = TypeVar("_Built")
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ def call_at_columns(function: ca.Function, *inputs: Array | float) -> list[Array
     outputs = [np.empty((count, function.nnz_out(i))) for i in range(function.n_out())]
     if count:
         # Going through DM costs far more than the evaluation itself.
-        buffer, run = function.map(count).buffer()
+        buffer, run = (function.map(count) if count > 1 else function).buffer()
         columns = [
             np.array(np.broadcast_to(np.transpose(value), (count, function.nnz_in(i))), float, order="C")
             for i, value in enumerate(inputs)
@@ -55,19 +57,68 @@ def column(items: Sequence[ca.SX]) -> ca.SX:
     return ca.densify(ca.vertcat(ca.SX(0, 1), *items))
 
 
-class System:
-    """The symbols `t, side, x, u, p` of a model, with `lower` to build on them."""
+class _Compiled:
+    """What is built from a model's formulas alone, and so serves for any values of its parameters."""
 
     def __init__(self, model: Model) -> None:
-        self.model = model
         self.t, self.side = ca.SX.sym("t"), ca.SX.sym("side")
         self.x = ca.SX.sym("x", len(model.states))
         self.u = ca.SX.sym("u", len(model.controls))
         self.p = ca.SX.sym("p", len(model.parameters))
+        self.built: dict[Hashable, Any] = {}
+
+
+_RECENT: dict[Hashable, _Compiled] = {}
+_MOST_RECENT = 12
+
+
+def _compiled(model: Model) -> _Compiled:
+    functions = [
+        (f.name, f.expr.xreplace({argument: symbol(f"#{i}") for i, argument in enumerate(f.arguments)}))
+        for f in model.functions
+    ]
+    formulas = (
+        *((part.name, type(part)) for part in (*model.parameters, *model.states)),
+        *(model.controls, model.definitions, *functions, *model.laws.values(), model.series, model.switches),
+        *(
+            model.clock,
+            model.objective,
+            model.discount,
+            model.terminal_value,
+            model.constraints,
+            model.horizon,
+        ),
+    )
+    compiled = _RECENT[formulas] = _RECENT.pop(formulas, None) or _Compiled(model)
+    for stale in list(_RECENT)[:-_MOST_RECENT]:
+        _RECENT.pop(stale, None)
+    return compiled
+
+
+class System:
+    """The symbols `t, side, x, u, p` of a model, with `lower` to build on them."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, compiled = model, _compiled(model)
+        self.t, self.side, self.x, self.u, self.p = (
+            compiled.t,
+            compiled.side,
+            compiled.x,
+            compiled.u,
+            compiled.p,
+        )
+        self._built = compiled.built
         self.parameters: Array = np.array([parameter.value for parameter in model.parameters], float)
         self.lower = Lowering(model, self.bindings(), self.side)
         self.names = self.lower.bindings.keys() | {definition.name for definition in model.definitions}
-        self._functions: dict[tuple[sympy.Basic, ...], tuple[ca.Function, list[str]]] = {}
+
+    def shared(self, key: Hashable, build: Callable[[], _Built]) -> _Built:
+        """Built once for all models that differ from this one only in parameter and initial values."""
+        if key not in self._built:
+            if len(self._built) > 2000:
+                self._built.clear()
+            self._built[key] = build()
+        return self._built[key]
 
     def bindings(self, x: ca.SX | None = None, u: ca.SX | None = None) -> dict[str, ca.SX]:
         """What each name stands for, with states or controls replaced where given."""
@@ -82,7 +133,7 @@ class System:
 
     def evaluate(self, exprs: Sequence[sympy.Basic], points: Points) -> Array:
         """A row for each expression, and a column for each point."""
-        function, extra_names = self._function(tuple(exprs))
+        function, extra_names = self.shared(tuple(exprs), lambda: self._function(exprs))
         extras = np.empty((len(extra_names), len(points.t)))
         for row, name in zip(extras, extra_names, strict=True):
             row[:] = points.extras[name]
@@ -113,14 +164,11 @@ class System:
             self.constants([part.bounds.upper for part in parts]),
         )
 
-    def _function(self, exprs: tuple[sympy.Basic, ...]) -> tuple[ca.Function, list[str]]:
-        if exprs not in self._functions:
-            names = sorted(set().union(*map(names_in, exprs)) - self.names)
-            extras = ca.SX.sym("extra", len(names))
-            lower = self.lower
-            if names:
-                more = {name: extras[i] for i, name in enumerate(names)}
-                lower = Lowering(self.model, {**lower.bindings, **more}, self.side)
-            inputs = [self.t, self.side, self.x, self.u, self.p, extras]
-            self._functions[exprs] = ca.Function("values", inputs, [column([*map(lower, exprs)])]), names
-        return self._functions[exprs]
+    def _function(self, exprs: Sequence[sympy.Basic]) -> tuple[ca.Function, list[str]]:
+        names = sorted(set().union(*map(names_in, exprs)) - self.names)
+        extras, lower = ca.SX.sym("extra", len(names)), self.lower
+        if names:
+            more = {name: extras[i] for i, name in enumerate(names)}
+            lower = Lowering(self.model, {**lower.bindings, **more}, self.side)
+        inputs = [self.t, self.side, self.x, self.u, self.p, extras]
+        return ca.Function("values", inputs, [column([*map(lower, exprs)])]), names

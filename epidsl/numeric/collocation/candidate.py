@@ -44,10 +44,15 @@ class Guess:
     quantities: Mapping[str, float] = field(default_factory=dict)
     smoothing: float = FIRST_SMOOTHING
     tail: Tail | None = None
+    parent: "Candidate | None" = None  # the solution that this guess was made from
+
+    @property
+    def solved(self) -> "Candidate | None":
+        return self if isinstance(self, Candidate) else self.parent
 
     def on(self, mesh: Mesh) -> "Guess":
         path = on_edges(self.path, mesh.edges)
-        return Guess(self.start, mesh, path, self.quantities, self.smoothing, self.tail)
+        return Guess(self.start, mesh, path, self.quantities, self.smoothing, self.tail, self.solved)
 
     def halved(self) -> "Guess":
         return self.on(self.mesh.split(np.full(self.mesh.count, 2)))
@@ -73,9 +78,9 @@ class Candidate(Guess):
     cost: float
     size: float
     duals: Duals
-    settings: Array
     row_sizes: Array
     iterations: int
+    costate_errors: Array | None = None  # for each interval, where the method has its own estimate
 
     @property
     def converged(self) -> bool:

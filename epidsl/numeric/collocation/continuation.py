@@ -28,11 +28,10 @@ def runs_of(search: Search, best: Verified) -> Iterator[Trajectory]:
     """The optimal path, then ever longer ones for as long as they could show something new."""
     model, tol, progress = search.problem.model, search.tol, search.refiner.progress
     whole = search.refiner.shadows(best.candidate).public_run()
-    run = piece = whole.until(_trusted_end(search, best))
+    run = piece = whole.until(trusted_end(search, best))
     yield run
-    can_restart = (
-        search.problem.infinite and not search.problem.quantities and search.starts.intervals is None
-    )
+    is_time_consistent = not search.problem.quantities and search.refiner.setup.agent == "planner"
+    can_restart = search.problem.infinite and is_time_consistent and search.starts.intervals is None
     for _ in range(_MOST_RESTARTS if can_restart and best.passed else 0):
         if not _may_show_more(run, model):
             return
@@ -44,19 +43,19 @@ def runs_of(search: Search, best: Verified) -> Iterator[Trajectory]:
         if found is None or not found[0].passed:
             return
         whole = search.refiner.shadows(found[0].candidate).public_run()
-        piece = whole.until(_trusted_end(search, found[0]))
+        piece = whole.until(trusted_end(search, found[0]))
         run = run.followed_by(piece)
         yield run
 
 
-def _trusted_end(search: Search, best: Verified) -> float:
-    path, shorter, problem = best.candidate.path, best.shorter, search.problem
+def trusted_end(search: Search, best: Verified) -> float:
+    path, shorter, problem, setup = best.candidate.path, best.shorter, search.problem, search.refiner.setup
     if shorter is None:
         return path.end
     points = path.at_nodes((1.0,))
     t, states = points.t, points.states
     doubtful = np.zeros(len(t), bool)
-    if search.setup.kernels.varying.any() and not problem.model.objective.is_whole:  # type: ignore[union-attr]
+    if setup.kernels.varying.any() and problem.payoff != 0 and setup.method == "collocation":
         doubtful |= points.discount < _FAINTEST_TRUSTED_DISCOUNT
     if not path.is_at_rest(1e-5):
         # Close to the cut-off the path bends. Where the cut-off before it bent the path little, it is sound.
@@ -65,7 +64,7 @@ def _trusted_end(search: Search, best: Verified) -> float:
             sizes, 1e-3 * sizes[:, -1:]
         )
         doubtful |= (apart.any(axis=0) & (t > shorter.path.end / 3)) | (t > shorter.path.end)
-    return float(t[max(np.argmax(doubtful) - 1, 0)]) if doubtful.any() else path.end
+    return float(t[max(int(np.argmax(doubtful)) - 1, 0)]) if doubtful.any() else path.end
 
 
 def _may_show_more(run: Trajectory, model: Model) -> bool:
@@ -89,7 +88,7 @@ def _restarted(model: Model, run: Trajectory) -> Model:
         replace(control, bounds=Bounds(lower=value, upper=value)) if control.constant else control
         for control, value in zip(model.controls, map(sympy.Float, end.controls[:, 0]), strict=True)
     )
-    return replace(later, states=states, controls=controls, guesses=())
+    return replace(later, states=states, controls=controls, guesses=(), switches=())
 
 
 def _remainder(whole: Trajectory, start: float, search: Search) -> Hint:
@@ -99,4 +98,10 @@ def _remainder(whole: Trajectory, start: float, search: Search) -> Hint:
         points = whole.sample(t + start, side + start)
         return replace(points, t=t, side=side, discount=points.discount / discount)
 
-    return Hint("the path so far", search.first_guesses[0].mesh.edges, sample)
+    return Hint(
+        "the path so far",
+        np.append(0, whole.edges[whole.edges > start] - start)
+        if whole.end > start
+        else search.first_guesses[0].mesh.edges,
+        sample,
+    )

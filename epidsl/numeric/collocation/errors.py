@@ -6,7 +6,7 @@ import numpy as np
 
 from epidsl.numeric.collocation import radau
 from epidsl.numeric.collocation.candidate import Candidate
-from epidsl.numeric.collocation.transcription import Setup
+from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.continuous.integration import NODES
 from epidsl.numeric.continuous.piecewise import Piecewise, node_times
 from epidsl.numeric.continuous.trajectory import GAUSS_NODES, GAUSS_WEIGHTS
@@ -41,10 +41,10 @@ class MeshErrors:
 
 
 def mesh_errors(setup: Setup, candidate: Candidate) -> MeshErrors:
-    path, kernels = candidate.path, setup.kernels
+    path = candidate.path
     sizes = setup.scaling.states(path)
-    stepper = kernels.smooth_stepper
-    stepper.settings = candidate.settings
+    stepper = setup.smooth_stepper
+    stepper.settings = setup.rounding(candidate)
     values = np.full((candidate.mesh.count, len(NODES), path.coordinates.size), np.nan)
     for k, (start, end) in enumerate(zip(path.edges[:-1], path.edges[1:], strict=True)):
         stepped = stepper.step(start, end, path.z.values[k, 0], path.u.values[k], sizes[k])
@@ -84,7 +84,7 @@ def _outputs(setup: Setup, candidate: Candidate, z: Piecewise, nodes: Array | tu
     controls = np.clip(path.u.at_nodes(nodes), lower, upper).reshape(len(t), -1).T
     quantities = np.outer(list(candidate.quantities.values()), np.ones(len(t)))
     inputs = np.vstack([t, np.repeat(candidate.mesh.lengths, len(nodes)), side, states, controls, quantities])
-    outputs = call_at_columns(setup.kernels.point.value, inputs, candidate.settings)[0]
+    outputs = call_at_columns(setup.kernels.point.value, inputs, setup.settings(candidate))[0]
     return outputs.T.reshape(candidate.mesh.count, len(nodes), -1)
 
 
@@ -92,7 +92,7 @@ def _objective_errors(setup: Setup, candidate: Candidate, integrated: Piecewise)
     """The error in each interval's payoff, plus the error in its last state priced at the shadow value."""
     kernels, path, mesh = setup.kernels, candidate.path, candidate.mesh
     exact = GAUSS_WEIGHTS @ _outputs(setup, candidate, integrated, GAUSS_NODES)
-    errors = exact - radau.WEIGHTS @ _outputs(setup, candidate, path.z, radau.POINTS)
+    errors = exact - setup.quadrature[1] @ _outputs(setup, candidate, path.z, setup.quadrature[0])
     total = errors[:, kernels.payoff].copy()
     for quantity, error in zip(kernels.integrals, errors[:, kernels.integrands].T, strict=True):
         within = slice(*sorted((mesh.node(quantity.start), mesh.node(quantity.end))))
@@ -145,6 +145,8 @@ def _jumps(candidate: Candidate, values: Array) -> Array:
 
 
 def _costate_errors(candidate: Candidate, sizes: Array) -> Array:
+    if candidate.costate_errors is not None:
+        return candidate.costate_errors
     path = candidate.path
     count = path.coordinates.count
     costates = candidate.duals.costates.values / path.at_nodes(radau.STATE_NODES).discount.reshape(-1, 4, 1)

@@ -9,11 +9,8 @@ from epidsl.model.expressions import TIME
 from epidsl.numeric.collocation.problem import Problem, Quantity
 from epidsl.numeric.collocation.smoothing import Smoothing
 from epidsl.numeric.continuous.coordinates import Coordinates
-from epidsl.numeric.continuous.integration import Stepper
 from epidsl.numeric.program import Kernel
 from epidsl.numeric.system import column
-
-TIME_SLOT, LENGTH_SLOT, SIDE_SLOT = 0, 1, 2
 
 
 class Kernels:
@@ -25,7 +22,7 @@ class Kernels:
     """
 
     def __init__(self, problem: Problem, coordinates: Coordinates) -> None:
-        self.problem, self.coordinates = problem, coordinates
+        self._problem, self._coordinates = problem, coordinates
         system, size = problem.system, coordinates.size
         self.smoothing = Smoothing(problem.probe.dates)
         self._length, self._quantities = ca.SX.sym("length"), ca.SX.sym("q", len(problem.quantities))
@@ -42,7 +39,7 @@ class Kernels:
         self.integrands = slice(size + 1, size + 1 + len(self.integrals))
         self.path_rows = slice(self.integrands.stop, self.integrands.stop + len(problem.path_rows))
 
-        lower = self._lower = coordinates.lowering(self.smoothing.lowering())
+        lower = self._lower = coordinates.lowering(self.smoothing.lowering)
         lower.bindings.update({q.symbol.name: self._quantities[i] for i, q in enumerate(problem.quantities)})
         self._rate = lower(problem.model.discount_rate)
         self._discount = ca.exp(
@@ -55,7 +52,9 @@ class Kernels:
         outer = column([lower(problem.outer), *(lower(excess) for excess, _ in problem.end_rows)])
         gaps = {moment.gap: lower(moment.gap) for moment in problem.moments if moment.gap is not None}
         gaps |= {gap: lower(gap) for gap in list(self.smoothing.steps)}
+        resets = {switch: coordinates.reset(lower, switch) for switch in problem.model.switches}
         self.point = self._kernel(point)
+        self.resets = {switch: self._kernel(z) for switch, z in resets.items()}
         self.marks = [self._kernel(mark) for mark in marks]
         self.outer = self._kernel(outer)
         self.gaps = {gap: self._kernel(value) for gap, value in gaps.items()}
@@ -63,6 +62,11 @@ class Kernels:
             [self._reads_controls(self._rows[i]) for i in range(self._rows.numel())], bool
         )
         self.varying = np.array([not control.constant for control in problem.model.controls], bool)
+
+    @classmethod
+    def of(cls, problem: Problem, coordinates: Coordinates) -> "Kernels":
+        form = *problem.quantities, *problem.path_rows, *problem.moments
+        return problem.system.shared(("kernels", coordinates.layout, form), lambda: cls(problem, coordinates))
 
     @cached_property
     def square(self) -> Kernel:
@@ -77,7 +81,7 @@ class Kernels:
         is exact at a steady state, and gives the right shadow values there. A flag marks a state that keeps
         growing, whose mean exists only in logs. The last output is the discount rate.
         """
-        coordinates, system = self.coordinates, self.problem.system
+        coordinates, system = self._coordinates, self._problem.system
         last, growing = ca.SX.sym("last", coordinates.size), ca.SX.sym("growing", coordinates.size)
         change = coordinates.z - last
         for i in np.flatnonzero(coordinates.in_logs):
@@ -89,29 +93,25 @@ class Kernels:
         outputs = ca.vertcat(flows, self._rows, self._rate)
         return self._kernel(outputs, ca.vertcat(last, growing))
 
-    @cached_property
-    def smooth_stepper(self) -> Stepper:
-        return Stepper(self.coordinates, 1e-10, self.smoothing.lowering())
-
     def _flows(self, discount: ca.SX) -> ca.SX:
         integrands = [
             self._lower(q.expr) * (discount if q.kind == "discounted" else 1) for q in self.integrals
         ]
-        return column([discount * self._lower(self.problem.payoff), *integrands])
+        return column([discount * self._lower(self._problem.payoff), *integrands])
 
     def _mark(self, quantity: Quantity) -> ca.SX:
         value = self._lower(quantity.expr)
         if quantity.kind == "turning":
-            moving = ca.vertcat(self.coordinates.z, self._lower.bindings[TIME.name])
+            moving = ca.vertcat(self._coordinates.z, self._lower.bindings[TIME.name])
             return ca.jtimes(value, moving, ca.vertcat(self._rates, 1))
         return self._discount * value if quantity.kind == "terminal" else value
 
     def _reads_controls(self, row: ca.SX) -> bool:
-        controls = zip(ca.vertsplit(self.problem.system.u), self.problem.model.controls, strict=False)
+        controls = zip(ca.vertsplit(self._problem.system.u), self._problem.model.controls, strict=False)
         return any(ca.depends_on(row, u) for u, control in controls if not control.constant)
 
     def _kernel(self, outputs: ca.SX, more_inputs: ca.SX | None = None) -> Kernel:
         inputs = self._inputs if more_inputs is None else ca.vertcat(self._inputs, more_inputs)
-        settings = ca.vertcat(self.problem.system.p, self.smoothing.inputs)
-        inert = 0 if self.problem.moments or self.smoothing.steps else 3
+        settings = ca.vertcat(self._coordinates.inputs, self.smoothing.inputs)
+        inert = 0 if self._problem.moments or self.smoothing.steps else 3
         return Kernel(inputs, settings, outputs, inert, self.smoothing.has_branches)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -11,12 +10,10 @@ from epidsl.numeric.collocation.errors import mesh_errors
 from epidsl.numeric.collocation.mesh import Mesh
 from epidsl.numeric.collocation.problem import Moment
 from epidsl.numeric.collocation.replay import replay_checks
+from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.collocation.shadows import Shadows
 from epidsl.numeric.collocation.starts import Starts
-from epidsl.numeric.collocation.transcription import Setup
 from epidsl.numeric.outcome import Check, Progress
-from epidsl.numeric.system import System
-from epidsl.symbolic.conditions import Conditions, derive_conditions
 
 _MOST_ROUNDS = 14
 _POLISH_ROUNDS = 5
@@ -51,17 +48,9 @@ class Refiner:
         self._advice = "drop --intervals so that the mesh can adapt" if self.mesh_is_fixed else _ADVICE
         self._last_shadows: Shadows | None = None
 
-    @cached_property
-    def conditions(self) -> Conditions:
-        return derive_conditions(self.problem.model)
-
-    @cached_property
-    def _conditions_system(self) -> System:
-        return System(self.conditions.model)
-
     def shadows(self, candidate: Candidate) -> Shadows:
         if self._last_shadows is None or self._last_shadows.candidate is not candidate:
-            self._last_shadows = Shadows(self.setup, self.conditions, self._conditions_system, candidate)
+            self._last_shadows = Shadows(self.setup, candidate)
         return self._last_shadows
 
     def solve(self, guess: Guess, warm: bool = True, retry: bool = True) -> Candidate:
@@ -154,7 +143,7 @@ class Refiner:
     def verified(self, candidate: Candidate) -> Verified:
         tol, checks, shorter, advice = self.tol, {}, None, self._advice
         candidate = self.adapted(self.reordered(candidate), tol, polish=True)
-        if self.setup.kernels.smoothing.sizes:
+        if self.setup.rounds_kinks:
             candidate, error = self.sharpened(candidate, tol)
             description = "sharpening the rounded kinks no longer moves the objective"
             checks["smoothing"] = Check(
@@ -189,7 +178,7 @@ class Refiner:
         checks = replay_checks(self.setup, candidate, self.tol, self._advice) | {"mesh": mesh_check}
         return (
             checks
-            if self.conditions.gaps
+            if self.setup.conditions.gaps
             else checks | self.shadows(candidate).checks(self.tol, self._advice)
         )
 
@@ -219,6 +208,8 @@ class Refiner:
             if not sharper.converged:
                 break
             sharper = self.adapted(sharper, tol)
+            if sharper.distance(candidate) > 10 * error + tol:  # it fell into another optimum's basin
+                break
             # The bias shrinks at least in proportion to the rounding.
             rounder, candidate, error = candidate, sharper, sharper.distance(candidate) / 5
             if error <= tol and replay_checks(self.setup, candidate, tol, "")["objective"].error <= 0.7 * tol:

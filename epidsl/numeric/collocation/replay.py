@@ -3,7 +3,7 @@
 import numpy as np
 
 from epidsl.numeric.collocation.candidate import Candidate
-from epidsl.numeric.collocation.transcription import Setup
+from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.constraints import breaches
 from epidsl.numeric.continuous.integration import NODES, Stepper
 from epidsl.numeric.continuous.path import Path
@@ -43,9 +43,10 @@ def _replay(setup: Setup, candidate: Candidate, tol: float) -> tuple[Path, float
     stepper, sizes = Stepper(path.coordinates, min(max(1e-6 * tol, 1e-13), 1e-10)), setup.scaling.states(path)
     z, values, price = path.coordinates.start, [], 0.0
     for k, (start, end) in enumerate(zip(path.edges[:-1], path.edges[1:], strict=True)):
+        z = path.coordinates.after_resets(start, z, path.u.values[k - 1, -1])
         drift = z - path.z.values[k, 0]
         if (abs(drift) > tol * sizes[k]).any():
-            price += candidate.duals.costates.values[k - 1, -1] @ drift
+            price += candidate.duals.costates.values[k, 0] @ drift
             z = path.z.values[k, 0]
         stepped = stepper.step(start, end, z, path.u.values[k], sizes[k])
         if stepped is None:

@@ -1,24 +1,24 @@
 """From a verified optimum to the outcome that a user reads."""
 
-
+import numpy as np
 
 from epidsl.model.model import Model
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.continuation import runs_of
 from epidsl.numeric.collocation.refinement import Verified
 from epidsl.numeric.collocation.search import Search
+from epidsl.numeric.continuous.trajectory import Trajectory
 from epidsl.numeric.outcome import Outcome, Rival, status_of
 from epidsl.numeric.reports import evaluate_reports
 from epidsl.numeric.system import Array
-
-METHOD = "collocation"
 
 
 def outcome_of(model: Model, search: Search, best: Verified, rivals: list[Candidate]) -> Outcome:
     """`model` is the user's, of which the search may have solved a restatement."""
     sign, refiner = search.problem.sign, search.refiner
     candidate = best.candidate
-    multipliers = refiner.shadows(candidate).public_multipliers()
+    shadows = refiner.shadows(candidate)
+    multipliers = shadows.public_multipliers()
     for run in runs_of(search, best):
         reports = evaluate_reports(run, sign * candidate.cost, multipliers)
         if not reports.longer_run_may_help:
@@ -35,7 +35,8 @@ def outcome_of(model: Model, search: Search, best: Verified, rivals: list[Candid
     return Outcome(
         model=model,
         status=status,
-        method=METHOD,
+        method=refiner.setup.method,
+        agent=refiner.setup.agent,
         objective=sign * candidate.cost + 0.0,
         t=times,
         paths=paths(times),
@@ -44,12 +45,21 @@ def outcome_of(model: Model, search: Search, best: Verified, rivals: list[Candid
         checks=best.checks,
         other_optima=tuple(Rival(sign * rival.cost, rival.start) for rival in rivals),
         reason=reason,
-        warnings=(*refiner.conditions.gaps, *reports.warnings),
+        warnings=(*refiner.setup.conditions.gaps, *reports.warnings),
         details={
             "intervals": candidate.mesh.count,
             "horizon": candidate.path.end,
+            "start": candidate.start,
             "starts": len(search.first_guesses),
             "iterations": refiner.iterations,
         },
         sampler=paths,
+        runs=tuple(_as_start(search, optimum) for optimum in (candidate, *rivals)),
+        conditions_at=lambda t: shadows.run.points(np.minimum(t, shadows.run.end)).extras,
     )
+
+
+def _as_start(search: Search, optimum: Candidate) -> Trajectory:
+    """Cut back to the first horizon, so that a chain of neighbours does not lengthen it again and again."""
+    run = optimum.path.trajectory()
+    return run.until(min(run.end, search.starts.end)) if search.problem.infinite else run

@@ -22,11 +22,12 @@ class Scaling:
     gaps: Array  # of the kinks that are rounded
 
     @classmethod
-    def from_trials(cls, kernels: Kernels, guesses: list[Guess]) -> "Scaling":
-        problem, coordinates, probe = kernels.problem, kernels.coordinates, kernels.problem.probe
+    def from_trials(cls, problem: Problem, kernels: Kernels, guesses: list[Guess]) -> "Scaling":
+        coordinates, probe = guesses[0].path.coordinates, problem.probe
         trials = [guess.path for guess in guesses]
         gaps = [
-            kernels.smoothing.measure(replace(g.path.at_nodes(POINTS), extras=g.quantities)) for g in guesses
+            kernels.smoothing.measure(problem.system, replace(g.path.at_nodes(POINTS), extras=g.quantities))
+            for g in guesses
         ]
         largest = np.max([_early_largest(trial, trial.z.values) for trial in trials], axis=0)
         fallback = np.append(probe.size, np.ones(coordinates.size - coordinates.count))

@@ -1,24 +1,28 @@
 """The search over starts: the best local optimum, verified, and its rivals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from epidsl.numeric.collocation.candidate import Candidate, Guess
 from epidsl.numeric.collocation.kernels import Kernels
+from epidsl.numeric.collocation.mesh import graded_edges
 from epidsl.numeric.collocation.problem import Problem
 from epidsl.numeric.collocation.refinement import Diverges, Refiner, Verified
 from epidsl.numeric.collocation.scaling import Scaling
 from epidsl.numeric.collocation.starts import Sampler, Starts
-from epidsl.numeric.collocation.transcription import Setup
+from epidsl.numeric.collocation.transcription import DirectSetup
 from epidsl.numeric.continuous.coordinates import Coordinates
 from epidsl.numeric.continuous.path import Path
 from epidsl.numeric.continuous.probing import Probe
+from epidsl.numeric.continuous.trajectory import Trajectory
 from epidsl.numeric.outcome import Progress
-from epidsl.numeric.system import Array
+from epidsl.numeric.system import Array, Points
 
-_ROUGH = 1e-3
+Found = tuple[Verified, list[Candidate]]  # the best optimum and its rivals
+
+ROUGH = 1e-3
 _MOST_RESTARTS = 4
 
 
@@ -29,6 +33,10 @@ class Hint:
     name: str
     edges: Array
     sample: Sampler
+
+    @classmethod
+    def of(cls, name: str, run: Trajectory) -> "Hint":
+        return cls(name, run.edges, run.sample)
 
 
 class Search:
@@ -42,21 +50,37 @@ class Search:
         self.coordinates = Coordinates(probe, use_logs=not plain)
         self.starts = Starts(self.problem, self.coordinates, intervals)
         self.first_guesses = self.starts.guesses(self.starts.end)
-        kernels = Kernels(self.problem, self.coordinates)
-        self.setup = Setup(kernels, Scaling.from_trials(kernels, self.first_guesses), values_tail=not plain)
+        kernels = Kernels.of(self.problem, self.coordinates)
+        scaling = Scaling.from_trials(self.problem, kernels, self.first_guesses)
+        self.setup = DirectSetup(self.problem, self.coordinates, kernels, scaling, values_tail=not plain)
         self.refiner = Refiner(self.setup, self.starts, tol, progress)
         self.failures: list[Candidate] = []
 
     def guess_from(self, hint: Hint) -> Guess:
-        return self.starts.guess(
-            hint.name, Path.fitted(self.coordinates, hint.edges, hint.sample), hint.edges
+        """On the hint's own mesh, thinned if it is fine, and carried on to the horizon if it stops short."""
+        end = self.starts.end if self.problem.probe.fixed_end else hint.edges[-1]
+        end = max(end, self.starts.end) if self.problem.infinite else end
+        thinned = np.interp(
+            np.linspace(0, 1, min(len(hint.edges), 41)), np.linspace(0, 1, len(hint.edges)), hint.edges
         )
+        edges = graded_edges(0, end, self.problem.probe.quick_time, [thinned], 70)
 
-    def run(self, guesses: Sequence[Guess] = ()) -> tuple[Verified, list[Candidate]] | None:
-        """The best optimum and its rivals, or None if no start converges. Raises Diverges."""
-        optima = self.rough_optima(guesses or self.first_guesses)
-        if optima and self.problem.infinite:
-            optima = self._on_adequate_horizon(optima)
+        def sample(t: Array, side: Array) -> Points:
+            held = hint.sample(np.minimum(t, hint.edges[-1]), side)
+            late = np.exp(-self.problem.probe.discount_rate * (t - held.t))
+            return replace(held, t=t, discount=held.discount * late)
+
+        return self.starts.guess(hint.name, Path.fitted(self.coordinates, edges, sample), edges)
+
+    def run(self, guesses: Sequence[Guess] = ()) -> Found | None:
+        """None if no start converges. Raises Diverges."""
+        return self.finish(self.explore(guesses or self.first_guesses))
+
+    def explore(self, guesses: Sequence[Guess]) -> list[Candidate]:
+        optima = self.rough_optima(guesses)
+        return self._on_adequate_horizon(optima) if optima and self.problem.infinite else optima
+
+    def finish(self, optima: list[Candidate]) -> Found | None:
         if not optima:
             return None
         best, rivals = self.refiner.verified(optima[0]), []
@@ -66,7 +90,7 @@ class Search:
                 rival.cost < best.candidate.cost - self.tol * rival.size or not best.passed
             ):
                 other = self.refiner.verified(rival)
-                close = other.candidate.distance(best.candidate) <= _ROUGH
+                close = other.candidate.distance(best.candidate) <= ROUGH
                 if (other.passed > best.passed) if close else (other.candidate.cost < best.candidate.cost):
                     best, other = other, best
                 rival = other.candidate if other.passed else None
@@ -94,32 +118,32 @@ class Search:
                 self.failures.append(candidate)
             elif not any(self._same(candidate, other, 1e-5) for other in seen):
                 seen.append(candidate)
-                candidate = self.refiner.adapted(self.refiner.reordered(candidate), _ROUGH)
-                if not any(self._same(candidate, other, _ROUGH) for other in optima):
+                candidate = self.refiner.adapted(self.refiner.reordered(candidate), ROUGH)
+                if not any(self._same(candidate, other, ROUGH) for other in optima):
                     optima.append(candidate)
         return sorted(optima, key=lambda candidate: candidate.cost)
 
     def _on_adequate_horizon(self, optima: list[Candidate]) -> list[Candidate]:
         """A cut-off acts as a sure cure, and may hide the true optimum. If it matters, start afresh further out."""
         for _ in range(_MOST_RESTARTS):
-            longer = self.refiner.lengthened(optima[0], _ROUGH)
-            if not longer.converged or longer.distance(optima[0]) <= 10 * _ROUGH:
+            longer = self.refiner.lengthened(optima[0], ROUGH)
+            if not longer.converged or longer.distance(optima[0]) <= 10 * ROUGH:
                 return optima
             optima = self.rough_optima(self.starts.guesses(longer.path.end), [longer])
         try:
-            settled = self.refiner.horizon_settled(optima[0], 10 * _ROUGH)[0]
+            settled = self.refiner.horizon_settled(optima[0], 10 * ROUGH)[0]
         except Diverges:
             # Holding an epidemic down for ever may diverge where letting it run does not.
             far = self.rough_optima(self.starts.guesses(30 * optima[0].path.end))
             if not far:
                 raise
-            settled = self.refiner.horizon_settled(far[0], 10 * _ROUGH)[0]
+            settled = self.refiner.horizon_settled(far[0], 10 * ROUGH)[0]
         return self.rough_optima(self.starts.guesses(settled.path.end), [settled])
 
     def _confirmed(self, rough: Candidate, best: Candidate) -> Candidate | None:
         """A rival to the tolerance, or None if it was an artefact of the mesh or the horizon."""
         rival = self.refiner.adapted(rough, 3 * self.tol, polish=True)
-        if self.setup.kernels.smoothing.sizes:
+        if self.refiner.setup.rounds_kinks:
             rival = self.refiner.sharpened(rival, 10 * self.tol)[0]
         for _ in range(3 if self.problem.infinite else 0):
             if self._same(rival, best, 20 * self.tol):

@@ -8,7 +8,7 @@ import sympy
 from epidsl.model.expressions import Peak, Trough
 from epidsl.numeric.collocation import radau
 from epidsl.numeric.collocation.candidate import Candidate
-from epidsl.numeric.collocation.transcription import Setup
+from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.continuous.faded_shadows import with_faded_shadows
 from epidsl.numeric.continuous.optimality import Excuses, Yardsticks, optimality_checks
 from epidsl.numeric.continuous.piecewise import Piecewise
@@ -16,17 +16,17 @@ from epidsl.numeric.continuous.probing import Mask
 from epidsl.numeric.continuous.trajectory import Trajectory
 from epidsl.numeric.outcome import Check
 from epidsl.numeric.reports import NoValue, Reporter
-from epidsl.numeric.system import Array, Points, System
-from epidsl.symbolic.conditions import Conditions
+from epidsl.numeric.system import Array, Points
 from epidsl.symbolic.problem import PathConstraint
 
 _PATH_ACCURACY = 2e-4
 
 
 class Shadows:
-    """`run` gives every symbol of the conditions. `system` is that of `conditions.model`."""
+    """`run` gives every symbol of the conditions."""
 
-    def __init__(self, setup: Setup, conditions: Conditions, system: System, candidate: Candidate) -> None:
+    def __init__(self, setup: Setup, candidate: Candidate) -> None:
+        conditions, system = setup.conditions, setup.conditions_system
         self.setup, self.conditions, self.candidate = setup, conditions, candidate
         path, problem = candidate.path, setup.problem
         self._count, self._logs = path.coordinates.count, path.coordinates.in_logs
@@ -86,6 +86,7 @@ class Shadows:
         )
         on_domain_edge = (self._unmatched * z_sizes[:, None]).sum(axis=(1, 2)) > 1e-6 * sizes.objective
         dated = [mesh.node(q.end) for q in problem.quantities if q.kind == "value" and q.end != "end"]
+        dated += [mesh.node(float(switch.expr)) for switch in problem.model.switches]
         jumps = {*dated, *(node for moment, node in mesh.moments.items() if moment != problem.end)}
         excuses = Excuses(on_domain_edge | self._on_kinks(), jumps, bool(mesh.moments))
         return optimality_checks(self.conditions, self.run, sizes, excuses, tol, advice)
@@ -166,6 +167,7 @@ class Shadows:
             | (worth > 1e-3 * np.nanmax(worth, axis=0) + 1e-9 * self.candidate.size)
         )
         marks = [mesh.node(q.end) for q in problem.quantities if q.kind != "integral" and q.end != "end"]
+        marks += [mesh.node(float(switch.expr)) for switch in problem.model.switches]
         sound[: max([1, *marks])] = True
         first = mesh.count - np.argmax(sound[::-1], axis=0)
         return np.where(first < mesh.count, path.edges[first], np.inf)[: self._count]

@@ -1,7 +1,7 @@
 """Rounding off kinks and jumps that depend on the path, since Newton's method needs derivatives."""
 
-from collections.abc import Callable
 from functools import reduce
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -10,7 +10,7 @@ from sympy.core.relational import Relational
 
 from epidsl.numeric.continuous.dates import Dates
 from epidsl.numeric.continuous.log_lowering import LogLowering
-from epidsl.numeric.system import Array, Points, column
+from epidsl.numeric.system import Array, Points, System, column
 
 
 class Smoothing:
@@ -30,16 +30,16 @@ class Smoothing:
     def inputs(self) -> ca.SX:
         return column([self.share, *self.sizes.values()])
 
-    def measure(self, points: Points) -> Array:
-        gaps = np.nan_to_num(abs(self.dates.system.evaluate(list(self.sizes), points)), posinf=0).max(axis=1)
+    def measure(self, system: System, points: Points) -> Array:
+        gaps = np.nan_to_num(abs(system.evaluate(list(self.sizes), points)), posinf=0).max(axis=1)
         return np.where(gaps > 0, gaps, 1.0)
 
-    def lowering(self) -> Callable[..., "SmoothLowering"]:
-        return lambda *arguments: SmoothLowering(self, *arguments)
+    def lowering(self, *arguments: Any) -> "SmoothLowering":
+        return SmoothLowering(self, *arguments)
 
 
 class SmoothLowering(LogLowering):
-    def __init__(self, smoothing: Smoothing, *arguments) -> None:  # type: ignore[no-untyped-def]
+    def __init__(self, smoothing: Smoothing, *arguments: Any) -> None:
         self.smoothing = smoothing
         super().__init__(*arguments)
 

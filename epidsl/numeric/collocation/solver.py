@@ -1,6 +1,6 @@
 """Solving by collocation: the search, other formulations if it falls short, and the reason if none works."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,62 +8,113 @@ import numpy as np
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.model.model import Model
 from epidsl.numeric.collocation import per_head
+from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.diagnosis import infeasibility, unboundedness
 from epidsl.numeric.collocation.radau import POINTS
 from epidsl.numeric.collocation.refinement import Diverges
-from epidsl.numeric.collocation.results import METHOD, outcome_of
-from epidsl.numeric.collocation.search import Search
+from epidsl.numeric.collocation.results import outcome_of
+from epidsl.numeric.collocation.search import Hint, Search
+from epidsl.numeric.collocation.thresholds import kept_to, ridden_sides
+from epidsl.numeric.collocation.transcription import DirectSetup
 from epidsl.numeric.continuous.probing import Probe
 from epidsl.numeric.faults import first_fault
 from epidsl.numeric.neighbours import broken_from_the_start
-from epidsl.numeric.outcome import Outcome, Progress, Status
+from epidsl.numeric.outcome import Outcome, Progress, Rival, Status
 
 
 @np.errstate(all="ignore")
-def solve_by_collocation(model: Model, tol: float, intervals: int | None, progress: Progress) -> Outcome:
-    assert model.objective is not None
-
-    def no_answer(status: Status, reason: Diagnostic) -> Outcome:
-        return Outcome(model=model, status=status, method=METHOD, reason=reason)
-
+def solve_by_collocation(
+    model: Model, tol: float, intervals: int | None, progress: Progress, hints: Sequence[Hint] = ()
+) -> Outcome:
+    """`hints` are further starts."""
     probe = Probe.of(model)
     if broken := broken_from_the_start(probe.system):
-        return no_answer("infeasible", broken)
+        return _no_answer(model, "infeasible", broken)
     searches: list[Search] = []
     doubtful: list[Outcome] = []
     for form, plain in _formulations(probe):
         searches.append(search := Search(form, tol, intervals, progress, plain))
-        is_first = len(searches) == 1
         try:
-            found = search.run()
-            if found is None and is_first:
-                if fault := _fault_in_every_start(search):
-                    return no_answer("failed", fault)
-                cause = None if search.ran_away else infeasibility(search)
-                if isinstance(cause, Diagnostic):
-                    return no_answer("infeasible", cause)
-                found = search.run([search.guess_from(cause)]) if cause else None
-            if found is None and search.problem.infinite:
-                found = search.run(search.starts.guesses(search.starts.end / 16))
+            outcome = _attempt(model, search, hints if form is probe else (), diagnose=len(searches) == 1)
         except Diverges:
-            hint = "discount more, make the payoff vanish in the long run, or give a finite horizon"
-            message = "the objective diverges: it moves by ever more as the horizon is lengthened"
-            return no_answer("unbounded", Diagnostic(message, model.objective.source, hint))
-        is_suspect = found is None or not found[0].passed or search.ran_away
-        if is_first and is_suspect and (runaway := unboundedness(search)):
-            return no_answer("unbounded", runaway)
-        if found is None:
+            return _no_answer(model, "unbounded", divergence(model))
+        if outcome is None:
             continue
-        outcome = outcome_of(model, search, *found)
-        if outcome.status == "solved" and not any(_beats(other, outcome) for other in doubtful):
-            return outcome
-        if outcome.status != "solved":
+        if outcome.status == "inaccurate":
             doubtful.append(outcome)
+        elif outcome.status != "solved" or not any(_beats(other, outcome) for other in doubtful):
+            return outcome
         if intervals is not None:
             break
     if doubtful:
         return min(doubtful, key=_worst_error)
-    return no_answer("failed", _why_it_failed(searches[0]))
+    return _no_answer(model, "failed", _why_it_failed(searches[0]))
+
+
+def divergence(model: Model) -> Diagnostic:
+    return Diagnostic(
+        "the objective diverges: it moves by ever more as the horizon is lengthened",
+        (model.objective or model).source,
+        "discount more, make the payoff vanish in the long run, or give a finite horizon",
+    )
+
+
+def _no_answer(model: Model, status: Status, reason: Diagnostic) -> Outcome:
+    return Outcome(model=model, status=status, method=DirectSetup.method, reason=reason)
+
+
+def _attempt(model: Model, search: Search, hints: Sequence[Hint], diagnose: bool) -> Outcome | None:
+    """None if no start converges. With `diagnose`, trouble is first put down to the problem itself."""
+    optima = search.explore([*search.first_guesses, *map(search.guess_from, hints)])
+    if not optima and diagnose:
+        if fault := _fault_in_every_start(search):
+            return _no_answer(model, "failed", fault)
+        cause = None if search.ran_away else infeasibility(search)
+        if isinstance(cause, Diagnostic):
+            return _no_answer(model, "infeasible", cause)
+        optima = search.explore([search.guess_from(cause)]) if cause else []
+    if not optima and search.problem.infinite:
+        optima = search.explore(search.starts.guesses(search.starts.end / 16))
+    outcome = _best_of(list(_finished(model, search, optima)))
+    is_suspect = outcome is None or outcome.status != "solved" or search.ran_away
+    if diagnose and is_suspect and (runaway := unboundedness(search)):
+        return _no_answer(model, "unbounded", runaway)
+    return outcome
+
+
+def _finished(model: Model, search: Search, optima: list[Candidate]) -> Iterator[Outcome]:
+    """Optima that ride along a jump are finished apart from the rest, each on its own side of it."""
+    by_sides = {
+        sides: optimum for optimum in reversed(optima) if (sides := ridden_sides(search.setup, optimum))
+    }
+    others = [optimum for optimum in optima if not ridden_sides(search.setup, optimum)]
+    for sides, optimum in by_sides.items():
+        kept = kept_to(search.problem.model, sides)
+        sided = Search(Probe.of(kept), search.tol, search.starts.intervals, search.refiner.progress)
+        if found := sided.run([sided.guess_from(Hint.of(optimum.start, optimum.path.trajectory()))]):
+            yield outcome_of(model, sided, *found)
+        else:
+            others.append(optimum)
+    if found := search.finish(sorted(others, key=lambda optimum: optimum.cost)):
+        yield outcome_of(model, search, *found)
+
+
+def _best_of(outcomes: list[Outcome]) -> Outcome | None:
+    if len(outcomes) < 2:
+        return next(iter(outcomes), None)
+    best, *others = sorted(outcomes, key=lambda outcome: _cost(outcome, outcome.objective))
+    rivals = [rival for outcome in outcomes for rival in outcome.other_optima]
+    rivals += [
+        Rival(o.objective, str(o.details["start"]))
+        for o in others
+        if o.status == "solved" and o.objective is not None
+    ]
+    return replace(best, other_optima=tuple(sorted(rivals, key=lambda rival: _cost(best, rival.objective))))
+
+
+def _cost(outcome: Outcome, objective: float | None) -> float:
+    assert objective is not None and outcome.model.objective is not None
+    return objective if outcome.model.objective.sense == "minimize" else -objective
 
 
 def _formulations(probe: Probe) -> Iterator[tuple[Probe, bool]]:
@@ -86,12 +137,11 @@ def _worst_error(outcome: Outcome) -> float:
 
 def _beats(doubtful: Outcome, solved: Outcome) -> bool:
     """Whether a policy that was shown to be feasible does clearly better than one that passed every check."""
-    assert (
-        doubtful.objective is not None and solved.objective is not None and solved.model.objective is not None
+    cost, check = _cost(solved, solved.objective), doubtful.checks["objective"]
+    gain, margin = (
+        cost - _cost(doubtful, doubtful.objective),
+        10 * (check.error + check.tolerance) * abs(cost),
     )
-    gain = (doubtful.objective - solved.objective) * (1 if solved.model.objective.sense == "maximize" else -1)
-    check = doubtful.checks["objective"]
-    margin = 10 * (check.error + check.tolerance) * abs(solved.objective)
     return doubtful.checks["constraints"].passed and gain > margin
 
 

@@ -84,7 +84,13 @@ class Starts:
             for first, second in ((path.z, added.z), (path.u, added.u))
         )
         return Guess(
-            guess.start, mesh, Path(self.coordinates, z, u), guess.quantities, guess.smoothing, guess.tail
+            guess.start,
+            mesh,
+            Path(self.coordinates, z, u),
+            guess.quantities,
+            guess.smoothing,
+            guess.tail,
+            guess.solved,
         )
 
     def _within_reason(self, z: Array) -> Callable[[float, Array], bool]:

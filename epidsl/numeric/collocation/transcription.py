@@ -1,21 +1,20 @@
 """Radau collocation of a problem on one mesh, as a nonlinear program."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from epidsl.model.diagnostics import refusal
+from epidsl.model.expressions import TIME
 from epidsl.model.parts import Constraint
 from epidsl.numeric.collocation import radau
 from epidsl.numeric.collocation.candidate import Candidate, Duals, Guess, Tail
-from epidsl.numeric.collocation.kernels import LENGTH_SLOT, SIDE_SLOT, TIME_SLOT, Kernels
-from epidsl.numeric.collocation.mesh import Mesh
-from epidsl.numeric.collocation.problem import PathRow, Problem
-from epidsl.numeric.collocation.scaling import Scaling
+from epidsl.numeric.collocation.problem import PathRow, Problem, Quantity
+from epidsl.numeric.collocation.setup import Setup
+from epidsl.numeric.collocation.times import MeshTimes
 from epidsl.numeric.constraints import constraint_size, size_on
 from epidsl.numeric.continuous.path import CONTROL_NODES, Path
 from epidsl.numeric.continuous.piecewise import Piecewise
 from epidsl.numeric.program import OBJECTIVE_ROW, Answer, Block, Index, Program
-from epidsl.numeric.system import Array
+from epidsl.numeric.system import Array, Points
 
 # A large objective keeps the barrier from bending late controls, whose discounted weight is small.
 _OBJECTIVE_SIZE = 1e3
@@ -23,22 +22,33 @@ _OBJECTIVE_SIZE = 1e3
 _ROUGHNESS_PRICE = 1e-3
 
 
-@dataclass(frozen=True)
-class Setup:
-    """What stays the same from one mesh to the next."""
-
-    kernels: Kernels
-    scaling: Scaling
-    values_tail: bool
+class DirectSetup(Setup):
+    method = "collocation"
 
     @property
-    def problem(self) -> Problem:
-        return self.kernels.problem
+    def rounds_kinks(self) -> bool:
+        return bool(self.kernels.smoothing.sizes)
 
-    def solve(self, guess: Guess, warm: bool = True) -> Candidate:
-        with np.errstate(all="ignore"):
-            transcription = _Transcription(self, guess, warm)
-            return transcription.read(transcription.program.solve(warm))
+    def solve(self, guess: Guess, warm: bool) -> Candidate:
+        transcription = _Transcription(self, guess, warm)
+        return transcription.read(transcription.program.solve(warm))
+
+
+def row_sizes(problem: Problem, points: Points) -> Array:
+    return np.array(
+        [
+            constraint_size(problem.system, row.source, points)
+            if isinstance(row.source, Constraint)
+            else _watched_size(problem, row.source, points)
+            for row in problem.path_rows
+        ]
+    )
+
+
+def _watched_size(problem: Problem, quantity: Quantity, points: Points) -> float:
+    """The size of what a peak or a `when` looks at."""
+    inner = quantity.original.args[0]
+    return size_on(problem.system, inner.lhs - inner.rhs if inner.is_Relational else inner, points) or 1.0
 
 
 class _Transcription:
@@ -48,40 +58,18 @@ class _Transcription:
         self.points = guess.path.at_nodes(radau.STATE_NODES)
         self.cost_size = setup.scaling.cost(guess.path)
         self.z_size, self.u_size = setup.scaling.states(guess.path), setup.scaling.controls(guess.path, warm)
-        self.settings = np.concatenate(
-            [self.problem.system.parameters, [guess.smoothing], setup.scaling.gaps]
-        )
+        self.settings = setup.settings(guess)
         self.program = Program(self.cost_size / _OBJECTIVE_SIZE)
-        self._add_times()
+        self.times = MeshTimes(self.program, self.problem, self.mesh)
         self._add_variables()
         self._add_collocation()
         self._add_quantities()
+        self._add_resets()
         self._add_moments()
         self._add_path_rows()
         self._add_outer()
         self._add_tail()
         self._add_roughness_price()
-
-    def _add_times(self) -> None:
-        """Each node's time is a weighted mean of the two anchors around it."""
-        mesh, program, anchors = self.mesh, self.program, self.mesh.anchors
-        times, moves = mesh.edges[anchors], ~np.isin(anchors, mesh.pinned)
-        latest = np.inf
-        if self.problem.end:
-            ahead = [date for date in self.problem.named_dates if date > times[-1]]
-            latest = min([*ahead, *self.problem.probe.dates.between(times[-1], 1e3 * times[-1]), np.inf])
-        size = max(times[moves].max(initial=0.0), 1e-3 * times[-1])
-        variables = program.variables(times, size, np.where(moves, 0, times), np.where(moves, latest, times))
-        stretch = (
-            np.minimum(np.searchsorted(anchors, np.arange(mesh.count + 1), "right"), len(anchors) - 1) - 1
-        )
-        later = (mesh.edges - times[stretch]) / np.diff(times)[stretch]
-        self.node_anchors = np.stack([variables[stretch], variables[stretch + 1]], axis=-1)
-        self.node_weights = np.stack([1 - later, later], axis=-1)
-        elastic = np.flatnonzero(moves[1:] | moves[:-1])
-        rows = program.rows(np.full(len(elastic), size), 1e-9 * size, np.inf)
-        program.add_linear(rows, variables[elastic + 1])
-        program.add_linear(rows, variables[elastic], -1.0)
 
     def _add_variables(self) -> None:
         program, path, count = self.program, self.guess.path, self.mesh.count
@@ -89,6 +77,12 @@ class _Transcription:
         lower, upper = (bound.T.reshape(count, 4, -1)[:, 1:] for bound in coordinates.bounds(self.points.t))
         stages = program.variables(path.z.values[:, 1:], self.z_size[:, None], lower, upper)
         left = np.vstack([program.constants(coordinates.start), stages[:-1, -1]])
+        dates = self.problem.probe.dates
+        self.resets = {
+            node: due for node in self.mesh.pinned[1:-1] if (due := dates.resets_at(self.mesh.edges[node]))
+        }
+        for node in self.resets:
+            left[node] = program.variables(path.z.values[node, 0], self.z_size[node])
         self.z = np.concatenate([left[:, None], stages], axis=1)
         lower, upper = self.problem.probe.control_bounds
         coefficients = np.linalg.inv(radau.BERNSTEIN_AT_CONTROL_NODES) @ path.u.values
@@ -104,25 +98,11 @@ class _Transcription:
         )
         self.q = program.variables([self.guess.quantities[q.symbol.name] for q in quantities], self.q_size)
 
-    def _feed_time(
-        self, block: Block, slots: Index, interval: Index | int, before: Array | float, after: Array | float
-    ) -> None:
-        """Feed `before` times the time at the interval's start, plus `after` times that at its end."""
-        for node, weight in ((interval, before), (interval + 1, after)):
-            block.feed(
-                slots[..., None],
-                self.node_anchors[node],
-                np.asarray(weight)[..., None] * self.node_weights[node],
-            )
-
     def _add_collocation(self) -> None:
         program, kernels, count = self.program, self.kernels, self.mesh.count
         self.block = block = program.block(kernels.point, 3 * count, self.settings)
         inputs, self.outputs = block.inputs.reshape(count, 3, -1), block.outputs.reshape(count, 3, -1)
-        interval, fraction = np.arange(count)[:, None], np.array(radau.POINTS)
-        self._feed_time(block, inputs[..., TIME_SLOT], interval, 1 - fraction, fraction)
-        self._feed_time(block, inputs[..., LENGTH_SLOT], interval, -1.0, 1.0)
-        self._feed_time(block, inputs[..., SIDE_SLOT], interval, 0.5, 0.5)
+        self.times.feed(block, inputs, np.arange(count)[:, None], np.array(radau.POINTS))
         block.feed(inputs[..., kernels.z], self.z[:, 1:])
         block.feed(inputs[:, :, None, kernels.u], self.u[:, None], radau.BERNSTEIN_AT_POINTS[..., None])
         block.feed(inputs[..., kernels.q], self.q)
@@ -131,12 +111,11 @@ class _Transcription:
         program.add_linear(self.defects[:, :, None], self.z[:, None], -radau.SLOPES[..., None])
         block.collect(OBJECTIVE_ROW, self.outputs[..., kernels.payoff], radau.WEIGHTS)
 
-    def _at_node(self, block: Block, node: int) -> None:
-        """Feed the values just after a node, or just before the last."""
-        interval, at_end = min(node, self.mesh.count - 1), float(node == self.mesh.count)
-        inputs, kernels = block.inputs[0], self.kernels
-        self._feed_time(block, inputs[[TIME_SLOT]], interval, 1 - at_end, at_end)
-        self._feed_time(block, inputs[[SIDE_SLOT]], interval, 0.5, 0.5)
+    def _at_node(self, block: Block, node: int, before: bool = False) -> None:
+        """Feed the values just after a node, or just before it if asked or if it is the last."""
+        at_end = float(before or node == self.mesh.count)
+        interval, inputs, kernels = node - int(at_end), block.inputs[0], self.kernels
+        self.times.feed(block, inputs, interval, at_end)
         block.feed(inputs[kernels.z], self.z[interval, -int(at_end)])
         block.feed(inputs[kernels.u], self.u[interval, -int(at_end)])
         block.feed(inputs[kernels.q], self.q)
@@ -148,15 +127,9 @@ class _Transcription:
             if quantity.kind == "bound":
                 continue
             if quantity.kind in ("crossing", "turning"):
-                size = size_on(
-                    self.problem.system,
-                    quantity.original.args[0].args[0]
-                    if quantity.kind == "crossing"
-                    else quantity.original.args[0],
-                    self.points,
-                )
                 row = program.rows(
-                    (size or 1.0) * (1e-2 if quantity.kind == "crossing" else 1 / mesh.edges[-1])
+                    _watched_size(self.problem, quantity, self.points)
+                    / (100 if quantity.kind == "crossing" else mesh.edges[-1])
                 )
             else:
                 row = program.rows(size)
@@ -172,6 +145,18 @@ class _Transcription:
                 self._at_node(block, mesh.node(quantity.end))
                 block.collect(row, block.outputs)
 
+    def _add_resets(self) -> None:
+        for node, (switch, *others) in self.resets.items():
+            if others:
+                raise refusal(
+                    "two switches reset states on the same date", others[0].source, "join them in one"
+                )
+            block = self.program.block(self.kernels.resets[switch], 1, self.settings)
+            self._at_node(block, node, before=True)
+            rows = self.program.rows(self.z_size[node])
+            block.collect(rows, block.outputs[0])
+            self.program.add_linear(rows, self.z[node, 0], -1.0)
+
     def _add_moments(self) -> None:
         mesh, sizes = self.mesh, dict(zip(self.kernels.smoothing.sizes, self.setup.scaling.gaps, strict=True))
         for moment, node in mesh.moments.items():
@@ -181,37 +166,29 @@ class _Transcription:
                 size = sizes.get(moment.gap, max(mesh.edges[node], 1e-2 * mesh.edges[-1]))
                 block.collect(self.program.rows(size), block.outputs)
 
-    def _row_size(self, row: PathRow) -> float:
-        if isinstance(row.source, Constraint):
-            return constraint_size(self.problem.system, row.source, self.points)
-        inner = row.source.original.args[0]
-        return (
-            size_on(self.problem.system, inner.lhs - inner.rhs if inner.is_Relational else inner, self.points)
-            or 1.0
-        )
+    def _row_limits(self, row: PathRow, size: float) -> tuple[Array, Array]:
+        mesh, problem = self.mesh, self.problem
+        imposed = np.ones((mesh.count, 3), bool)
+        if row.until:
+            imposed[mesh.moments[row.until] :] = False
+        if row.skipping:
+            imposed[mesh.moments[row.skipping] - 1, -1] = False
+        if not problem.system.lower.moves_with_path(row.excess) and TIME.name not in problem.model.depends_on(
+            row.excess
+        ):
+            imposed.flat[1:] = False
+        # Limits may close up, as in 0 <= T <= 0 before tracing arrives, and the optimiser needs room between.
+        slack = 0.0 if row.is_equality else 1e-10 * size
+        return np.where(imposed & row.is_equality, 0, -np.inf), np.where(imposed, slack, np.inf)
 
     def _add_path_rows(self) -> None:
-        program, kernels, mesh = self.program, self.kernels, self.mesh
-        self.row_sizes = np.array([self._row_size(row) for row in self.problem.path_rows])
+        program, kernels = self.program, self.kernels
+        self.row_sizes = row_sizes(self.problem, self.points)
         self.path_rows: list[tuple[Index, Array]] = []
         for i, row in enumerate(self.problem.path_rows):
-            upper = np.zeros((mesh.count, 3))
-            if row.until:
-                upper[mesh.moments[row.until] :] = np.inf
-            if row.skipping:
-                upper[mesh.moments[row.skipping] - 1, -1] = np.inf
-            if (
-                not row.is_equality
-                and not self.problem.system.lower.moves_with_path(row.excess)
-                and "t" not in self.problem.model.depends_on(row.excess)
-            ):
-                upper.flat[1:] = np.inf
-            lower = np.where(np.isfinite(upper) & row.is_equality, 0, -np.inf)
-            if row.is_equality and not self.problem.system.lower.moves_with_path(row.excess):
-                lower.flat[1:], upper.flat[1:] = -np.inf, np.inf
-            rows = program.rows(self.row_sizes[i], lower, upper)
+            rows = program.rows(self.row_sizes[i], *self._row_limits(row, self.row_sizes[i]))
             # A control may jump inside an interval, so a bound at three points would not hold between them.
-            mixing = np.linalg.inv(radau.BERNSTEIN_AT_POINTS) if kernels.is_mixed[i] else np.eye(3)
+            mixing: Array = np.linalg.inv(radau.BERNSTEIN_AT_POINTS) if kernels.is_mixed[i] else np.eye(3)
             self.block.collect(rows[..., None], self.outputs[:, None, :, kernels.path_rows.start + i], mixing)
             self.path_rows.append((rows, mixing))
             if not isinstance(row.source, Constraint) and row.until is None and not kernels.is_mixed[i]:
@@ -301,11 +278,8 @@ class _Transcription:
 
     def read(self, answer: Answer) -> Candidate:
         values, guess = answer.values, self.guess
-        edges = (
-            (values[self.node_anchors] * self.node_weights).sum(axis=1)
-            if self.mesh.moments
-            else self.mesh.edges
-        )
+        mesh = self.times.solved(values)
+        edges = mesh.edges
         controls = radau.BERNSTEIN_AT_CONTROL_NODES @ values[self.u]
         z = Piecewise(edges, radau.STATE_NODES, values[self.z])
         path = Path(guess.path.coordinates, z, Piecewise(edges, CONTROL_NODES, controls))
@@ -316,7 +290,7 @@ class _Transcription:
         names = [quantity.symbol.name for quantity in self.problem.quantities]
         return Candidate(
             start=guess.start,
-            mesh=Mesh(edges, self.mesh.pinned, self.mesh.moments),
+            mesh=mesh,
             path=path,
             quantities=dict(zip(names, values[self.q], strict=True)),
             smoothing=guess.smoothing,
@@ -325,7 +299,6 @@ class _Transcription:
             cost=cost,
             size=self.setup.scaling.yardstick(path, cost),
             duals=self._duals(answer, edges),
-            settings=self.settings,
             row_sizes=self.row_sizes,
             iterations=answer.iterations,
         )

@@ -5,11 +5,13 @@ from typing import TypeVar
 
 import casadi as ca
 import numpy as np
+import sympy
 
 from epidsl.model.expressions import TIME
+from epidsl.model.parts import Switch
 from epidsl.numeric.continuous.log_lowering import LogLowering, Term
 from epidsl.numeric.continuous.probing import Mask, Probe
-from epidsl.numeric.system import Array, column
+from epidsl.numeric.system import Array, call_at_columns, column
 
 _Lowering = TypeVar("_Lowering", bound=LogLowering)
 
@@ -21,6 +23,8 @@ class Coordinates:
 
     A state in logs is `exp(z) - shift(t)`. The shift is zero unless the state starts empty, in which case
     it gives the log a finite start and then decays faster than the state itself can.
+
+    Lowered expressions need `settings` for the symbols in `inputs`. They serve any coordinates of one `layout`.
     """
 
     def __init__(self, probe: Probe, use_logs: bool = True) -> None:
@@ -35,6 +39,11 @@ class Coordinates:
         self._shift, self._shift_rate = np.zeros(self.count), np.zeros(self.count)
         if use_logs and self.count:
             self._choose_logs()
+        self._shift_symbols = ca.SX.sym("shift", self.count, 2)
+        self.inputs = ca.vertcat(self.system.p, ca.vec(self._shift_symbols))
+        log_shift = np.log(np.where(self._shift, self._shift, 1))
+        self.settings = np.concatenate([self.system.parameters, log_shift, self._shift_rate])
+        self.layout = tuple(self.in_logs), tuple(self._shift > 0), tuple(probe.domain[0])
         self.start = self.from_states(np.zeros(1), self.system.initial_state[:, None], np.ones(1))[:, 0]
 
     def shift(self, t: Array) -> Array:
@@ -72,7 +81,7 @@ class Coordinates:
             name = system.model.states[i].name
             logs[name], expansions[name] = z[i], [Term(one, {name: one})]
             if self._shift[i]:
-                logs[f"shift {name}"] = np.log(self._shift[i]) - self._shift_rate[i] * system.t
+                logs[f"shift {name}"] = self._shift_symbols[i, 0] - self._shift_symbols[i, 1] * system.t
                 expansions[name].append(Term(-one, {f"shift {name}": one}))
         return kind(system.model, system.bindings(x=z), system.side, logs, expansions)
 
@@ -85,9 +94,35 @@ class Coordinates:
                 continue
             terms = list(lower.terms(law))
             if self._shift[i]:
-                terms.append(Term(ca.SX(-self._shift_rate[i]), {f"shift {name}": ca.SX(1)}))
+                terms.append(Term(-self._shift_symbols[i, 1], {f"shift {name}": ca.SX(1)}))
             rates.append(lower.total([term * Term(ca.SX(1), {name: ca.SX(-1)}) for term in terms]))
         return column(rates + [lower(model.discount_rate)] * self.carries_discount)
+
+    def reset(self, lower: LogLowering, switch: Switch) -> ca.SX:
+        """z just after a switch, from z just before."""
+        z, names = ca.SX(self.z), list(self.system.model.laws)
+        for name, expr in switch.resets:
+            i = names.index(name)
+            shift = ca.exp(lower.logs[f"shift {name}"]) if self._shift[i] else None
+            if not self.in_logs[i]:
+                z[i] = lower(expr)
+            else:
+                z[i] = (
+                    lower(sympy.log(expr, evaluate=False)) if shift is None else ca.log(lower(expr) + shift)
+                )
+        return z
+
+    def after_resets(self, t: float, z: Array, controls: Array) -> Array:
+        system = self.system
+        for switch in self.probe.dates.resets_at(t):
+
+            def build(switch: Switch = switch) -> ca.Function:
+                inputs = [system.t, system.side, self.z, system.u, self.inputs]
+                return ca.Function("reset", inputs, [self.reset(self.lowering(LogLowering), switch)])
+
+            reset = system.shared(("reset", self.layout, switch), build)
+            z = call_at_columns(reset, t, t * (1 - 1e-9), z[:, None], controls, self.settings)[0][:, 0]
+        return z
 
     def _choose_logs(self) -> None:
         probe = self.probe
@@ -102,6 +137,7 @@ class Coordinates:
                 exit_rate[i] = np.nan_to_num(abs((rates[i] - inflow) / states[i]), posinf=0).max()
             fed[i] = inflow.min() > 1e-6 * inflow.max() > 0
         candidates = probe.stays_positive & (exit_rate > 0)
+        candidates &= (probe.after_resets(states, controls, times) > 0).all(axis=1)
         small = probe.is_compartment & (probe.start < _SMALL_SHARE * probe.size)
         filled = probe.start > 0
         chosen = self._closed_set(candidates, states, controls, times) | (candidates & small & fed & filled)

@@ -8,6 +8,7 @@ import sympy
 from sympy.core.relational import Relational
 
 from epidsl.model.expressions import TIME, Abs, Functional, Max, Min
+from epidsl.model.parts import Switch
 from epidsl.model.rewriting import placed_expressions
 from epidsl.numeric.system import Array, Points, System
 
@@ -34,6 +35,7 @@ class Dates:
         self._curved_gaps = [gap for gap in self._fixed_gaps if not self._is_linear(gap)]
         straight = [gap for gap in self._fixed_gaps if gap not in self._curved_gaps]
         rows = [time for series in model.series for time in series.times]
+        rows += [float(switch.expr) for switch in model.switches]
         known = np.concatenate([self.linear_roots(straight), rows])
         self._known = np.unique(known[np.isfinite(known)])
 
@@ -44,6 +46,9 @@ class Dates:
             # The slope over a unit step loses digits when the date is far off.
             left_over = np.diag(self._values(gaps, first, controls))
             return first + left_over / (at_zero - at_one)
+
+    def resets_at(self, time: float) -> list[Switch]:
+        return [switch for switch in self.system.model.switches if abs(switch.expr - time) <= 1e-10 * time]
 
     @property
     def last_known(self) -> float:

@@ -23,57 +23,28 @@ _MOST_INTERVALS = 20_000
 class Stepper:
     """Integrates across one interval, on which each control is a parabola.
 
-    `settings` holds the parameters, then the values of the lowering's own inputs.
+    `settings` holds the values of the lowering's own inputs.
     """
 
     def __init__(
-        self,
-        coordinates: Coordinates,
-        accuracy: float,
-        make_lowering: Callable[..., LogLowering] = LogLowering,
+        self, coordinates: Coordinates, accuracy: float, lowering: Callable[..., LogLowering] = LogLowering
     ) -> None:
-        self.coordinates, self.accuracy = coordinates, accuracy
-        system, size = coordinates.system, coordinates.size
-        fraction, start, length = ca.SX.sym("fraction"), ca.SX.sym("start"), ca.SX.sym("length")
-        change, origin, scale = (ca.SX.sym(name, size) for name in ("change", "origin", "scale"))
-        controls = ca.SX.sym("controls", system.u.numel(), len(CONTROL_NODES))
-        parabola = ca.vertcat((1 - fraction) * (1 - 2 * fraction), 4 * fraction * (1 - fraction))
-        parabola = ca.vertcat(parabola, fraction * (2 * fraction - 1))
-        lower, upper = coordinates.probe.control_bounds
-        u = ca.fmin(ca.fmax(controls @ parabola, lower), upper) if len(lower) else system.u
-        z = origin + scale * change
-        for i in np.flatnonzero(coordinates.probe.domain[0] & ~coordinates.in_logs[: coordinates.count]):
-            z[i] = ca.fmax(z[i], 1e-200)  # a path may end on the edge of the model's domain
-        lowering = coordinates.lowering(make_lowering)
-        rates = coordinates.rates(lowering)
-        settings = ca.vertcat(system.p, lowering.inputs)
-        law = ca.Function("law", [system.t, system.side, coordinates.z, system.u, settings], [rates])
-        slope = length * law(start + fraction * length, start + length / 2, z, u, settings) / scale
-        inputs = ca.vertcat(start, length, origin, scale, ca.vec(controls), settings)
-        options = {
-            "abstol": accuracy,
-            "reltol": accuracy,
-            "max_num_steps": 3000,
-            "disable_internal_warnings": True,
-            "show_eval_warnings": False,
-        }
-        # CVODES cannot integrate nothing, so there is always one idle state.
-        ode = {
-            "t": fraction,
-            "x": ca.vertcat(change, ca.SX.sym("idle")),
-            "p": inputs,
-            "ode": ca.vertcat(slope, 0),
-        }
-        integrator = ca.integrator("step", "cvodes", ode, 0.0, list(NODES[1:]), options)
+        self.coordinates, self.accuracy, self.settings = coordinates, accuracy, np.empty(0)
+        key = "stepper", coordinates.layout, accuracy, lowering
+        integrator = coordinates.system.shared(key, lambda: _integrator(coordinates, accuracy, lowering))
+        self._constants = np.concatenate([*coordinates.probe.control_bounds, coordinates.settings])
         self._buffer, self._run = integrator.buffer()
-        self._inputs, self._changes = np.zeros(inputs.numel()), np.zeros((len(NODES) - 1, size + 1))
+        self._inputs = np.zeros(integrator.nnz_in("p"))
+        self._changes = np.zeros((len(NODES) - 1, coordinates.size + 1))
         self._buffer.set_arg(integrator.index_in("p"), self._inputs.data)
         self._buffer.set_res(integrator.index_out("xf"), self._changes.data)
-        self.settings = np.concatenate([system.parameters, np.zeros(lowering.inputs.numel())])
 
     def step(self, start: float, end: float, z: Array, controls: Array, scale: Array) -> Array | None:
-        """z at each of NODES, or None where the integrator gives up. `controls` has a row per control node."""
-        self._inputs[:] = np.concatenate([[start, end - start], z, scale, controls.ravel(), self.settings])
+        """z at each of NODES, or None where the integrator gives up. `controls` has a row per node."""
+        interval = [start, end - start]
+        self._inputs[:] = np.concatenate(
+            [interval, z, scale, controls.ravel(), self._constants, self.settings]
+        )
         self._changes[:] = np.nan
         try:
             with quiet_native_code():
@@ -82,6 +53,43 @@ class Stepper:
             return None
         values = np.vstack([z, z + scale * self._changes[:, :-1]])
         return values if np.isfinite(values).all() else None
+
+
+def _integrator(
+    coordinates: Coordinates, accuracy: float, make_lowering: Callable[..., LogLowering]
+) -> ca.Function:
+    system, size = coordinates.system, coordinates.size
+    fraction, start, length = (ca.SX.sym(name) for name in ("fraction", "start", "length"))
+    change, origin, scale = (ca.SX.sym(name, size) for name in ("change", "origin", "scale"))
+    lower, upper, *nodes = (ca.SX.sym("control", system.u.numel()) for _ in range(5))
+    shapes = (1 - fraction) * (1 - 2 * fraction), 4 * fraction * (1 - fraction), fraction * (2 * fraction - 1)
+    u = ca.fmin(ca.fmax(sum(node * shape for node, shape in zip(nodes, shapes, strict=True)), lower), upper)
+    z = origin + scale * change
+    for i in np.flatnonzero(coordinates.probe.domain[0] & ~coordinates.in_logs[: coordinates.count]):
+        z[i] = ca.fmax(z[i], 1e-200)  # a path may end on the edge of the model's domain
+    lowering = coordinates.lowering(make_lowering)
+    rates = coordinates.rates(lowering)
+    settings = ca.vertcat(coordinates.inputs, lowering.inputs)
+    law = ca.Function(
+        "law", [system.t, system.side, coordinates.z, system.u, settings], [rates], {"cse": True}
+    )
+    slope = length * law(start + fraction * length, start + length / 2, z, u, settings) / scale
+    inputs = ca.vertcat(start, length, origin, scale, *nodes, lower, upper, settings)
+    # CVODES cannot integrate nothing, so there is always one idle state.
+    ode = {
+        "t": fraction,
+        "x": ca.vertcat(change, ca.SX.sym("idle")),
+        "p": inputs,
+        "ode": ca.vertcat(slope, 0),
+    }
+    options = {
+        "abstol": accuracy,
+        "reltol": accuracy,
+        "max_num_steps": 3000,
+        "disable_internal_warnings": True,
+        "show_eval_warnings": False,
+    }
+    return ca.integrator("step", "cvodes", ode, 0.0, list(NODES[1:]), options)
 
 
 @dataclass
@@ -139,14 +147,17 @@ class March:
     def _attempt(self, target: float) -> Array | None:
         length, scale = target - self.time, self._scale()
         controls = self.policy.on(np.array([self.time, target]), CONTROL_NODES)[0]
-        values = self.stepper.step(self.time, target, self.z, controls, scale)
+        z = self.stepper.coordinates.after_resets(self.time, self.z, controls[0])
+        values = self.stepper.step(
+            self.time, target, z, controls, np.maximum(scale, self._is_relative * abs(z))
+        )
         shortest = 1e-11 * max(self.time, self.stepper.coordinates.probe.quick_time)
         if values is None:
             self._length = length / 8
             self.stuck = length < 1e4 * shortest
             return None
         size = np.where(self._is_relative, np.maximum(scale, abs(values).max(axis=0)), 1 + 1e-2 * abs(self.z))
-        roughness = abs(to_chebyshev(NODES)[-2:] @ (values - self.z)) / size
+        roughness = abs(to_chebyshev(NODES)[-2:] @ (values - z)) / size
         error = roughness.max(initial=0.0) / (300 * self.stepper.accuracy)
         self.stuck = len(self.values) >= _MOST_INTERVALS or length < shortest < error * length
         proposed = length * np.clip(0.8 * max(error, 1e-12) ** (-1 / 7), 0.25, 3)

@@ -167,15 +167,24 @@ class Probe:
         positive = self.start >= 0
         while True:
             states, controls, times = self.samples(positive | assumed)
-            kept = positive.copy()
+            kept = positive & (self.after_resets(states, controls, times) >= 0).all(axis=1)
             for i in np.flatnonzero(positive).tolist():
                 small, tiny = (self._per_head(i, share, states, controls, times) for share in (1e-15, 1e-30))
                 known = np.isfinite(small) & np.isfinite(tiny)
                 drains = tiny < 10 * np.minimum(small, 0) - 1e-6 / self.quick_time
-                kept[i] = known.any() and not (drains & known).any()
+                kept[i] &= known.any() and not (drains & known).any()
             if (kept == positive).all():
                 return positive
             positive = kept
+
+    def after_resets(self, states: Array, controls: Array, times: Array) -> Array:
+        """The least that each state is set to by a switch; infinite for one that none resets."""
+        least, names = np.full(states.shape, np.inf), list(self.system.model.laws)
+        for name, expr in (reset for switch in self.system.model.switches for reset in switch.resets):
+            least[names.index(name)] = np.minimum(
+                least[names.index(name)], self.values([expr], states, controls, times)[0]
+            )
+        return least
 
     def _per_head(self, i: int, share: float, states: Array, controls: Array, times: Array) -> Array:
         emptied = states.copy()

@@ -128,7 +128,8 @@ class Trajectory:
             return self.final(expr, numbers), np.inf
         padded = np.concatenate([[-np.inf], values, [-np.inf]])
         summits = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]))
-        highest = summits[np.argsort(-values[summits], kind="stable")[:8]]
+        summits = summits[values[summits] >= values.max() - 1e-2 * np.ptp(values)]
+        highest = summits[np.argsort(-values[summits], kind="stable")[:4]]
         found = [
             self._climb(expr, numbers, times[max(i - 2, 0)], times[min(i + 2, len(times) - 1)])
             for i in highest

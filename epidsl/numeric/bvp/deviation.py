@@ -1,0 +1,93 @@
+"""The check of an equilibrium: one agent, facing its aggregate paths, solves its own problem directly."""
+
+from dataclasses import replace
+from itertools import count
+
+import casadi as ca
+import numpy as np
+import sympy
+
+from epidsl.model.expressions import TIME, Aggregate
+from epidsl.model.model import Model
+from epidsl.model.parts import Formula, Horizon
+from epidsl.model.rewriting import placed_expressions, rewrite_expressions
+from epidsl.numeric.collocation.candidate import Candidate
+from epidsl.numeric.collocation.refinement import Diverges
+from epidsl.numeric.collocation.search import Hint, Search
+from epidsl.numeric.collocation.shadows import Shadows
+from epidsl.numeric.continuous.piecewise import node_times
+from epidsl.numeric.continuous.probing import Probe
+from epidsl.numeric.continuous.trajectory import Trajectory
+from epidsl.numeric.lowering import Profile
+from epidsl.numeric.outcome import Check, Progress
+from epidsl.numeric.system import Array
+
+_NODES = (1 - np.cos(np.pi * (np.arange(5) + 0.5) / 5)) / 2
+_serial = count()
+
+
+def deviation_check(shadows: Shadows, tol: float, progress: Progress) -> Check:
+    equilibrium, gain = shadows.candidate, np.nan
+    search = Search(Probe.of(_own_problem(shadows)), tol, None, progress)
+    # The aggregates may be a narrow pulse that the agent's own trials never notice.
+    following = search.guess_from(Hint.of("the equilibrium", equilibrium.path.trajectory()))
+    others = [search.starts.guess(g.start, g.path, following.mesh.edges) for g in search.first_guesses[:3]]
+    try:
+        if (found := search.run([following, *others])) and found[0].checks["objective"].passed:
+            gain = (equilibrium.cost - found[0].candidate.cost) / equilibrium.size
+    except Diverges:
+        pass
+    advice = "the conditions hold, but the agent's problem has a better or no solution; it may not be concave"
+    return Check("one agent gains nothing by deviating from the equilibrium", abs(gain), 10 * tol, advice)
+
+
+def _own_problem(shadows: Shadows) -> Model:
+    """Aggregates become data. An infinite horizon ends where the equilibrium's does, priced at its shadow values."""
+    model, run = shadows.setup.problem.model, shadows.run
+    found = {
+        node
+        for expr, _ in placed_expressions(model)
+        for node in model.inline_functions(expr).atoms(Aggregate)
+    }
+    profiles = {node: _profile(run, node) for node in sorted(found, key=sympy.default_sort_key)}
+    own = rewrite_expressions(
+        replace(model, functions=()), lambda expr: model.inline_functions(expr).xreplace(profiles)
+    )
+    own = replace(own, reports=(), guesses=())
+    if model.horizon.kind != "infinite":
+        return own
+    horizon = Horizon(kind="finite", source=model.horizon.source, expr=sympy.Float(run.end))
+    return replace(own, horizon=horizon, terminal_value=_later_worth(shadows, shadows.candidate))
+
+
+def _later_worth(shadows: Shadows, equilibrium: Candidate) -> Formula | None:
+    if equilibrium.tail is None:
+        return None
+    problem, end = shadows.setup.problem, shadows.run.points(equilibrium.path.edges[-1:])
+    worth = sympy.Float(problem.sign * equilibrium.tail.value / end.discount[0])
+    for costate, state, level in zip(
+        shadows.conditions.costates, problem.model.states, end.states[:, 0], strict=True
+    ):
+        worth += float(np.nan_to_num(end.extras[costate.symbol.name]).item()) * (state.symbol - float(level))
+    return Formula(expr=worth, source=problem.model.source)
+
+
+def _profile(run: Trajectory, aggregate: Aggregate) -> sympy.Expr:
+    """The aggregate's path as a quartic on each interval, in logs if it stays positive."""
+    values = run.system.evaluate([aggregate], run.sample(*node_times(run.edges, _NODES)))[0].reshape(
+        -1, len(_NODES)
+    )
+    in_logs = bool((values > 0).all() and (values.max(axis=1) < 1e3 * values.min(axis=1))[:1].all())
+    coefficients = (np.log(values) if in_logs else values) @ np.linalg.inv(np.vander(_NODES)).T
+    rows: Array = np.column_stack([run.edges[:-1], np.diff(run.edges), coefficients])
+    numbers = np.arange(len(run.edges), dtype=float)
+    position = ca.interpolant("position", "linear", [run.edges], numbers)
+    table = ca.interpolant("table", "linear", [numbers], np.vstack([rows, rows[-1]]).ravel())
+
+    def lowered(t: ca.SX, side: ca.SX) -> ca.SX:
+        interval = ca.floor(position(t + 1e-9 * (side - t)))
+        start, length, *terms = ca.vertsplit(table(ca.fmin(ca.fmax(interval, 0), len(rows) - 1)))
+        value = ca.polyval(ca.vertcat(*terms), ca.fmin(ca.fmax((t - start) / length, 0), 1))
+        return ca.exp(value) if in_logs else value
+
+    return type(f"Profile{next(_serial)}", (Profile,), {"lowered": staticmethod(lowered)})(TIME)

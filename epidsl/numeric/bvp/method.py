@@ -1,0 +1,91 @@
+"""Solving the conditions on one mesh: Newton's method, with continuation when the guess is too far off."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from epidsl.numeric.bvp.equations import Equations, complementarity_kernel
+from epidsl.numeric.bvp.newton import newton
+from epidsl.numeric.bvp.reading import candidate_from
+from epidsl.numeric.bvp.stacking import POINTS, WEIGHTS, Stack, without_prices
+from epidsl.numeric.collocation.candidate import Candidate, Guess
+from epidsl.numeric.collocation.setup import Setup
+from epidsl.numeric.collocation.shadows import Shadows
+from epidsl.numeric.continuous.trajectory import Trajectory
+from epidsl.numeric.program import Kernel
+from epidsl.numeric.system import Array, Points
+
+_SHARP = 1e-15
+_FROZEN = 1e9
+_MOST_DAMPED_STEPS = 60
+
+
+class ConditionsSetup(Setup):
+    method = "bvp"
+    quadrature = POINTS, WEIGHTS
+
+    @cached_property
+    def equations(self) -> Equations:
+        key = "conditions", self.coordinates.layout, self.agent
+        return self.problem.system.shared(key, lambda: Equations(self))
+
+    @cached_property
+    def _box(self) -> Kernel:
+        return complementarity_kernel()
+
+    def solve(self, guess: Guess, warm: bool) -> Candidate:
+        return self._from_nearby(guess) if warm and guess.solved else self._by_damped_steps(guess)
+
+    def _from_nearby(self, guess: Guess) -> Candidate:
+        if (candidate := self._root(guess, 0.0, _SHARP)).converged:
+            return candidate
+        for softness in (1e-3, 1e-5, 1e-7, 1e-9, 1e-12, _SHARP):
+            guess = candidate = self._root(guess, 0.0, softness)
+            if not candidate.converged:
+                break
+        return candidate
+
+    def _by_damped_steps(self, guess: Guess) -> Candidate:
+        """Policies adjust towards their first-order conditions in ever bolder steps, each tied to the last."""
+        reached = self._root(replace(guess, parent=None) if guess.parent else guess, _FROZEN, _SHARP)
+        damping, steps = 8.0, reached.iterations
+        for _ in range(_MOST_DAMPED_STEPS if reached.converged else 0):
+            is_last = damping < 0.03
+            tried = (
+                self._from_nearby(reached)
+                if is_last
+                else self._root(reached, damping, 1e-6 * min(damping, 1))
+            )
+            steps += tried.iterations
+            if tried.converged and is_last:
+                return replace(tried, iterations=steps)
+            if tried.converged:
+                reached, damping = tried, damping / (4 if tried.iterations <= 6 else 1.5)
+            elif (damping := max(4 * damping, 0.1)) > 1e5:
+                break
+        return replace(reached, verdict="no root", iterations=steps)
+
+    def _root(self, guess: Guess, damping: float, softness: float) -> Candidate:
+        stack = Stack(self, self.equations, self._box, guess, self._priced(guess), damping, softness)
+        system = stack.program.equations()
+        root, converged, steps = newton(system, 1e-5 if damping else 1e-8)
+        return candidate_from(stack, *system.values(root), converged, steps)
+
+    def _priced(self, guess: Guess) -> Trajectory:
+        """The guess with the shadow values of the solution that it came from, held beyond that one's end."""
+        unpriced, solved = without_prices(self, guess), guess.solved
+        if solved is None:
+            return unpriced
+        priced = Shadows(self, solved).run
+
+        def sample(t: Array, side: Array) -> Points:
+            points = unpriced.sample(t, side)
+            near = np.minimum(t + 1e-6 * (side - t), priced.end)
+            extras = {
+                **priced.sample(np.minimum(t, priced.end), near).extras,
+                str(self.conditions.discount): points.discount,
+            }
+            return replace(points, extras=extras)
+
+        return replace(unpriced, sample=sample)

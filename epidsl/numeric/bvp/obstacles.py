@@ -1,0 +1,73 @@
+"""Why the boundary-value method does not apply to a problem."""
+
+import numpy as np
+
+from epidsl.model.diagnostics import Diagnostic, Source
+from epidsl.numeric.collocation.candidate import Candidate
+from epidsl.numeric.collocation.setup import Setup
+
+
+def obstacle(setup: Setup, reason: str, source: Source | None = None) -> Diagnostic:
+    source = source or setup.problem.model.source
+    if setup.agent == "private":
+        hint = "state the model in discrete time, or smooth that part of it"
+        return Diagnostic(
+            f"the private equilibrium cannot be found from its conditions: {reason}", source, hint
+        )
+    return Diagnostic(
+        f"the boundary-value method does not apply: {reason}", source, "use --method collocation"
+    )
+
+
+def in_the_model(setup: Setup) -> Diagnostic | None:
+    conditions, problem = setup.conditions, setup.problem
+    model = problem.model
+    if conditions.gaps:
+        return obstacle(
+            setup, f"its conditions are incomplete ({conditions.gaps[0].message})", conditions.gaps[0].source
+        )
+    if conditions.extremes:
+        return obstacle(
+            setup,
+            "a peak or trough acts as a constraint on the states",
+            conditions.extremes[0].constraint.source,
+        )
+    if model.switches:
+        return obstacle(setup, "a reset makes the states jump", model.switches[0].source)
+    if conditions.jumps or any(
+        isinstance(q.end, float) and q.end > 0 and q.kind == "value" for q in problem.quantities
+    ):
+        return obstacle(setup, "at(...) in the objective or a constraint makes the shadow values jump")
+    if any(moment != problem.end or moment.gap is not None for moment in problem.moments):
+        return obstacle(setup, "a control sets a date")
+    return None
+
+
+def on_the_path(setup: Setup, direct: Candidate) -> Diagnostic | None:
+    """As the direct solution shows it."""
+    path, mesh = direct.path, direct.mesh
+    points = path.at_nodes((0.5,))
+    time = mesh.lengths * points.discount
+    lower, upper = setup.problem.probe.control_bounds
+    constraints = setup.conditions.path_constraints
+    excesses = setup.conditions_system.evaluate([constraint.excess for constraint in constraints], points)
+    binding = excesses > -1e-4 * abs(excesses).max(axis=1, keepdims=True)
+    pressed = abs(direct.duals.path_rows) @ direct.row_sizes
+    pressed += (
+        (direct.duals.lower_bounds + direct.duals.upper_bounds) * setup.scaling.states(path)[:, None]
+    ).sum(axis=2)
+    pressed[-1, -1] = 0
+    for constraint, binds in zip(constraints, binding, strict=True):
+        if constraint.on_states_only and (pressed.sum(axis=1) * binds)[:-1].sum() > 1e-5 * direct.size:
+            reason = f"the constraint {constraint.label} binds on the states from t = {points.t[np.argmax(binds)]:.4g}"
+            return obstacle(setup, reason, constraint.source)
+    held = binding[[not constraint.on_states_only for constraint in constraints]].any(axis=0)
+    for j, condition in enumerate(setup.conditions.controls):
+        margin = 1e-2 * abs(points.controls[j]).max()
+        inside = (points.controls[j] > lower[j] + margin) & (points.controls[j] < upper[j] - margin) & ~held
+        arc = inside & np.append(inside[1:], False) & np.append(False, inside[:-1]) & (points.discount > 1e-3)
+        if condition.is_linear and not condition.control.constant and time @ arc > 1e-2 * time.sum():
+            name, start = condition.control.name, points.t[np.argmax(arc)]
+            reason = f"{name} follows a singular arc from about t = {start:.3g}, where its first-order condition does not pin it down"
+            return obstacle(setup, reason, condition.control.source)
+    return None

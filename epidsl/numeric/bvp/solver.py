@@ -1,0 +1,135 @@
+"""Solving the boundary-value problem: its starts, the comparison of what they lead to, and the outcome."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from epidsl.model.diagnostics import Diagnostic
+from epidsl.model.model import Agent, Model
+from epidsl.numeric.bvp import obstacles
+from epidsl.numeric.bvp.deviation import deviation_check
+from epidsl.numeric.bvp.method import ConditionsSetup
+from epidsl.numeric.bvp.saddles import missing_saddle, starts_towards_saddles
+from epidsl.numeric.collocation.candidate import Candidate, Guess
+from epidsl.numeric.collocation.refinement import Diverges, Refiner, Verified
+from epidsl.numeric.collocation.results import outcome_of
+from epidsl.numeric.collocation.search import ROUGH, Search
+from epidsl.numeric.collocation.solver import divergence, solve_by_collocation
+from epidsl.numeric.constraints import breaches
+from epidsl.numeric.continuous.probing import Probe
+from epidsl.numeric.neighbours import broken_from_the_start
+from epidsl.numeric.outcome import Check, Outcome, Progress, Status
+from epidsl.numeric.reports import Reporter
+
+
+@np.errstate(all="ignore")
+def solve_conditions(
+    model: Model, agent: Agent, tol: float, intervals: int | None, progress: Progress
+) -> Outcome:
+    def no_answer(status: Status, reason: Diagnostic) -> Outcome:
+        return Outcome(model=model, status=status, method=ConditionsSetup.method, agent=agent, reason=reason)
+
+    search = Search(Probe.of(model), tol, intervals, progress)
+    direct = search.setup
+    setup = ConditionsSetup(direct.problem, direct.coordinates, direct.kernels, direct.scaling, agent=agent)
+    if reason := obstacles.in_the_model(setup):
+        return no_answer("failed", reason)
+    if reason := broken_from_the_start(direct.problem.system):
+        return no_answer("infeasible", reason)
+    refiner = Refiner(setup, search.starts, tol, progress)
+    try:
+        found = _planners_paths(search, refiner) if agent == "planner" else _equilibria(search, refiner)
+    except Diverges:
+        return no_answer("unbounded", divergence(model))
+    if found is None:
+        diagnosed = solve_by_collocation(model, tol, intervals, progress)
+        if diagnosed.reason is not None and diagnosed.objective is None:
+            return no_answer(diagnosed.status, diagnosed.reason)
+        found = obstacles.obstacle(setup, "no start was found for Newton's method")
+    if isinstance(found, Diagnostic):
+        return no_answer("failed", found)
+    search.refiner = refiner
+    return outcome_of(model, search, *found)
+
+
+def _planners_paths(search: Search, refiner: Refiner) -> tuple[Verified, list[Candidate]] | Diagnostic | None:
+    """Each local optimum of the direct method, and a path towards each saddle, is a start."""
+    setup = refiner.setup
+    hints, saddles = starts_towards_saddles(search)
+    optima = search.explore([*search.first_guesses, *map(search.guess_from, hints)])
+    if not optima:
+        return None
+    best = search.refiner.adapted(optima[0], 10 * search.tol, polish=True)
+    if reason := obstacles.on_the_path(setup, best) or missing_saddle(setup, best, saddles):
+        return reason
+    roots = [refiner.solve(optimum.on(optimum.mesh)) for optimum in (best, *optima[1:])]
+    if not roots[0].converged:
+        return obstacles.obstacle(setup, "Newton's method found no root near the direct solution")
+    search.refiner = refiner
+    found = search.finish(
+        sorted((refiner.adapted(r, ROUGH) for r in roots if r.converged), key=lambda root: root.cost)
+    )
+    assert found is not None
+    # A root of the conditions need not be an optimum at all.
+    shortfall = max(found[0].candidate.cost - best.cost, 0.0) / best.size
+    agreement = Check(
+        "the direct method's start does no better",
+        shortfall,
+        max(ROUGH, 30 * search.tol),
+        "use --method collocation",
+    )
+    return replace(found[0], checks=found[0].checks | {"direct": agreement}), found[1]
+
+
+def _equilibria(search: Search, refiner: Refiner) -> tuple[Verified, list[Candidate]] | Diagnostic:
+    """The equilibria that agents settle into from unlike policies. The best that passes its checks comes first."""
+    roots: list[Candidate] = []
+    starts = [*search.first_guesses[1::-1], *search.first_guesses[2:3]]
+    for guesses in (lambda: starts, lambda: _planners_optimum(search)):
+        for guess in guesses():
+            root = refiner.solve(guess, warm=False)
+            if root.converged and not any(root.distance(known) < 1e-6 for known in roots):
+                roots.append(root)
+        if roots:
+            break
+    verified: list[Verified] = []
+    broken = None
+    for root in roots:
+        points = root.path.at_nodes((0.5, 1.0))
+        on_states = [c.constraint for c in refiner.setup.conditions.path_constraints if c.on_states_only]
+        worst = [b for b in breaches(Reporter(root.path.trajectory()), points) if b.relative > 0.03]
+        if broken := next(
+            (
+                b
+                for b in worst
+                if b.constraint in on_states or b.constraint not in search.problem.model.constraints
+            ),
+            None,
+        ):
+            continue
+        root = refiner.adapted(root, ROUGH)
+        if not any(root.distance(known.candidate) < 3 * ROUGH for known in verified):
+            verified.append(_with_deviation(refiner, refiner.verified(root)))
+    if not verified:
+        reason = (
+            f"they ignore limits on the states, and {broken}"
+            if broken
+            else "Newton's method converged from no start"
+        )
+        return obstacles.obstacle(refiner.setup, reason, broken.constraint.source if broken else None)
+    best, *others = sorted(verified, key=lambda each: (not each.passed, each.candidate.cost))
+    return best, [
+        o.candidate for o in others if o.passed and o.candidate.distance(best.candidate) > 20 * search.tol
+    ]
+
+
+def _planners_optimum(search: Search) -> list[Guess]:
+    return [
+        Guess("the planner's policy", optimum.mesh, optimum.path, optimum.quantities)
+        for optimum in search.rough_optima(search.first_guesses)[:1]
+    ]
+
+
+def _with_deviation(refiner: Refiner, verified: Verified) -> Verified:
+    check = deviation_check(refiner.shadows(verified.candidate), refiner.tol, refiner.progress)
+    return replace(verified, checks=verified.checks | {"deviation": check})

@@ -1,0 +1,60 @@
+"""What stays the same while one problem is solved on mesh after mesh."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from epidsl.model.model import Agent
+from epidsl.numeric.collocation import radau
+from epidsl.numeric.collocation.candidate import Candidate, Guess
+from epidsl.numeric.collocation.kernels import Kernels
+from epidsl.numeric.collocation.problem import Problem
+from epidsl.numeric.collocation.scaling import Scaling
+from epidsl.numeric.continuous.coordinates import Coordinates
+from epidsl.numeric.continuous.integration import Stepper
+from epidsl.numeric.system import Array, System
+from epidsl.symbolic.conditions import Conditions, derive_conditions
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A subclass is a method of solving on one mesh. Refinement and the checks are the same for all."""
+
+    problem: Problem
+    coordinates: Coordinates
+    kernels: Kernels
+    scaling: Scaling
+    values_tail: bool = True
+    agent: Agent = "planner"
+
+    method: ClassVar[str]
+    quadrature: ClassVar[tuple[tuple[float, ...], Array]] = radau.POINTS, radau.WEIGHTS
+
+    def solve(self, guess: Guess, warm: bool) -> Candidate:
+        """`warm` if the guess is close to a solution."""
+        raise NotImplementedError
+
+    @property
+    def rounds_kinks(self) -> bool:
+        return False
+
+    def rounding(self, guess: Guess) -> Array:
+        return np.append(guess.smoothing, self.scaling.gaps)
+
+    def settings(self, guess: Guess) -> Array:
+        """What the kernels need besides their inputs."""
+        return np.append(self.coordinates.settings, self.rounding(guess))
+
+    @cached_property
+    def smooth_stepper(self) -> Stepper:
+        return Stepper(self.coordinates, 1e-10, self.kernels.smoothing.lowering)
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        return derive_conditions(self.problem.model, self.agent)
+
+    @cached_property
+    def conditions_system(self) -> System:
+        return System(self.conditions.model)

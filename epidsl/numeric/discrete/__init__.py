@@ -1,0 +1,1 @@
+"""Discrete time: simulation, the direct transcription, and the derived conditions stacked over time."""

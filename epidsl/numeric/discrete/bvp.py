@@ -1,0 +1,144 @@
+"""Solving the stacked conditions: cold starts first, then continuation."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from epidsl.numeric.discrete.direct import Direct
+from epidsl.numeric.discrete.path import Path, Tail
+from epidsl.numeric.discrete.stacked import Stacked
+from epidsl.numeric.discrete.stages import Stages
+from epidsl.numeric.newton import find_root, find_root_by_blending, follow
+
+_WIDEST_SLACK, _NARROWEST_SLACK = 1e-1, 1e-12
+
+
+class BoundaryValue:
+    def __init__(self, direct: Direct) -> None:
+        self.direct, self.starts, self.problem = direct, direct.starts, direct.problem
+        self.stages = Stages(self.starts)
+
+    def solutions(self, end: int, tail: Tail | None) -> list[Path]:
+        """The distinct solutions from cold starts, best first, or else the first that continuation finds."""
+        guesses = [guess.ending_in(tail) for guess in self.starts.guesses(end)]
+        rest = self._long_run(guesses, tail) if tail else None
+        if rest is not None:
+            settled = replace(rest.stretched(end), first=0)
+            priced = [replace(guess, prices=settled.prices) for guess in guesses]
+            guesses = [settled.starting_from(self.problem.probe.start), *priced]
+        cold = [self.solve(guess) for guess in guesses[:3]]
+        if found := self.starts.distinct(filter(None, cold)):
+            return found
+        warm = next(filter(None, self._continuations(guesses, rest, tail)), None)
+        return [warm] if warm else []
+
+    def solve(self, guess: Path, slack: float = 0.0, most_jacobians: int = 30) -> Path | None:
+        self.direct.progress(f"solving the conditions of {guess.end} periods, from {guess.name}")
+        stacked = Stacked(self.stages, guess, slack)
+        return self._read(stacked, find_root(stacked, stacked.start, most_jacobians))
+
+    def solve_patiently(self, guess: Path) -> Path | None:
+        return self.solve(guess) or self._by_tightening(guess)
+
+    def lengthened(self, path: Path, end: int) -> Path | None:
+        for method in (self.solve, self._by_tightening):
+            if found := next(filter(None, map(method, path.continuations(end))), None):
+                return found
+
+        def solve_at(share: float, shorter: Path) -> Path | None:
+            longer = max(round(path.end + share * (end - path.end)), shorter.end + 1)
+            return self.solve(next(shorter.continuations(longer)), most_jacobians=10)
+
+        return follow(solve_at, path, 12)
+
+    def steady_state(self, path: Path) -> Path | None:
+        """The steady state next to the end of `path`, as a path of one column."""
+        if path.tail is None or self.stages.constants:
+            return None
+        found = path.from_period(path.end)
+        for _ in range(2):
+            stacked = Stacked(self.stages, found, to_rest=True)
+            if (rest := self._read(stacked, find_root(stacked, stacked.start, 12))) is None:
+                return None
+            found = _at_its_mean(rest)
+        return found
+
+    @cached_property
+    def _has_corners(self) -> bool:
+        lower, upper = self.problem.probe.control_bounds
+        return bool(self.problem.conditions.constraints) or bool(np.isfinite([lower, upper]).any())
+
+    def _read(self, stacked: Stacked, root: np.ndarray | None) -> Path | None:
+        path = None if root is None else stacked.read(root)
+        return path if path is not None and np.isfinite(path.objective) else None
+
+    def _long_run(self, guesses: list[Path], tail: Tail) -> Path | None:
+        """Where the economy spends its time once the start is forgotten: a tail alone, twice over."""
+        alone = (replace(guess.from_period(guess.end), name="the long run") for guess in guesses)
+        optima = self.starts.distinct(
+            filter(None, (self.direct.solve(guess, is_close=False) for guess in alone))
+        )
+        for optimum in optima:
+            found = self.solve_patiently(optimum) or self._by_blending(optimum)
+            if found is not None:
+                return _at_its_mean(self.solve(_at_its_mean(found)) or found)
+        return None
+
+    def _continuations(
+        self, guesses: list[Path], rest: Path | None, tail: Tail | None
+    ) -> Iterator[Path | None]:
+        end = guesses[0].end
+        yield from map(self._by_tightening, guesses[:2])
+        if rest is not None:
+            yield self._by_moving_the_start(replace(rest.stretched(end), first=0))
+        for optimum in self.direct.optima(end, tail):
+            named = replace(optimum, name="the planner's optimum")
+            yield self.solve_patiently(named) or self._by_blending(named)
+        short = self.starts.guesses(min(end, 4))[0].ending_in(tail)
+        if found := self.solve_patiently(self.direct.solve(short, is_close=False) or short):
+            yield self._by_lengthening(found, end)
+        yield self._by_blending(guesses[0])
+
+    def _by_tightening(self, guess: Path) -> Path | None:
+        """Continuation in the bounds and constraints, from soft ones to hard ones."""
+
+        def solve_at(share: float, path: Path) -> Path | None:
+            return self.solve(path, _WIDEST_SLACK * (_NARROWEST_SLACK / _WIDEST_SLACK) ** share, 12)
+
+        if not self._has_corners:
+            return None
+        soft = self.solve(guess, _WIDEST_SLACK) or self.solve(guess, 1e-3 * _WIDEST_SLACK)
+        hard = soft and follow(solve_at, soft)
+        # Where multipliers are not unique the hard equations are singular, and the nearly hard ones will do.
+        return hard and (self.solve(hard, most_jacobians=8) or hard)
+
+    def _by_moving_the_start(self, settled: Path) -> Path | None:
+        origin, target = settled.states[:, 0], self.problem.probe.start
+
+        def solve_at(share: float, path: Path) -> Path | None:
+            in_logs = origin ** (1 - share) * target**share
+            state = np.where((origin > 0) & (target > 0), in_logs, origin + share * (target - origin))
+            return self.solve(path.starting_from(target if share == 1 else state), most_jacobians=10)
+
+        first = self.solve_patiently(settled)
+        return first and follow(solve_at, first)
+
+    def _by_lengthening(self, short: Path, end: int) -> Path | None:
+        def solve_at(share: float, path: Path) -> Path | None:
+            longer = max(round(short.end * (end / short.end) ** share), path.end)
+            return next(filter(None, map(self.solve_patiently, path.continuations(longer))), None)
+
+        return follow(solve_at, short, 16)
+
+    def _by_blending(self, guess: Path) -> Path | None:
+        self.direct.progress(f"blending the conditions of {guess.end} periods, from {guess.name}")
+        stacked = Stacked(self.stages, guess, 1e-6)
+        soft = self._read(stacked, find_root_by_blending(stacked, stacked.start))
+        return soft and self.solve_patiently(soft)
+
+
+def _at_its_mean(alone: Path) -> Path:
+    assert alone.tail is not None
+    return alone.starting_from(alone.tail.mean)

@@ -1,0 +1,64 @@
+"""Whether a path that meets the conditions can be beaten, found by optimising directly against it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from epidsl.numeric.discrete.kernels import Kernels
+from epidsl.numeric.discrete.path import Path
+from epidsl.numeric.discrete.starts import Starts
+from epidsl.numeric.discrete.transcription import Transcription
+from epidsl.numeric.outcome import Check
+
+_MOST_UNKNOWNS = 5000
+_FEW_UNKNOWNS = 2500
+_FADED = 1e-6
+_ROUNDING = 1e-5
+
+
+def deviation_check(starts: Starts, path: Path, tol: float) -> Check:
+    """A private agent faces the aggregates of `path` as data. The planner moves them too."""
+    gain = _gain(starts, path) / starts.size(path)
+    if starts.problem.agent == "private":
+        advice = (
+            "the path meets the first-order conditions but is no equilibrium; give a `guess:` near another"
+        )
+        return Check("one agent, facing these aggregates, gains nothing by deviating", gain, tol, advice)
+    advice = "the path meets the first-order conditions but is not the best; use --method collocation"
+    return Check("a direct optimisation does not improve on this path", gain, tol, advice)
+
+
+def _gain(starts: Starts, path: Path) -> float:
+    """A long path is tried over its first periods, with what is left then valued at its shadow prices."""
+    problem = starts.problem
+    kernels = Kernels(starts, takes_aggregates_as_given=problem.agent == "private")
+    points = path.points(problem.system)
+    end = min(path.end, _MOST_UNKNOWNS // problem.unknowns_per_period, int((points.discount > _FADED).sum()))
+    ties_all_periods = (
+        problem.totals.items or kernels.constants or any(c.constant for c in problem.model.controls)
+    )
+    is_window = not ties_all_periods and (end < path.end or path.tail is not None)
+    window, value = path, path.objective
+    if is_window:
+        window = path.until(end).ending_in(None)
+        prices = np.array([path.prices[costate.symbol.name][end] for costate in problem.conditions.costates])
+        payoffs = problem.system.evaluate([problem.payoff], points)[0] * points.discount
+        to_go = (path.objective - payoffs[:end].sum()) / points.discount[end]
+
+    def gain_from(guess: Path, is_close: bool, is_warm: bool) -> float:
+        transcription = Transcription(kernels, starts, guess, is_close, _ROUNDING, given=window)
+        if is_window:
+            transcription.value_what_is_left(prices, to_go - prices @ path.states[:, end])
+        answer = transcription.program.solve(is_warm)
+        if answer.verdict != "converged":
+            return np.inf if answer.verdict == "diverging" else np.nan
+        return max(problem.sign * (transcription.read(answer).objective - value), 0.0)
+
+    gain = gain_from(window, True, True)
+    if np.isnan(gain):
+        gain = gain_from(window, True, False)
+    if window.end * problem.unknowns_per_period <= _FEW_UNKNOWNS:
+        # A start from far away can find what no small change does.
+        far = gain_from(replace(starts.guesses(window.end)[0], tail=window.tail), False, False)
+        gain = float(np.fmax(gain, far)) if np.isfinite(far) else gain
+    return gain

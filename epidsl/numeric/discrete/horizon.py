@@ -1,0 +1,129 @@
+"""Lengthening an infinite horizon until it no longer matters, and searching over a free one."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from epidsl.numeric.discrete.direct import Direct
+from epidsl.numeric.discrete.path import Path
+from epidsl.numeric.discrete.starts import Starts
+
+MOST_OF_THE_WEIGHT = 0.25  # the discount by which three quarters of the objective's weight have passed
+_AGREEMENT = 1e-4
+_LONG = 1500
+_LATEST_FREE_END = 4000
+
+
+class Diverges(Exception):
+    """The objective moves by ever more as the horizon is lengthened."""
+
+
+@dataclass(frozen=True)
+class Cut:
+    """A solution on some horizon. Up to `shown` it has no end effect. `error` is what the last move changed."""
+
+    path: Path
+    shown: int
+    error: float
+
+
+def settled(
+    starts: Starts,
+    path: Path,
+    lengthened: Callable[[Path, int], Path | None],
+    longest: int,
+    is_enough: Callable[[Cut], bool],
+) -> Cut:
+    """The first of ever longer solutions that is enough, or else the last. Raises Diverges."""
+    cut, changes = Cut(path, path.end // 2, np.nan), []
+    while (end := _next_end(starts, path.end)) <= max(longest, 2 * path.end * (not changes)):
+        if (longer := lengthened(path, end)) is None:
+            break
+        changes.append(longer.objective - path.objective)
+        cut = Cut(longer, _free_of_end_effects(starts, path, longer), abs(changes[-1]) / starts.size(longer))
+        if is_enough(cut):
+            return cut
+        if cut.error > 1e-2 and _keeps_growing(changes, 5):
+            raise Diverges
+        path = longer
+    if cut.error > 1e-2 and _keeps_growing(changes, 3):
+        raise Diverges
+    return cut
+
+
+def _next_end(starts: Starts, end: int) -> int:
+    if end < _LONG:
+        return 2 * end
+    rate = starts.probe.discount_rate
+    weighty = -math.log(MOST_OF_THE_WEIGHT) / math.log1p(rate) if rate > 0 else math.inf
+    return math.ceil(np.clip(weighty, 1.5 * end, 3 * end))
+
+
+def _keeps_growing(changes: list[float], count: int) -> bool:
+    recent = np.array(changes[-count:])
+    return len(recent) == count and bool((recent[1:] / recent[:-1] > 0.99).all())
+
+
+def _free_of_end_effects(starts: Starts, short: Path, long: Path) -> int:
+    """The short path shows how far back an end effect reaches. The long one is trusted to twice that distance."""
+    before, after = (np.vstack([path.states, path.controls])[:, : short.end] for path in (short, long))
+    natural = np.append(1e-3 * starts.state_size, 1e-2 * starts.probe.control_size)
+    sizes = np.maximum(np.maximum.accumulate(abs(after), axis=1), natural[:, None])
+    apart = (abs(before - after) > _AGREEMENT * sizes).any(axis=0)
+    agreed = int(np.argmax(apart)) if apart.any() else short.end
+    return max(min(short.end, long.end - 2 * (short.end - agreed)), agreed, 1)
+
+
+class FreeEnd:
+    """The best whole number of periods: a widening scan, then bisection around the best that it found."""
+
+    def __init__(self, direct: Direct) -> None:
+        self.direct, self.problem = direct, direct.problem
+        self.paths: dict[int, Path | None] = {}
+
+    def search(self) -> tuple[Cut, list[Path]] | None:
+        """The best solution, with what ending a period sooner or later would gain. Raises Diverges."""
+        ends = [1]
+        while ends[-1] < min(max(self.problem.first_end, 3 * self._best(ends)), _LATEST_FREE_END):
+            ends.append(math.ceil(1.5 * ends[-1]))
+        best = self._best(ends)
+        if self.paths[best] is None:
+            return None
+        if best == ends[-1]:
+            return self._never_ending(ends), []
+        low, high = max([0, *(end for end in ends if end < best)]), ends[ends.index(best) + 1]
+        while high - low > 2:
+            trial = (low + best) // 2 if best - low > high - best else (best + high + 1) // 2
+            if self._value(trial) > self._value(best):
+                low, high = (low, best) if trial < best else (best, high)
+                best = trial
+            else:
+                low, high = (trial, high) if trial < best else (low, trial)
+        known = filter(None, [self.paths[best]])
+        path, *rivals = self.direct.starts.distinct([*known, *self.direct.optima(best)])
+        nearby = (self.direct.solve(path.stretched(end)) for end in (best - 1, best + 1) if end)
+        gains = [self.problem.sign * (other.objective - path.objective) for other in nearby if other]
+        return Cut(path, best, max([0.0, *gains]) / self.direct.starts.size(path)), rivals
+
+    def _best(self, ends: list[int]) -> int:
+        """The last, while none is feasible."""
+        best = max(ends, key=self._value)
+        return best if self.paths[best] else ends[-1]
+
+    def _never_ending(self, ends: list[int]) -> Cut:
+        if _keeps_growing(np.diff([self._value(end) for end in ends[-4:]]).tolist(), 3):
+            raise Diverges
+        path = self.paths[ends[-1]]
+        assert path is not None
+        return Cut(path, path.end, np.nan)
+
+    def _value(self, end: int) -> float:
+        if end not in self.paths:
+            solved = [path for path in self.paths.values() if path]
+            nearest = min(solved, key=lambda path: abs(path.end - end), default=None)
+            warm = nearest and self.direct.solve(nearest.stretched(end))
+            self.paths[end] = warm or self.direct.solve(self.direct.starts.guesses(end)[0], is_close=False)
+        path = self.paths[end]
+        return self.problem.sign * path.objective if path else -np.inf

@@ -1,0 +1,101 @@
+"""The small functions from which every direct transcription of a problem is put together."""
+
+import casadi as ca
+import numpy as np
+import sympy
+
+from epidsl.model.expressions import Aggregate, Functional
+from epidsl.model.rewriting import placed_expressions
+from epidsl.numeric.collocation.smoothing import Smoothing
+from epidsl.numeric.discrete.path import tail_mean
+from epidsl.numeric.discrete.starts import Starts
+from epidsl.numeric.program import Kernel
+from epidsl.numeric.system import Array, Points, column
+
+_TRACE = 1e-100  # stands for zero in logs
+
+
+class Kernels:
+    """All take `[z, discount, controls, totals]` of one period, z being the states with some in logs.
+
+    With `takes_aggregates_as_given`, they state one agent's problem: each aggregate is a setting.
+    """
+
+    def __init__(self, starts: Starts, takes_aggregates_as_given: bool = False) -> None:
+        problem = self.problem = starts.problem
+        system, model, self.in_logs = problem.system, problem.model, starts.in_logs
+        self.smoothing = Smoothing(problem.probe.dates)
+        self.constants = [total.symbol for total in problem.totals.items]
+        self.constants += [extreme.bound for extreme in problem.conditions.extremes]
+        self.limits = [c for c in problem.conditions.path_constraints if c.origin != "bound"]
+        self.aggregates = self._aggregates() if takes_aggregates_as_given else []
+
+        z, discount = ca.SX.sym("z", len(model.states)), ca.SX.sym("discount")
+        constants, given = ca.SX.sym("total", len(self.constants)), ca.SX.sym("given", len(self.aggregates))
+        names = system.bindings(x=self._states(z)) | {
+            s.name: constants[i] for i, s in enumerate(self.constants)
+        }
+        lower = self.smoothing.lowering(model, names, system.t, {}, {})
+        for i, aggregate in enumerate(self.aggregates):
+            lower.bind(aggregate, given[i])
+
+        following = self._coordinates(column([*map(lower, model.laws.values())]))
+        factor = lower(model.discount_factor)
+        period = ca.vertcat(following, discount * factor, discount * lower(problem.payoff))
+        limits = [lower(limit.excess) for limit in self.limits]
+        totals = [
+            lower(total.expr) * (discount if total.is_discounted else 1) for total in problem.totals.items
+        ]
+        outer = column([lower(problem.outer), *(lower(excess) for excess, _ in problem.end_rows)])
+
+        self._inputs = ca.vertcat(z, discount, system.u, constants)
+        self._geometric = ca.SX.sym("geometric", z.numel())
+        self._settings = ca.vertcat(system.t, given, system.p, self.smoothing.inputs, self._geometric)
+        self.period, self.outer = self._kernel(period), self._kernel(outer)
+        self.limit_kernels, self.total_kernels = [*map(self._kernel, limits)], [*map(self._kernel, totals)]
+        self.holdings = self._kernel(discount * ca.vertcat(self._states(z), 1))
+        self.tail = self._tail(z, discount, factor)
+
+    def coordinates(self, states: Array) -> Array:
+        return np.where(self.in_logs[:, None], np.log(np.maximum(states, _TRACE)), states)
+
+    def states(self, z: Array) -> Array:
+        return np.where(self.in_logs[:, None], np.exp(z) * (z > np.log(10 * _TRACE)), z)
+
+    def settings(self, points: Points, rounding: Array, geometric: Array) -> Array:
+        """A column for each point. The aggregates take the values that they have there."""
+        system = self.problem.system
+        shared = np.concatenate([system.parameters, rounding, geometric])
+        repeated = np.repeat(shared[:, None], len(points.t), axis=1)
+        return np.vstack([points.t, system.evaluate(self.aggregates, points), repeated])
+
+    def _aggregates(self) -> list[sympy.Expr]:
+        model = self.problem.model
+        found = {
+            node
+            for expr, _ in placed_expressions(model)
+            for node in model.inline_functions(expr).atoms(Aggregate)
+        }
+        return sorted((node for node in found if not node.has(Functional)), key=sympy.default_sort_key)
+
+    def _tail(self, z: ca.SX, weight: ca.SX, factor: ca.SX) -> Kernel:
+        """At the tail's mean. Also takes z and the discount of the last period, and z after the mean."""
+        last, discount, following = (
+            ca.SX.sym("last", z.numel()),
+            ca.SX.sym("discount"),
+            ca.SX.sym("next", z.numel()),
+        )
+        mean = tail_mean(self._states(last), self._states(following), factor, self._geometric)
+        gaps = ca.vertcat(self._coordinates(mean) - z, weight * (1 - factor) - discount)
+        return Kernel(
+            ca.vertcat(self._inputs, last, discount, following), self._settings, gaps, has_branches=True
+        )
+
+    def _states(self, z: ca.SX) -> ca.SX:
+        return column([ca.exp(z[i]) if logs else z[i] for i, logs in enumerate(self.in_logs)])
+
+    def _coordinates(self, x: ca.SX) -> ca.SX:
+        return column([ca.log(x[i] + _TRACE) if logs else x[i] for i, logs in enumerate(self.in_logs)])
+
+    def _kernel(self, outputs: ca.SX) -> Kernel:
+        return Kernel(self._inputs, self._settings, outputs, has_branches=self.smoothing.has_branches)

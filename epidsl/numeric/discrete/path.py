@@ -1,0 +1,123 @@
+"""A candidate answer or a guess: every variable in every period, and what stands for the time after."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+
+import casadi as ca
+import numpy as np
+
+from epidsl.numeric.continuous.probing import Mask
+from epidsl.numeric.discrete.run import Periods, select
+from epidsl.numeric.system import Array, Points, System
+
+
+@dataclass(frozen=True)
+class Tail:
+    """All periods from the last on, treated as one at their discount-weighted `mean` state.
+
+    With discount factor b and law of motion f, that mean obeys `mean = (1 - b)*last + b*f(mean)`. This is
+    exact at a steady state and gives the right shadow values there. For the `geometric` states the mean is
+    taken in logs, which is exact under steady growth too.
+    """
+
+    mean: Array
+    geometric: Mask
+
+
+def tail_mean(last: ca.SX, following: ca.SX, factor: ca.SX, geometric: ca.SX) -> ca.SX:
+    """`following` is the law of motion at the mean."""
+    in_logs = ca.exp((1 - factor) * ca.log(last) + factor * ca.log(following))
+    return ca.if_else(geometric, in_logs, (1 - factor) * last + factor * following)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Path:
+    """Periods `first` to `first + end`, a column each. A solver keeps the first column of `states`.
+
+    The last column's controls and multipliers belong to the tail. Without a tail its controls repeat those
+    before, and its multipliers are those of the end.
+    """
+
+    states: Array
+    controls: Array
+    name: str  # of the start that it came from
+    first: int = 0
+    tail: Tail | None = None
+    prices: Mapping[str, Array] = field(default_factory=dict)  # shadow values and path multipliers
+    numbers: Mapping[str, float] = field(default_factory=dict)  # multipliers of the other constraints
+    objective: float = np.nan
+
+    @property
+    def end(self) -> int:
+        return self.states.shape[1] - 1
+
+    def points(self, system: System) -> Points:
+        t = self.first + np.arange(self.end + 1.0)
+        points = Points(t, t, self.states, self.controls, t, {**self.prices, **self.numbers})
+        factors = system.evaluate([system.model.discount_factor], points)[0]
+        return replace(points, discount=np.append(1.0, factors[:-1].cumprod()))
+
+    def weighted_points(self, system: System) -> Points:
+        """The periods in which something is chosen, each with its weight in a discounted sum as `discount`."""
+        points = self.points(system)
+        if self.tail is None:
+            return select(points, slice(-1))
+        points = replace(points, states=np.column_stack([self.states[:, :-1], self.tail.mean]))
+        points.discount[-1] /= 1 - system.evaluate([system.model.discount_factor], points)[0, -1]
+        return points
+
+    def run(self, system: System, end: int | None = None) -> Periods:
+        """As the solver sees it, or with `end` as an infinite run that is shown up to there."""
+        is_infinite, end = end is not None, self.end if end is None else end
+        has_later = self.tail is not None or end < self.end
+        later = select(self.weighted_points(system), slice(end, None)) if has_later else None
+        return Periods(system, select(self.points(system), slice(end + 1)), is_infinite, later)
+
+    def with_rows(self, change: Callable[[Array], Array]) -> "Path":
+        """A guess made by applying `change` to the states, the controls and the prices."""
+        prices = {name: change(row[None])[0] for name, row in self.prices.items()}
+        changed = replace(self, states=change(self.states), controls=change(self.controls), prices=prices)
+        return changed.ending_in(self.tail)
+
+    def ending_in(self, tail: Tail | None) -> "Path":
+        """A guess with the same kind of tail as `tail`."""
+        return replace(self, tail=tail and Tail(self.states[:, -1], tail.geometric))
+
+    def starting_from(self, state: Array) -> "Path":
+        return replace(self, states=np.column_stack([state, self.states[:, 1:]]))
+
+    def from_period(self, period: int) -> "Path":
+        return replace(
+            self.with_rows(lambda rows: rows[:, period:]), first=self.first + period, tail=self.tail
+        )
+
+    def until(self, period: int) -> "Path":
+        return self.with_rows(lambda rows: rows[:, : period + 1])
+
+    def stretched(self, end: int) -> "Path":
+        """A guess for another horizon, with the same beginning and ending."""
+        columns = np.rint(np.linspace(0, self.end, end + 1)).astype(int)
+        return self.with_rows(lambda rows: rows[:, columns])
+
+    def continuations(self, end: int) -> Iterator["Path"]:
+        """Guesses for a longer cut of an infinite horizon, likeliest first."""
+        added = end - self.end
+        if self.tail is not None:
+            averaged = replace(self, states=np.column_stack([self.states[:, :-1], self.tail.mean]))
+            yield averaged.with_rows(lambda rows: _continued(rows, self.end, added)).starting_from(
+                self.states[:, 0]
+            )
+        yield self.with_rows(lambda rows: _continued(rows, 2 * self.end // 3, added))
+        yield self.stretched(end)
+
+
+def _continued(rows: Array, joint: int, added: int) -> Array:
+    """With `added` columns put in at `joint`. A row that grows or decays at a steady rate goes on doing so."""
+    half, late = (2 * (rows.shape[1] - 1)) // 3, joint - 1
+    with np.errstate(all="ignore"):
+        early_rate, rate = (np.log(rows[:, i] / rows[:, i - 1]) for i in (min(half, late * 3 // 4), late))
+        is_steady = (abs(rate - early_rate) < 0.1 * abs(rate)) & (abs(rate) * joint > 0.1)
+        growth = np.exp(np.clip(np.outer(rate, np.arange(1, added + 1)), -200, 200))
+        inserted = np.where(is_steady[:, None], rows[:, late, None] * growth, rows[:, joint, None])
+    after = rows[:, joint:] * np.where(is_steady[:, None], growth[:, -1:], 1)
+    return np.hstack([rows[:, :joint], inserted, after])

@@ -1,0 +1,49 @@
+"""What a difference equation reveals when tried at sample points."""
+
+from functools import cached_property
+
+import numpy as np
+import sympy
+
+from epidsl.model.model import Model
+from epidsl.numeric.continuous.probing import Mask, Probe
+from epidsl.numeric.system import System
+
+
+class DiscreteProbe(Probe):
+    """Sizes and speeds are read off the change per period, as they are off a rate in continuous time."""
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self.next_states = self.laws
+        self.laws = [law - state.symbol for law, state in zip(self.laws, system.model.states, strict=True)]
+
+    @cached_property
+    def _drains_in_proportion(self) -> Mask:
+        return Probe.stays_positive.func(self)
+
+    @cached_property
+    def can_overshoot(self) -> Mask:
+        """The states that a single period can take from above zero to below."""
+        declared = (self.system.state_bounds[0] >= 0) | self.domain[0]
+        return (self.values(self.next_states, *self.samples(declared | self._drains_in_proportion)) < 0).any(
+            axis=1
+        )
+
+    @cached_property
+    def stays_positive(self) -> Mask:
+        return self._drains_in_proportion & ~self.can_overshoot
+
+    @cached_property
+    def can_grow_steadily(self) -> Mask:
+        """The stocks, like capital, that only make sense above zero and may grow or shrink for ever."""
+        lower, upper = self.system.state_bounds
+        is_positive = (lower == 0) | ((lower < 0) & (self.domain[0] | self.stays_positive))
+        return is_positive & (self.start > 0) & np.isinf(upper) & ~self.is_compartment
+
+
+def reads_policy(model: Model, expr: sympy.Basic) -> bool:
+    """Whether `expr` needs a choice for the period, which the end of a finite horizon does not have."""
+    policies = [control.name for control in model.controls if not control.constant]
+    policies += [definition.name for definition in model.definitions if definition.origin == "control"]
+    return not model.depends_on(expr).isdisjoint(policies)

@@ -1,0 +1,171 @@
+"""What both methods need to know about a discrete-time optimisation."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import sympy
+
+from epidsl.model.diagnostics import refusal
+from epidsl.model.expressions import OBJECTIVE, Discounted, Functional
+from epidsl.model.model import Agent, Model
+from epidsl.model.parts import Constraint, Horizon
+from epidsl.numeric.constraints import constraint_size, size_on
+from epidsl.numeric.discrete.path import Path, Tail
+from epidsl.numeric.discrete.probing import DiscreteProbe
+from epidsl.numeric.discrete.recursion import Recursion
+from epidsl.numeric.discrete.simulation import period_count
+from epidsl.numeric.discrete.totals import TerminalValue, Totals
+from epidsl.numeric.reports import NoValue, Reporter
+from epidsl.numeric.system import Points, System
+from epidsl.symbolic.conditions import Conditions, derive_conditions
+from epidsl.symbolic.problem import PathConstraint
+
+_FADED = 1e-4  # a first cut of an infinite horizon goes no further than this discount
+
+
+class Problem:
+    """Optimise the discounted sum of `payoff` plus `outer`, which like `end_rows` is written in `totals`.
+
+    With `is_cut`, an infinite horizon is treated as a finite one that ends wherever the guess does.
+    """
+
+    def __init__(self, model: Model, agent: Agent = "planner", is_cut: bool = False) -> None:
+        assert model.objective is not None
+        self.model, self.agent, self.source = model, agent, model.objective.source
+        self.system = System(model)
+        self.probe, self.recursion = DiscreteProbe(self.system), Recursion(self.system)
+        self.infinite = model.horizon.kind == "infinite"
+        if model.horizon.kind == "finite" and self.probe.fixed_end is None:
+            hint = "use `horizon: free`, which searches over whole numbers of periods"
+            raise refusal("in discrete time a control cannot set the horizon", model.horizon.source, hint)
+        if self.probe.dates.moving:
+            hint = "make it a parameter, and compare its whole-number values with separate solves"
+            message = f"in discrete time a control cannot set the date in {self.probe.dates.moving[0]}"
+            raise refusal(message, self.source, hint)
+        self.has_tail = self.infinite and not is_cut
+        self.conditions = conditions = self._derived()
+        self.sign = conditions.sign
+        self.totals = Totals(
+            self.probe, {conditions.constants[e.bound]: e.bound for e in conditions.extremes}
+        )
+
+        stated = model.objective.expr
+        self.payoff, outer = (sympy.S.Zero, stated) if model.objective.is_whole else (stated, sympy.S.Zero)
+        if model.terminal_value is not None and not self.has_tail:
+            outer += TerminalValue(model.terminal_value.expr)
+        self._outer = outer
+        self.outer = self.totals.replaced(outer, self.source)
+        whole = {OBJECTIVE: outer if model.objective.is_whole else outer + Discounted(stated)}
+        self.end_rows = [
+            (self.totals.replaced(constraint.excess.xreplace(whole), constraint.source), constraint)
+            for constraint in model.constraints
+            if not constraint.along_path or constraint.excess.has(OBJECTIVE)
+        ]
+
+    def _derived(self) -> Conditions:
+        """With every bound that the solvers impose, declared or not, as a constraint with a multiplier."""
+        states = []
+        for state, lowest, overshoots in zip(
+            self.model.states, self.probe.state_bounds[0], self.probe.can_overshoot, strict=True
+        ):
+            bounds = replace(state.bounds, lower_open=False, upper_open=False)
+            bounds = replace(bounds, lower=sympy.S.Zero) if lowest == 0 else bounds
+            states.append(
+                replace(state, bounds=bounds, is_compartment=state.is_compartment and not overshoots)
+            )
+        horizon = self.model.horizon
+        if not self.has_tail:
+            horizon = Horizon(kind="finite", source=horizon.source, expr=sympy.S.One)
+        return derive_conditions(replace(self.model, states=tuple(states), horizon=horizon), self.agent)
+
+    @cached_property
+    def derived(self) -> System:
+        """Evaluates the conditions."""
+        return System(self.conditions.model)
+
+    def with_symbols(self, path: Path) -> Points:
+        """Its periods, with a value for every symbol that the conditions use."""
+        conditions, points = self.conditions, path.points(self.system)
+        extras = dict(points.extras)
+        for adjoint in conditions.adjoints:
+            row = path.prices[adjoint.symbol.name]
+            extras[adjoint.next.name] = np.append(row[1:], row[-1])
+        for limit in conditions.path_constraints:
+            if limit.end_multiplier is not None:
+                extras[limit.end_multiplier.name] = path.prices[limit.multiplier.name][-1]
+        if conditions.discount.is_Symbol:
+            extras[conditions.discount.name] = points.discount
+        reporter = Reporter(path.run(self.derived), path.numbers)
+        for name, expr in conditions.constants.items():
+            try:
+                extras[name.name] = reporter.value(expr)
+            except NoValue:
+                extras[name.name] = np.nan
+        return replace(points, extras=extras)
+
+    def multiplier_name(self, constraint: Constraint) -> str:
+        priced = (c.multiplier.name for c in self.conditions.constraints if c.constraint is constraint)
+        return next(priced, f"mu_{constraint.name}")
+
+    def is_given_at_first(self, limit: PathConstraint) -> bool:
+        """Whether no choice can move it in the first period."""
+        chosen = {control.name for control in self.model.controls}
+        return limit.origin != "peak" and chosen.isdisjoint(self.model.depends_on(limit.excess))
+
+    def bounded_state(self, bound: PathConstraint) -> int:
+        return next(i for i, state in enumerate(self.model.states) if bound.excess.has(state.symbol))
+
+    def limit_size(self, limit: PathConstraint, points: Points) -> float:
+        if limit.constraint is not None:
+            return constraint_size(self.system, limit.constraint, points)
+        levels = dict.fromkeys((extreme.bound for extreme in self.conditions.extremes), sympy.S.Zero)
+        return size_on(self.system, limit.excess.xreplace(levels), points) or 1.0
+
+    @cached_property
+    def tails(self) -> list[Tail | None]:
+        """The ways to end, likeliest first."""
+        if not self.has_tail:
+            return [None]
+        is_discounted = self.payoff != 0 or self._outer.has(Discounted)
+        late = self.probe.values(
+            [self.model.discount_factor], self.probe.start, self.probe.controls_at(0.5), self.first_end
+        )
+        if not (is_discounted and late[0, 0] < 1):
+            return []
+        growing = self.probe.can_grow_steadily
+        masks = [growing, np.zeros_like(growing)] if growing.any() else [growing]
+        return [Tail(self.probe.start, mask) for mask in masks]
+
+    @cached_property
+    def first_end(self) -> int:
+        """The horizon, or where there is none to begin with, a first idea of the time that matters."""
+        probe = self.probe
+        if probe.fixed_end is not None:
+            return period_count(self.model, probe.fixed_end)
+        fades = -np.log(_FADED) / np.log1p(probe.discount_rate) if probe.discount_rate > 0 else np.inf
+        dates = [time for total in self.totals.items for time in total.times if time < np.inf]
+        last_date = max(probe.dates.last_known, *dates, 0.0)
+        return period_count(
+            self.model, max(np.clip(min(fades, 80 * probe.quick_time), 12, 600), 1.5 * last_date)
+        )
+
+    def gross_size(self, path: Path) -> float:
+        """How large the objective would be if none of its terms cancelled."""
+        points = path.weighted_points(self.system)
+        payoffs = np.nan_to_num(abs(self.system.evaluate([self.payoff], points)[0]), posinf=0)
+        terms = sympy.Add.make_args(self._outer) if self._outer.has(Functional) else ()
+        everywhere = path.points(self.system)
+        weights = (everywhere.discount[-1] if isinstance(term, TerminalValue) else 1 for term in terms)
+        sizes = (size_on(self.system, term, everywhere) for term in terms)
+        return float(payoffs @ points.discount + np.dot(list(weights), list(sizes)))
+
+    def objective(self, path: Path) -> float:
+        try:
+            return Reporter(path.run(self.system)).objective()
+        except NoValue:
+            return np.nan
+
+    @property
+    def unknowns_per_period(self) -> int:
+        return len(self.model.states) + len(self.model.controls)

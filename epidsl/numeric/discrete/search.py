@@ -1,0 +1,176 @@
+"""From a problem to its best solution and the evidence for it, by either method."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from epidsl.numeric.discrete.bvp import BoundaryValue
+from epidsl.numeric.discrete.checks import condition_checks, recursion_checks
+from epidsl.numeric.discrete.deviation import deviation_check
+from epidsl.numeric.discrete.direct import Direct
+from epidsl.numeric.discrete.horizon import MOST_OF_THE_WEIGHT, Cut, Diverges, FreeEnd, settled
+from epidsl.numeric.discrete.path import Path, Tail
+from epidsl.numeric.discrete.problem import Problem
+from epidsl.numeric.discrete.run import Periods
+from epidsl.numeric.discrete.starts import Starts
+from epidsl.numeric.outcome import Check, Progress
+from epidsl.numeric.reports import evaluate_reports
+
+_MOST_DIRECT_UNKNOWNS = 150_000
+_MOST_STACKED_UNKNOWNS = 600_000
+_FEW_STACKED_UNKNOWNS = 60_000
+_FADED = 1e-5  # beyond this discount the direct transcription hardly sees the controls
+_MOST_RIVALS = 4
+
+
+@dataclass(frozen=True)
+class Found:
+    """`run` is the part of `path` that users see."""
+
+    path: Path
+    run: Periods
+    checks: dict[str, Check]
+    rivals: Sequence[Path]
+
+
+class Search:
+    def __init__(self, problem: Problem, tol: float, progress: Progress) -> None:
+        self.problem, self.tol, self.starts = problem, tol, Starts(problem)
+        self.direct = Direct(self.starts, progress)
+
+    @cached_property
+    def bvp(self) -> BoundaryValue:
+        return BoundaryValue(self.direct)
+
+    def by_conditions(self, tail: Tail | None) -> Found | None:
+        solutions = self.bvp.solutions(self.problem.first_end, tail)
+        if not solutions:
+            return None
+        best, *rivals = solutions
+        cut = Cut(best, best.end, 0.0)
+        if self.problem.infinite:
+            cut = self._settled_by_conditions(best)
+            longer = (self.bvp.lengthened(rival, 4 * rival.end) for rival in rivals)
+            reference = self.bvp.lengthened(best, 4 * best.end) if rivals else None
+            rivals = [r for r in longer if r and reference and len(self.starts.distinct([r, reference])) == 2]
+        checks = self._checks(cut, cut.path)
+        checks["deviation"] = deviation_check(self.starts, cut.path, self.tol)
+        return Found(cut.path, self._run(cut, has_conditions=True), checks, rivals)
+
+    def by_transcription(self, tail: Tail | None, hint: Path | None = None) -> Found | None:
+        found = (
+            FreeEnd(self.direct).search()
+            if self.problem.model.horizon.kind == "free"
+            else self._optimum(tail, hint)
+        )
+        if found is None:
+            return None
+        cut, rivals = found
+        refined = self._refined(cut)
+        shown = refined or replace(
+            cut, shown=min(cut.shown, self._seen(cut.path)) if self.problem.infinite else cut.shown
+        )
+        checks = self._checks(replace(shown, error=cut.error), cut.path)
+        return Found(shown.path, self._run(shown, has_conditions=refined is not None), checks, rivals)
+
+    def _optimum(self, tail: Tail | None, hint: Path | None) -> tuple[Cut, list[Path]] | None:
+        direct = self.direct
+        hinted = hint and direct.solve(hint.ending_in(tail), is_close=False)
+        optima = [hinted] if hinted else direct.optima(self.problem.first_end, tail)
+        if not optima:
+            return None
+        best, *rivals = optima
+        if not self.problem.infinite:
+            return Cut(best, best.end, 0.0), rivals
+        cut = self._settled_directly(best)
+        end = cut.path.end
+        longer = (
+            direct.first_solved(rival.continuations(end))
+            for rival in rivals[:_MOST_RIVALS]
+            if rival.end < end
+        )
+        best, *rivals = self.starts.distinct([cut.path, *filter(None, longer)])
+        if abs(best.objective - cut.path.objective) > self.tol * self.starts.size(best):
+            cut = self._settled_directly(best)
+        return cut, rivals
+
+    def _settled_directly(self, path: Path) -> Cut:
+        def lengthened(shorter: Path, end: int) -> Path | None:
+            longer = self.direct.first_solved(shorter.continuations(end))
+            if longer and abs(longer.objective - shorter.objective) <= 1e-3 * self.starts.size(longer):
+                return longer
+            # A cut-off acts as a sure cure, and may hide the true optimum. Where it matters, start afresh.
+            fresh = self.direct.optima(end, shorter.tail)
+            return next(iter(self.starts.distinct(filter(None, [longer, *fresh]))), None)
+
+        longest = _MOST_DIRECT_UNKNOWNS // self.problem.unknowns_per_period
+        return settled(self.starts, path, lengthened, longest, lambda cut: cut.error <= self.tol)
+
+    def _settled_by_conditions(self, path: Path) -> Cut:
+        width = self.bvp.stages.layout.width
+
+        def is_enough(cut: Cut) -> bool:
+            """The objective has stopped moving, and the part shown is long enough to be read."""
+            if not cut.error <= self.tol:
+                return False
+            run, is_cheap = self._run(cut, has_conditions=True), cut.path.end * width < _FEW_STACKED_UNKNOWNS
+            discount = run.points.discount[-1]
+            if not (run.is_at_rest(1e-4) or discount <= (1e-4 if is_cheap else MOST_OF_THE_WEIGHT)):
+                return discount >= 1 and not is_cheap
+            is_wild = not (abs(run.points.states) < 1e30).all() or discount < 1e-100
+            return (
+                is_wild
+                or not is_cheap
+                or not evaluate_reports(run, cut.path.objective, cut.path.numbers).longer_run_may_help
+            )
+
+        return settled(self.starts, path, self.bvp.lengthened, _MOST_STACKED_UNKNOWNS // width, is_enough)
+
+    def _seen(self, path: Path) -> int:
+        return max(min(int((path.points(self.problem.system).discount > _FADED).sum()), path.end), 1)
+
+    def _refined(self, cut: Cut) -> Cut | None:
+        """The same optimum from the derived conditions, which in current value are as exact late as early."""
+        if self.problem.conditions.gaps:
+            return None
+        path, bvp = cut.path, self.bvp
+        early = path.until(self._seen(path)) if self._seen(path) < path.end else path
+        if self.problem.infinite:
+            found = bvp.solve_patiently(early)
+            try:
+                refined = found and self._settled_by_conditions(found)
+            except Diverges:
+                return None
+        else:
+            found = bvp.solve_patiently(path)
+            if found is None and early is not path and (shorter := bvp.solve_patiently(early)):
+                found = bvp.lengthened(shorter, path.end)
+            refined = found and replace(cut, path=found)
+        if refined is None or not (refined.error <= self.tol or refined.error == cut.error):
+            return None
+        gain = self.problem.sign * (refined.path.objective - path.objective) / self.starts.size(path)
+        return refined if -3 * self.tol <= gain <= 100 * self.tol else None
+
+    def _checks(self, cut: Cut, priced: Path) -> dict[str, Check]:
+        """`priced` is the path whose own multipliers are held to the derived conditions."""
+        checks = recursion_checks(self.starts, cut.path, cut.shown, self.tol)
+        if self.problem.infinite:
+            advice = "discount more, give a finite horizon, or try the other --method"
+            checks["horizon"] = Check(
+                "a longer horizon no longer moves the objective", cut.error, self.tol, advice
+            )
+        elif self.problem.model.horizon.kind == "free":
+            advice = "if ending later is always better, use an infinite horizon"
+            checks["horizon"] = Check(
+                "ending a period sooner or later is no better", cut.error, self.tol, advice
+            )
+        return checks | condition_checks(self.starts, priced, self.tol)
+
+    def _run(self, cut: Cut, has_conditions: bool) -> Periods:
+        system = self.problem.system
+        if not self.problem.infinite:
+            return cut.path.run(system)
+        rest = self.bvp.steady_state(cut.path) if has_conditions else None
+        return replace(cut.path.run(system, cut.shown), rest=rest and rest.points(system))

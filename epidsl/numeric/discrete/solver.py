@@ -1,0 +1,169 @@
+"""Solving a discrete-time model: the choice of method, other endings if one fails, and the reason if all do."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from epidsl.model.diagnostics import Diagnostic, refusal
+from epidsl.model.model import Agent, Model
+from epidsl.numeric.discrete.diagnosis import infeasibility, undefined, unboundedness
+from epidsl.numeric.discrete.horizon import MOST_OF_THE_WEIGHT, Diverges
+from epidsl.numeric.discrete.path import Path, Tail
+from epidsl.numeric.discrete.problem import Problem
+from epidsl.numeric.discrete.search import Found, Search
+from epidsl.numeric.neighbours import broken_from_the_start
+from epidsl.numeric.outcome import Outcome, Progress, Rival, Status, status_of
+from epidsl.numeric.reports import evaluate_reports
+from epidsl.numeric.system import Array
+
+_LARGE = 20_000  # unknowns of a direct transcription
+
+
+@np.errstate(all="ignore")
+def solve_discrete(model: Model, method: str, agent: Agent, tol: float, progress: Progress) -> Outcome:
+    solver = _Solver(Search(Problem(model, agent), tol, progress))
+    methods, why = _methods(solver.problem, method)
+    if broken := broken_from_the_start(solver.problem.system):
+        return solver.no_answer("infeasible", methods[0], broken)
+    outcomes = []
+    for name in methods:
+        outcome = solver.solve(name)
+        outcomes.append(replace(outcome, details={**outcome.details, "choice of method": why}))
+        if outcome.status not in ("inaccurate", "failed"):
+            return outcomes[-1]
+        why = f"{name} was tried first, and gave no answer that passed the checks"
+    return min(outcomes, key=_worst_error)
+
+
+def _methods(problem: Problem, asked: str) -> tuple[list[str], str]:
+    """Those to try in turn, and why the first comes first."""
+    model, gaps = problem.model, problem.conditions.gaps
+    obstacle = None
+    if model.horizon.kind == "free":
+        obstacle = "the number of periods is free, and no condition is derived for it", model.horizon.source
+    elif gaps:
+        obstacle = f"the conditions are incomplete ({gaps[0].message})", gaps[0].source
+    if problem.agent == "private":
+        if obstacle:
+            hint = "restate that part, or solve for the planner with --method collocation"
+            raise refusal(f"the equilibrium cannot be solved: {obstacle[0]}", obstacle[1], hint)
+        if asked == "collocation":
+            message = "an equilibrium of private agents is no optimum, so collocation cannot find it"
+            raise refusal(message, model.source, "use --method bvp, which is the default for private agents")
+        return ["bvp"], "an equilibrium is found from its conditions"
+    if asked == "bvp" and obstacle:
+        raise refusal(f"method bvp does not apply: {obstacle[0]}", obstacle[1], "use --method collocation")
+    if asked != "auto":
+        return [asked], "it was asked for"
+    if obstacle:
+        return ["collocation"], obstacle[0]
+    rate, periods = problem.probe.discount_rate, problem.first_end
+    if problem.infinite and rate > 0:
+        periods = max(periods, round(-np.log(MOST_OF_THE_WEIGHT) / np.log1p(rate)))
+    if periods * problem.unknowns_per_period > _LARGE:
+        return ["bvp", "collocation"], f"about {periods} periods matter, which banded algebra solves faster"
+    return ["collocation", "bvp"], "the problem is small enough to optimise directly from several starts"
+
+
+def _worst_error(outcome: Outcome) -> float:
+    ratios = [
+        check.error / check.tolerance if check.error >= 0 else 1e300 for check in outcome.checks.values()
+    ]
+    return max(ratios, default=np.inf)
+
+
+class _Solver:
+    def __init__(self, search: Search) -> None:
+        self.search, self.problem, self.model = search, search.problem, search.problem.model
+
+    def no_answer(self, status: Status, method: str, reason: Diagnostic) -> Outcome:
+        return Outcome(
+            model=self.model, status=status, method=method, agent=self.problem.agent, reason=reason
+        )
+
+    def solve(self, method: str) -> Outcome:
+        if fault := undefined(self.search.direct):
+            return self.no_answer("failed", method, fault)
+        doubtful = []
+        for search, tail in self._endings():
+            try:
+                found = search.by_conditions(tail) if method == "bvp" else search.by_transcription(tail)
+                if found is None and isinstance(cause := self._infeasibility, Diagnostic):
+                    return self.no_answer("infeasible", method, cause)
+                if found is None and method != "bvp" and isinstance(hint := self._infeasibility, Path):
+                    found = search.by_transcription(tail, hint)
+            except Diverges:
+                hint_text = "discount more, make the payoff vanish in the long run, or give a finite horizon"
+                message = "the objective diverges: it moves by ever more as the horizon is lengthened"
+                return self.no_answer(
+                    "unbounded", method, Diagnostic(message, self.problem.source, hint_text)
+                )
+            if found is not None:
+                doubtful.append(_outcome(search.problem, method, found))
+                if doubtful[-1].status == "solved":
+                    return doubtful[-1]
+        if self._runaway:
+            return self.no_answer("unbounded", method, self._runaway)
+        return min(
+            doubtful, key=_worst_error, default=self.no_answer("failed", method, self._stalled(method))
+        )
+
+    def _endings(self) -> Iterator[tuple[Search, Tail | None]]:
+        yield from ((self.search, tail) for tail in self.problem.tails)
+        if self.problem.infinite:
+            yield self._without_tail, None
+
+    @cached_property
+    def _without_tail(self) -> Search:
+        return Search(
+            Problem(self.model, self.problem.agent, is_cut=True), self.search.tol, self.search.direct.progress
+        )
+
+    @cached_property
+    def _infeasibility(self) -> Diagnostic | Path | None:
+        return infeasibility(self.search.direct)
+
+    @cached_property
+    def _runaway(self) -> Diagnostic | None:
+        return unboundedness(self.search.direct) if self.problem.agent == "planner" else None
+
+    def _stalled(self, method: str) -> Diagnostic:
+        hint = "simulate a fixed policy to see that the model behaves, bound the controls, or give a `guess:`"
+        if method == "collocation":
+            return Diagnostic("the optimiser converged from none of its starts", self.model.source, hint)
+        message = "Newton's method found no solution of the conditions, from cold starts or by continuation"
+        other = "use --method collocation, or " if self.problem.agent == "planner" else ""
+        return Diagnostic(message, self.model.source, other + hint)
+
+
+def _outcome(problem: Problem, method: str, found: Found) -> Outcome:
+    model, path, run = problem.model, found.path, found.run
+    named = {f"mu_{constraint.name}" for constraint in model.constraints if constraint.name}
+    multipliers = {name: value for name, value in path.numbers.items() if name in named}
+    reports = evaluate_reports(run, path.objective, multipliers)
+    public = named | {costate.symbol.name for costate in problem.conditions.costates}
+    hidden = path.prices.keys() - public
+
+    def paths(t: Array) -> dict[str, Array]:
+        return {name: row for name, row in run.paths(t).items() if name not in hidden}
+
+    status, reason = status_of(found.checks, model.source)
+    return Outcome(
+        model=model,
+        status=status,
+        method=method,
+        agent=problem.agent,
+        objective=path.objective,
+        t=run.points.t,
+        paths=paths(run.points.t),
+        reports=reports.values,
+        multipliers=multipliers,
+        checks=found.checks,
+        other_optima=tuple(Rival(rival.objective, rival.name) for rival in found.rivals),
+        reason=reason,
+        warnings=(*problem.conditions.gaps, *reports.warnings),
+        details={"horizon": path.end, "start": path.name},
+        sampler=paths,
+    )

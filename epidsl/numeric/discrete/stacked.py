@@ -1,0 +1,194 @@
+"""The derived conditions stacked over time, as one banded system of equations."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from epidsl.numeric.discrete.path import Path, Tail
+from epidsl.numeric.discrete.stages import Stage, Stages
+from epidsl.numeric.newton import Stripe
+from epidsl.numeric.reports import NoValue, Reporter
+from epidsl.numeric.system import Array, call_at_columns
+
+_FOREVER = 1 - 1e-7  # the tail's factor when it stands for the steady state
+_HAIR = 1e-12
+
+
+class Stacked:
+    """The unknowns are those of periods 0 to `end`, and with a tail one more set for what follows its mean.
+
+    `slack` rounds off complementarity, as a barrier would. With `to_rest` the tail's mean is the steady state.
+    """
+
+    def __init__(self, stages: Stages, guess: Path, slack: float = 0.0, to_rest: bool = False) -> None:
+        self.stages, self.guess, self.layout = stages, guess, stages.layout
+        self.problem, self.probe = stages.problem, stages.problem.probe
+        self._count = guess.end + 1 + (guess.tail is not None)
+        self._geometric = guess.tail.geometric if guess.tail else np.zeros(len(guess.states), bool)
+        self._forever = _FOREVER * to_rest
+        self._shared = np.concatenate([stages.system.parameters, [slack, self._forever], self._geometric])
+        self._dated = self._dated_inputs()
+        self.bounds = self._bounds()
+        self.start = np.clip(self._packed().ravel(), *self.bounds)
+        self.start[self.layout.states] = guess.states[:, 0]
+        self._given = self.start[self.layout.carried].copy()
+
+    def residual(self, z: Array) -> Array:
+        parts = [self._evaluate(stage.residual, z, *place).ravel() for stage, _, *place in self._pieces()]
+        return np.concatenate([z[self.layout.carried] - self._given, *parts])
+
+    def jacobian(self, z: Array) -> list[Stripe]:
+        width, given = self.layout.width, np.arange(len(self._given))
+        stripes = [Stripe(given, self.layout.carried.start + given, np.ones((1, len(given))), width)]
+        for stage, row, first, dates in self._pieces():
+            values = self._evaluate(stage.jacobian, z, first, dates)
+            stripes.append(
+                Stripe(len(given) + row * width + stage.rows, first * width + stage.columns, values, width)
+            )
+        return stripes
+
+    def scale(self, z: Array) -> Array:
+        layout, starts = self.layout, self.stages.starts
+        sizes = abs(z.reshape(self._count, -1))
+        floors = np.zeros_like(sizes) + 1e-2 * sizes.max(axis=0)
+        natural = np.full(layout.width, 1e-3 * starts.stake)
+        natural[: len(starts.state_size)] = 1e-2 * starts.worth / starts.state_size
+        natural[layout.constants] = 1e-3 * self._constant_sizes()
+        natural[layout.states] = 1e-6 * starts.state_size
+        natural[layout.controls] = 1e-1 * self.probe.control_size[self.stages.varying]
+        natural[layout.multipliers] = 1e-1 * starts.worth / self.stages.limit_sizes
+        floors = np.maximum(floors, natural)
+        growing = np.flatnonzero(self._geometric)
+        stocks = np.maximum(sizes[:, layout.states.start + growing], 1e-200)
+        floors[:, growing], floors[:, layout.states.start + growing] = 1e-2 * starts.worth / stocks, stocks
+        floors[:, layout.controls.start + np.flatnonzero(starts.never_zero[self.stages.varying])] = 1e-200
+        floors[:, layout.discount] = 1e-200
+        return np.maximum(sizes, floors).ravel()
+
+    def read(self, z: Array) -> Path:
+        stages, layout, conditions = self.stages, self.layout, self.stages.conditions
+        lower, upper = self.bounds
+        hair = _HAIR * self.scale(z)
+        table = (
+            np.where(z - lower < hair, lower, np.where(upper - z < hair, upper, z)).reshape(self._count, -1).T
+        )
+        table[layout.states] = z.reshape(self._count, -1).T[layout.states]
+        table[layout.states, 0] = self.guess.states[:, 0]
+        shown = table[:, : self.guess.end + 1]
+        controls = np.empty_like(self.guess.controls)
+        controls[stages.varying], controls[stages.held] = (
+            shown[layout.controls],
+            shown[layout.constants][: len(stages.held), :1],
+        )
+        prices = {
+            adjoint.symbol.name: row
+            for adjoint, row in zip(conditions.adjoints, shown[layout.adjoints], strict=True)
+        }
+        for limit, row, size in zip(
+            conditions.path_constraints, shown[layout.multipliers], stages.limit_sizes, strict=True
+        ):
+            prices[limit.multiplier.name] = np.where(
+                limit.is_equality | (row * size > _HAIR * stages.starts.worth), row, 0
+            )
+        constants = zip(
+            conditions.end_constraints, table[layout.constants, 0][len(stages.held) :], strict=False
+        )
+        numbers = {
+            c.multiplier.name: float(value if c.is_equality else max(value, 0)) for c, value in constants
+        }
+        path = replace(
+            self.guess, states=shown[layout.states], controls=controls, prices=prices, numbers=numbers
+        )
+        if path.tail is not None:
+            path = replace(path, tail=Tail(self._mean(path, table[layout.states, -1]), self._geometric))
+        return replace(path, objective=self.problem.objective(path))
+
+    def _mean(self, path: Path, following: Array) -> Array:
+        last, t = path.states[:, -1], float(path.first + path.end)
+        factor = (
+            self._forever
+            or self.probe.values([self.problem.model.discount_factor], last, path.controls[:, -1], t)[0, 0]
+        )
+        return self.stages.mean(last, following, factor, self._geometric * 1.0).full().ravel()
+
+    def _pieces(self) -> Iterator[tuple[Stage, int, int, slice]]:
+        """Each stage with the period of its rows, the first period that it reads, and its dates."""
+        end, last = self.guess.end, self._count - 1
+        if end:
+            yield self.stages.period, 0, 0, slice(0, end)
+        if self.guess.tail and self.stages.tail:
+            yield self.stages.tail, end, end, slice(end, end + 1)
+        yield self.stages.last, last, last - 1, slice(last, last + 1)
+
+    def _evaluate(self, function: ca.Function, z: Array, first: int, dates: slice) -> Array:
+        width = self.layout.width
+        pairs = sliding_window_view(z, 2 * width)[first * width :: width][: dates.stop - dates.start]
+        return call_at_columns(function, pairs.T, self._dated[:, dates], self._shared)[0].T
+
+    def _dated_inputs(self) -> Array:
+        problem, guess, count = self.problem, self.guess, self._count
+        limits = self.stages.conditions.path_constraints
+        applies = np.ones((len(limits), count))
+        for row, limit in zip(applies, limits, strict=True):
+            row[0] = guess.end == 0 or not problem.is_given_at_first(limit)
+            row[-1] = guess.tail is None and limit.on_states_only
+            if limit.origin == "bound" and self._geometric[problem.bounded_state(limit)]:
+                row[:] = 0
+        totals = self.stages.totals.items
+        run = guess.run(problem.system) if totals else None
+        weights = np.array([total.weights(run, {}) for total in totals if run]).reshape(
+            len(totals), guess.end + 2
+        )
+        in_tail = np.repeat(weights[:, -1:], count, axis=1)
+        return np.vstack([guess.first + np.arange(count), applies, weights[:, :count], in_tail])
+
+    def _bounds(self) -> tuple[Array, Array]:
+        layout, probe, stages = self.layout, self.probe, self.stages
+        lower, upper = (np.full((self._count, layout.width), side) for side in (-np.inf, np.inf))
+        held = slice(layout.constants.start, layout.constants.start + len(stages.held))
+        for table, states, controls in zip(
+            (lower, upper), probe.state_bounds, probe.control_bounds, strict=True
+        ):
+            table[: self.guess.end + 1, layout.states] = states
+            table[:, layout.controls], table[:, held] = controls[stages.varying], controls[stages.held]
+        positive = layout.states.start + np.flatnonzero(probe.stays_positive | self._geometric)
+        lower[:, positive] = np.maximum(lower[:, positive], 0)
+        return lower.ravel(), upper.ravel()
+
+    def _constant_sizes(self) -> Array:
+        stages = self.stages
+        sizes = np.ones(len(stages.constants))
+        sizes[: len(stages.held)] = self.probe.control_size[stages.held]
+        return sizes
+
+    def _packed(self) -> Array:
+        stages, layout, guess, conditions = self.stages, self.layout, self.guess, self.stages.conditions
+        table = np.zeros((layout.width, guess.end + 1))
+        names = [adjoint.symbol.name for adjoint in conditions.adjoints]
+        names += [limit.multiplier.name for limit in conditions.path_constraints]
+        for place, name in zip(np.r_[layout.adjoints, layout.multipliers], names, strict=True):
+            table[place] = np.nan_to_num(guess.prices.get(name, 0.0), posinf=0, neginf=0)
+        table[layout.states], table[layout.controls] = guess.states, guess.controls[stages.varying]
+        if layout.discount.stop > layout.discount.start:
+            table[layout.discount] = guess.points(self.problem.system).discount
+        table[layout.constants] = np.reshape(self._guessed_constants(), (-1, 1))
+        if guess.tail is not None:
+            table = np.column_stack([table, table[:, -1]])
+            table[layout.states, -1] = guess.tail.mean
+        return table.T
+
+    def _guessed_constants(self) -> list[float]:
+        conditions, guess = self.stages.conditions, self.guess
+        numbers = {
+            c.multiplier.name: guess.numbers.get(c.multiplier.name, 0.0) for c in conditions.end_constraints
+        }
+        values = [*guess.controls[self.stages.held, 0], *numbers.values()]
+        for expr in conditions.constants.values():
+            try:
+                values.append(Reporter(guess.run(self.stages.system), numbers).value(expr))
+            except NoValue:
+                values.append(0.0)
+        return values

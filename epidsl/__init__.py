@@ -13,6 +13,7 @@ __all__ = [
     "Model",
     "ModelError",
     "Solution",
+    "Sweep",
     "__version__",
     "compare",
     "derive",
@@ -20,6 +21,7 @@ __all__ = [
     "parse",
     "simulate",
     "solve",
+    "sweep",
 ]
 
 # Each name is imported on first use, so that `epidsl --help` does not wait for sympy and CasADi.
@@ -29,22 +31,25 @@ _HOMES = {
     "Model": "epidsl.model.model",
     "ModelError": "epidsl.model.diagnostics",
     "Solution": "epidsl.output.solution",
+    "Sweep": "epidsl.output.sweep",
     "compare": "epidsl.api",
     "derive": "epidsl.api",
     "load": "epidsl.language.loading",
     "parse": "epidsl.language.loading",
     "simulate": "epidsl.api",
     "solve": "epidsl.api",
+    "sweep": "epidsl.api",
 }
 
 if TYPE_CHECKING:
-    from epidsl.api import compare, derive, simulate, solve
+    from epidsl.api import compare, derive, simulate, solve, sweep
     from epidsl.language.loading import load, parse
     from epidsl.model.diagnostics import ModelError
     from epidsl.model.model import Model
     from epidsl.output.comparison import Comparison
     from epidsl.output.derivation import Derivation
     from epidsl.output.solution import Solution
+    from epidsl.output.sweep import Sweep
 else:
 
     def __getattr__(name: str) -> object:

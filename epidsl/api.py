@@ -2,27 +2,30 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 from epidsl.language.loading import load
 from epidsl.model.diagnostics import ModelError
 from epidsl.model.model import Agent, Model
 from epidsl.numeric.outcome import DEFAULT_TOLERANCE
 from epidsl.output.errors import bad_argument, require_choice
+from epidsl.output.files import PathLike, output_path
 from epidsl.output.progress import terminal_progress
 from epidsl.output.solution import Solution
 
 if TYPE_CHECKING:
     from epidsl.output.comparison import Comparison
     from epidsl.output.derivation import Derivation
+    from epidsl.output.sweep import Sweep
 
 ModelLike = Model | str | os.PathLike[str]
 
 _METHODS = ("auto", "collocation", "bvp", "grid")
 _SMALLEST_TOLERANCE = 1e-14
 _MOST_INTERVALS = 100_000
+_MOST_WORKERS = 1024
 
 
 def solve(
@@ -43,16 +46,10 @@ def solve(
     require_choice("agent", agent, get_args(Agent))
     _check_tolerance(tol)
     if intervals is not None:
-        if not (
-            _is_number(intervals) and isinstance(intervals, Integral) and 1 <= intervals <= _MOST_INTERVALS
-        ):
-            raise bad_argument(
-                f"intervals must be a whole number from 1 to {_MOST_INTERVALS}, not {intervals!r}"
-            )
-        intervals = int(intervals)
+        intervals = _whole_number("intervals", intervals, 1, _MOST_INTERVALS)
     model = _as_model(model)
 
-    from epidsl.numeric.solve import solve as solver
+    from epidsl.studies.chance.solving import solve_with_chances as solver
 
     with terminal_progress("Solving") as progress:
         outcome = solver(
@@ -64,13 +61,10 @@ def solve(
 def simulate(model: ModelLike, *, until: float | None = None, tol: float = DEFAULT_TOLERANCE) -> Solution:
     """Run a model that has no free control, up to its horizon or to the time `until`."""
     _check_tolerance(tol)
-    if until is not None:
-        if not (_is_number(until) and 0 < until < math.inf):
-            raise bad_argument(f"until must be a finite time above 0, not {until!r}")
-        until = float(until)
+    until = _checked_until(until)
     model = _as_model(model)
 
-    from epidsl.numeric.simulate import simulate as simulator
+    from epidsl.studies.chance.solving import simulate_with_chances as simulator
 
     with terminal_progress("Simulating") as progress:
         outcome = simulator(model, until=until, tol=float(tol), progress=progress)
@@ -136,6 +130,58 @@ def compare(
     return Comparison(compared)
 
 
+def sweep(
+    model: ModelLike,
+    over: Mapping[str, float | str | Iterable[float | str]] | None = None,
+    *,
+    scenarios: bool | Sequence[str] = False,
+    samples: int | None = None,
+    seed: int | None = None,
+    simulate: bool = False,
+    steady: bool = False,
+    until: float | None = None,
+    method: str = "auto",
+    agent: Agent = "planner",
+    tol: float = DEFAULT_TOLERANCE,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    checkpoint: PathLike | None = None,
+) -> "Sweep":
+    """Solve, simulate or find the steady states at every combination of `over`, `scenarios` and `samples`.
+
+    `over` gives each name its values, as a sequence or as text such as "0.1:0.5:9". Points run on all
+    cores, or on Dask given a `scheduler` address or a `client`. One that fails is a row that says why. With a
+    `checkpoint` file, finished points are saved as they come and are not computed again.
+    """
+    from epidsl import __version__
+    from epidsl.output.sweep import Sweep
+    from epidsl.output.sweep_arguments import check_combination
+    from epidsl.studies.axes import MOST_POINTS, read_axes
+    from epidsl.studies.job import Job
+    from epidsl.studies.points import make_plan
+    from epidsl.studies.sweep import Machines, kind_of_work, run_sweep
+
+    require_choice("method", method, _METHODS)
+    require_choice("agent", agent, get_args(Agent))
+    _check_tolerance(tol)
+    until = _checked_until(until)
+    samples = 0 if samples is None else _whole_number("samples", samples, 1, MOST_POINTS)
+    seed = None if seed is None else _whole_number("seed", seed, 0, 2**64 - 1)
+    workers = None if workers is None else _whole_number("workers", workers, 1, _MOST_WORKERS)
+    machines = Machines(workers, scheduler, client)
+    check_combination(over, scenarios, samples, seed, simulate, steady, until, machines)
+    model = _as_model(model)
+    plan = make_plan(model, read_axes(model, over or {}), scenarios, samples, seed or 0)
+    kind = "steady" if steady else kind_of_work(model, plan, must_simulate=simulate or until is not None)
+    job = Job(
+        model=model, kind=kind, agent=agent, method=method, tol=float(tol), until=until, version=__version__
+    )
+    saved_in = None if checkpoint is None else output_path(checkpoint, model)
+    with terminal_progress("Sweeping") as progress:
+        return Sweep(run_sweep(job, plan, machines, saved_in, progress))
+
+
 def _as_model(model: ModelLike) -> Model:
     if isinstance(model, Model):
         return model
@@ -146,6 +192,18 @@ def _as_model(model: ModelLike) -> Model:
 
 def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _whole_number(name: str, value: int, least: int, most: int) -> int:
+    if not (_is_number(value) and isinstance(value, Integral) and least <= value <= most):
+        raise bad_argument(f"{name} must be a whole number from {least} to {most}, not {value!r}")
+    return int(value)
+
+
+def _checked_until(until: float | None) -> float | None:
+    if until is not None and not (_is_number(until) and 0 < until < math.inf):
+        raise bad_argument(f"until must be a finite time above 0, not {until!r}")
+    return None if until is None else float(until)
 
 
 def _check_tolerance(tol: float) -> None:

@@ -11,6 +11,7 @@ _NAMES = (
     "simulate",
     "solve",
     "compare",
+    "sweep",
     "models",
     "new",
 )

@@ -1,0 +1,76 @@
+"""What is kept of one point of a sweep. It is plain data, for it crosses processes and goes to disk."""
+
+import base64
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from epidsl.numeric.system import Array
+
+_PATH_ERROR = 5e-4  # of a path's range
+_MOST_TIMES = 400
+
+
+@dataclass(frozen=True)
+class Row:
+    status: str
+    values: dict[str, float | None] = field(default_factory=dict)
+    reason: str = ""
+    warnings: str = ""
+    stability: str = ""
+    kind: str = ""  # steady states of different kinds never lie on one branch
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """Paths at just enough times to be drawn, packed small because a sweep holds thousands."""
+
+    names: list[str]
+    packed: str
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, t: Array, paths: Mapping[str, Array]) -> Self:
+        rows = np.array([t, *paths.values()])
+        kept = rows[:, _telling_times(t, np.nan_to_num(rows[1:], posinf=0, neginf=0))]
+        return cls(list(paths), base64.b64encode(kept.astype("<f4").tobytes()).decode())
+
+    def unpacked(self) -> tuple[Array, dict[str, Array]]:
+        t, *rows = np.frombuffer(base64.b64decode(self.packed), "<f4").reshape(len(self.names) + 1, -1)
+        return t.astype(float), {name: row.astype(float) for name, row in zip(self.names, rows, strict=True)}
+
+
+@dataclass(frozen=True)
+class Result:
+    """One row, or one for each steady state. An `accident` says nothing of the point, so it is not saved."""
+
+    rows: list[Row]
+    drawn: dict[str, float] = field(default_factory=dict)
+    sketch: Sketch | None = None
+    accident: bool = False
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any]) -> Self:
+        """The inverse of `dataclasses.asdict`."""
+        sketch = data["sketch"] and Sketch(**data["sketch"])
+        return cls([Row(**row) for row in data["rows"]], data["drawn"], sketch)
+
+    @classmethod
+    def lost(cls, reason: str) -> Self:
+        return cls([Row("failed", reason=reason)], accident=True)
+
+
+def _telling_times(t: Array, rows: Array) -> np.ndarray:
+    """Indices between which every row is nearly straight: each stretch is split where it bends most."""
+    sizes = np.maximum(np.ptp(rows, axis=1), 1e-4 * abs(rows).max(axis=1)) + 1e-300
+    kept = np.unique([0, len(t) - 1])
+    while len(kept) < _MOST_TIMES:
+        straight = np.array([np.interp(t, t[kept], row[kept]) for row in rows])
+        errors = (abs(rows - straight) / sizes[:, None]).max(axis=0)
+        worst = [start + errors[start:end].argmax() for start, end in zip(kept[:-1], kept[1:], strict=True)]
+        if not (added := [index for index in worst if errors[index] > _PATH_ERROR]):
+            break
+        kept = np.union1d(kept, added)
+    return kept

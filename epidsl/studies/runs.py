@@ -1,0 +1,28 @@
+"""Sharing out a tour of points, so that each worker walks through neighbours."""
+
+import threading
+from collections import deque
+from collections.abc import Hashable, Iterable
+from typing import Generic, TypeVar
+
+_Item = TypeVar("_Item")
+
+
+class Runs(Generic[_Item]):
+    """The first lane starts with the whole tour. A lane with nothing left takes half of the longest run."""
+
+    def __init__(self, tour: Iterable[_Item]) -> None:
+        self._runs: dict[Hashable, deque[_Item]] = {None: deque(tour)}
+        self._lock = threading.Lock()
+
+    def __len__(self) -> int:
+        with self._lock:
+            return sum(map(len, self._runs.values()))
+
+    def next_for(self, lane: Hashable) -> _Item | None:
+        with self._lock:
+            if not self._runs.get(lane):
+                longest = max(self._runs.values(), key=len)
+                share = len(longest) if longest is self._runs[None] else (len(longest) + 1) // 2
+                self._runs[lane] = deque(reversed([longest.pop() for _ in range(share)]))
+            return self._runs[lane].popleft() if self._runs[lane] else None

@@ -4,17 +4,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Integral, Real
+from pathlib import Path
 
 from epidsl.language.building import build_model
+from epidsl.language.data.sources import FileReader
 from epidsl.language.decode import spelled_out
 from epidsl.language.faults import Faults, choices, did_you_mean
 from epidsl.language.name_errors import declared_as
 from epidsl.language.parsing import parse_value
-from epidsl.language.regimes import first_regime
 from epidsl.language.scope import Scope
+from epidsl.language.settings import CHANGEABLE, superseded
 from epidsl.language.tree import STATE_KINDS, Item, Node
 from epidsl.model.diagnostics import Diagnostic, ModelError, Source, refusal
 from epidsl.model.model import Model, Setting
+from epidsl.model.parts import family_of
 
 _Change = tuple[Node, Node]  # a name and its new expression
 _SET_HINTS = {
@@ -36,11 +39,27 @@ class ItemEditor:
 
     def set(self, model: Model, settings: Mapping[str, Setting]) -> Model:
         faults = Faults()
-        return self._changed(_changes(settings, "--set", faults), faults) if settings else model
+        return self._changed(self._changes(settings, "--set", faults), faults) if settings else model
 
     def fix(self, model: Model, policies: Mapping[str, Setting]) -> Model:
         faults = Faults()
-        return self._changed(_changes(policies, "--fix", faults), faults, fixing=True) if policies else model
+        return (
+            self._changed(self._changes(policies, "--fix", faults), faults, fixing=True)
+            if policies
+            else model
+        )
+
+    def free(self, model: Model) -> Model:
+        """The model with every fixed control a control again."""
+        if not any(definition.origin == "control" for definition in model.definitions):
+            return model
+        items = (
+            replace(i, kind="control", value=None) if i.node.kind == "control" else i for i in self.items
+        )
+        faults = Faults()
+        freed = replace(self, items=tuple(items)).build(faults)
+        faults.raise_any()
+        return freed
 
     def scenario(self, model: Model, name: str) -> Model:
         known = [scenario.name for scenario in model.scenarios]
@@ -67,47 +86,72 @@ class ItemEditor:
                         self._replacements(item.settings, faults, fixing=False)
 
     def _changed(self, changes: list[_Change], faults: Faults, fixing: bool = False) -> Model:
-        new = self._replacements(changes, faults, fixing)
-        outdated = {("guess" if fixing else "calibration", item.name) for item in new.values()}
-        if start := first_regime(self.items):
-            new[start] = start.without_settings({item.name for item in new})
-        items = tuple(new.get(item, item) for item in self.items if item.key not in outdated)
+        new, of_members = self._replacements(changes, faults, fixing)
+        kept = superseded(
+            (new.get(item, item) for item in self.items), {item.name for item in new}, _kind(fixing)
+        )
+        repeated = {change.name for change in of_members}
+        kept = [i for i in kept if i.kind not in CHANGEABLE or repeated.isdisjoint((i.name, i.family))]
         consequences = Faults()
         with consequences.gathering():
-            model = replace(self, items=items).build(consequences)
+            model = replace(self, items=(*kept, *of_members)).build(consequences)
         faults.extend(_blamed(error, changes) for error in consequences.errors)
         faults.raise_any()
         return model
 
-    def _replacements(self, changes: list[_Change], faults: Faults, fixing: bool) -> dict[Item, Item]:
+    def _replacements(
+        self, changes: list[_Change], faults: Faults, fixing: bool
+    ) -> tuple[dict[Item, Item], list[Item]]:
+        """New items for plain names, and the changes to families, which wait until members are known."""
+        kinds, hints = CHANGEABLE[_kind(fixing)], _FIX_HINTS if fixing else _SET_HINTS
+        originals = {item.family: item for item in self.items if item.key[0] == "value"}
         # A fixed control is still a control here: it can be fixed again, and it cannot be set.
-        originals = {item.name: item for item in self.items if item.key[0] == "value"}
-        scope = Scope([replace(i, kind="control") if i.node.kind == "control" else i for i in self.items])
-        kinds, hints = (("control",), _FIX_HINTS) if fixing else (("parameter", *STATE_KINDS), _SET_HINTS)
+        declared = [
+            replace(item, name=item.family, kind="control" if item.node.kind == "control" else item.kind)
+            for item in self.items
+        ]
+        scope = Scope(sorted(declared, key=lambda item: item.kind in kinds))
         new: dict[Item, Item] = {}
+        of_members, seen = [], set()
         for name, value in changes:
             with faults.gathering():
-                old = originals[declared_as(name.text, kinds, name.source, scope, hints).name]
-                if old in new:
-                    raise refusal(f"'{old.name}' is given twice", name.source, "keep one")
-                new[old] = replace(old, kind="definition" if fixing else old.kind, value=value)
-        return new
+                old = originals[declared_as(family_of(name.text), kinds, name.source, scope, hints).name]
+                if (spelling := name.text.replace(" ", "")) in seen:
+                    raise refusal(f"'{name.text}' is given twice", name.source, "keep one")
+                seen.add(spelling)
+                if "indexed" in (name.kind, old.node.children[0].kind):
+                    of_members.append(Item(kind=_kind(fixing), node=name, name=name.text, value=value))
+                else:
+                    new[old] = replace(old, kind="definition" if fixing else old.kind, value=value)
+        return new, sorted(of_members, key=lambda change: change.name != change.family)
+
+    def _changes(self, settings: Mapping[str, Setting], option: str, faults: Faults) -> list[_Change]:
+        reader = FileReader({item.name for item in self.items if item.kind == "function"})
+        changes = []
+        for key, value in settings.items():
+            name = " ".join(str(key).split())
+            with faults.gathering():
+                line = f"{name}={_as_text(name, value, option)}"
+                named = Node("NAME", spelled_out(name), Source(option, text=line, width=len(name)))
+                if "[" in name and (named := parse_value(line, 0, option, len(name))).kind != "indexed":
+                    raise refusal(f"'{name}' is not a name", named.source, "name a member as in S[young]")
+                changes.append((named, reader.node(parse_value(line, len(name) + 1, option), Path())))
+        return changes
 
 
-def _changes(settings: Mapping[str, Setting], option: str, faults: Faults) -> list[_Change]:
-    changes = []
-    for key, value in settings.items():
-        name = " ".join(str(key).split())
-        with faults.gathering():
-            line = f"{name}={_as_text(name, value, option)}"
-            named = Node("NAME", spelled_out(name), Source(option, text=line, width=len(name)))
-            changes.append((named, parse_value(line, len(name) + 1, option)))
-    return changes
+def _kind(fixing: bool) -> str:
+    return "policy" if fixing else "setting"
 
 
 def _as_text(name: str, value: object, option: str) -> str:
     if getattr(value, "shape", None) == ():
         value = value.item()  # type: ignore[attr-defined]
+    if hasattr(value, "tolist") and not hasattr(
+        value, "index"
+    ):  # a pandas object has labels, in its own order
+        value = value.tolist()
+    if isinstance(value, list | tuple) and value:
+        return f"[{', '.join(_as_text(name, entry, option) for entry in value)}]"
     if isinstance(value, str):
         return " ".join(value.split())
     if isinstance(value, Real | Decimal) and value == value:
@@ -131,7 +175,9 @@ def _blamed(error: Diagnostic, changes: list[_Change]) -> Diagnostic:
         return error
     mentioned = f"{error.message} {error.hint} {error.source.text}"
     words = set("".join(letter if letter.isalnum() or letter == "_" else " " for letter in mentioned).split())
-    culprit = next((value for name, value in changes if name.text in map(spelled_out, words)), changes[0][1])
+    culprit = next(
+        (value for name, value in changes if family_of(name.text) in map(spelled_out, words)), changes[0][1]
+    )
     return Diagnostic(
         error.message, culprit.source, "; ".join(filter(None, (error.hint, f"see {error.source}")))
     )

@@ -1,6 +1,6 @@
 """The immutable model that every solver reads."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, Protocol
@@ -32,7 +32,7 @@ from epidsl.model.parts import (
     UserFunction,
 )
 
-Setting = float | str
+Setting = float | str | Sequence["Setting"]
 Agent = Literal["planner", "private"]
 
 
@@ -42,6 +42,8 @@ class Editor(Protocol):
     def set(self, model: "Model", settings: Mapping[str, Setting]) -> "Model": ...
 
     def fix(self, model: "Model", policies: Mapping[str, Setting]) -> "Model": ...
+
+    def free(self, model: "Model") -> "Model": ...
 
     def scenario(self, model: "Model", name: str) -> "Model": ...
 
@@ -57,6 +59,7 @@ class Model:
     clock: Literal["continuous", "discrete"] = "continuous"
     time_unit: str = ""
     time_source: Source | None = None
+    sets: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     parameters: tuple[Parameter, ...] = ()
     states: tuple[State, ...] = ()
     controls: tuple[Control, ...] = ()
@@ -72,6 +75,7 @@ class Model:
     scenarios: tuple[Scenario, ...] = ()
     guesses: tuple[Guess, ...] = ()
     series: tuple[DataSeries, ...] = ()
+    data_files: tuple[str, ...] = ()  # where the data came from; the model no longer needs them
     calibrations: tuple[Calibration, ...] = ()
     regimes: tuple[Regime, ...] = ()  # the model starts in the first, whose values `parameters` carry
     switches: tuple[Switch, ...] = ()

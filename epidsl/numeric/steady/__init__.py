@@ -1,0 +1,1 @@
+"""Steady states: the equations of rest, the search for their roots, and stability."""

@@ -1,0 +1,101 @@
+"""The cases that a search goes through: which bounds and constraints bind, and which states are empty."""
+
+import itertools
+import math
+
+import numpy as np
+
+from epidsl.numeric.continuous.probing import Mask
+from epidsl.numeric.steady.equations import RestEquations
+from epidsl.numeric.steady.newton import NEARLY_ZERO, Batch
+
+_MOST_CORNERS = 54
+_MOST_FACES = 40
+
+
+class Cases:
+    """In `batch` each row is a case, and `z` holds the values of the unknowns that it fixes."""
+
+    def __init__(self, equations: RestEquations, random: np.random.Generator) -> None:
+        self.equations, self._random = equations, random
+        self.is_complete = True
+        self.can_empty = (
+            equations.region.reaches_lower[equations.states] & ~equations.accumulates[equations.states]
+        )
+        self.batch = Batch.joined([self._faces(self._corner(choice)) for choice in self._choices()])
+
+    def _choices(self) -> list[tuple[int, ...]]:
+        """For each control -1, 0 or 1 (floor, between, ceiling); for each constraint, whether it binds."""
+        equations, region = self.equations, self.equations.region
+        options = [
+            [0] * int(region.lower[i] < region.upper[i])
+            + [-1] * int(region.reaches_lower[i])
+            + [1] * int(region.reaches_upper[i])
+            for i in equations.controls
+        ]
+        options += [[1] if constraint.is_equality else [0, 1] for constraint in equations.constraints]
+        if math.prod(map(len, options)) <= _MOST_CORNERS:
+            return list(itertools.product(*options))
+        self.is_complete = False
+        count = len(equations.controls)
+        slack = tuple(option[0] for option in options[count:])
+        chosen = [tuple(side if side in o else o[0] for o in options[:count]) + slack for side in (0, -1, 1)]
+        chosen += [
+            (*chosen[0][:i], 1, *chosen[0][i + 1 :]) for i in range(count, min(len(options), count + 12))
+        ]
+        chosen += [tuple(map(self._random.choice, options[:count])) + slack for _ in range(6)]
+        return list(dict.fromkeys(chosen))
+
+    def _corner(self, choice: tuple[int, ...]) -> Batch:
+        equations = self.equations
+        z, free = np.zeros(equations.count), ~equations.accumulates
+        z[equations.states], z[equations.parameters] = equations.region.probe.start, equations.guesses
+        free[np.setdiff1d(equations.parameters, equations.targeted)] = False
+        for i, side in zip(equations.controls, choice, strict=False):
+            if side:
+                z[i], free[i] = (equations.lower if side < 0 else equations.upper)[i], False
+        binding = choice[len(equations.controls) :]
+        free[equations.multipliers] = binding
+        enforced = free.copy()
+        for constraint, binds in zip(equations.constraints, binding, strict=True):
+            if binds and constraint.origin == "bound" and constraint.label.endswith(" min"):
+                i = equations.names.index(constraint.label.removesuffix(" min"))
+                z[i], free[i] = equations.lower[i], False
+        return Batch(z[None], free[None], enforced[None])
+
+    def _faces(self, corner: Batch) -> Batch:
+        """The corner once for each set of states that stay empty when they all are."""
+        optional = self.can_empty & corner.free[0, self.equations.states]
+        faces = {bytes(face): face for face in (optional & False, *self._closed(corner, optional[None]))}
+        frontier = list(faces.values())
+        while frontier:
+            if len(faces) > _MOST_FACES:
+                self.is_complete = False
+                break
+            fuller = [face & (np.arange(len(face)) != i) for face in frontier for i in np.flatnonzero(face)]
+            closed = self._closed(corner, np.array(fuller)) if fuller else ()
+            frontier = list({bytes(face): face for face in closed if bytes(face) not in faces}.values())
+            faces |= {bytes(face): face for face in frontier}
+        return self._emptied(corner, np.array(list(faces.values())[:_MOST_FACES]))
+
+    def _emptied(self, corner: Batch, empty: Mask) -> Batch:
+        states, batch = self.equations.states, corner[[0] * len(empty)]
+        batch.z[:, states] = np.where(empty, self.equations.lower[states], batch.z[:, states])
+        batch.free[:, states] &= ~empty
+        return batch
+
+    def _closed(self, corner: Batch, empty: Mask) -> Mask:
+        """Each set of empty states, less those that the others fill at every point tried."""
+        equations, tries = self.equations, 3
+        while True:
+            batch = self._emptied(corner, np.repeat(empty, tries, axis=0))
+            z = np.where(batch.free, equations.sample(self._random, len(batch), spread=0), batch.z)
+            change = equations.motion(z)
+            undefined = np.isnan(change)
+            if undefined.any():
+                change = np.where(undefined, equations.motion(np.where(z == 0, NEARLY_ZERO, z)), change)
+            fills = ~(abs(change) <= 1e-20 * equations.typical_change)
+            filled = empty & fills.reshape(len(empty), tries, -1).all(axis=1)
+            if not filled.any():
+                return empty
+            empty = empty & ~filled

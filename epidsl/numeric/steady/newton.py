@@ -1,0 +1,141 @@
+"""Newton's method on many starts at once, each with its own choice of unknowns and equations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from epidsl.numeric.continuous.probing import Mask
+from epidsl.numeric.steady.equations import RestEquations
+from epidsl.numeric.system import Array
+
+TOLERANCE = 1e-10
+NEARLY_ZERO = 1e-100  # stands for an empty compartment where the formulas give 0/0
+
+_LONGEST_STEP = 2.0
+_PATIENCE = 10
+_MOST_STEPS = 80
+
+
+@dataclass
+class Batch:
+    """A row for each point: its unknowns, which of them may move, and which equations must hold."""
+
+    z: Array
+    free: Mask
+    enforced: Mask
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+    def __getitem__(self, rows: np.ndarray | list[int]) -> "Batch":
+        return Batch(self.z[rows], self.free[rows], self.enforced[rows])
+
+    @staticmethod
+    def joined(batches: Sequence["Batch"]) -> "Batch":
+        parts = zip(*((batch.z, batch.free, batch.enforced) for batch in batches), strict=True)
+        return Batch(*map(np.concatenate, parts))
+
+
+class Newton:
+    """Steps are relative: in the log of a state's distance from its floor, and the logit of a control.
+
+    A state's change is taken per head, which removes the root where it is empty. Each residual is measured
+    against the terms of its equation, so no unit of the model matters.
+    """
+
+    def __init__(self, equations: RestEquations) -> None:
+        self.equations = equations
+        self.size = equations.size.copy()
+        self.lower, self.upper = equations.lower, equations.upper.copy()
+        self.upper[equations.states] = np.inf
+        self._floored, self._capped = np.isfinite(self.lower), np.isfinite(self.upper)
+        self._per_head = np.setdiff1d(equations.states[self._floored[equations.states]], equations.pivots)
+        self.steps_taken = 0
+
+    def scales(self, z: Array) -> Array:
+        """The change in each unknown that a step of 1 stands for."""
+        with np.errstate(all="ignore"):
+            bounded = 1 / (1 / (z - self.lower) + 1 / (self.upper - z))
+        return np.where(self._floored | self._capped, bounded, abs(z) + self.size)
+
+    def measured(self, batch: Batch) -> tuple[Array, Array]:
+        """Relative residuals of all equations, and the scaled Jacobian of those in force."""
+        equations, z, states = self.equations, batch.z, self.equations.states
+        residuals, slopes = equations(z)
+        scales = self.scales(z)
+        with np.errstate(all="ignore"):
+            moved = np.where(batch.free[:, None, :], slopes, 0)
+            weights = np.maximum(abs(z), scales)
+            terms = np.einsum("kij,kj->ki", np.nan_to_num(abs(slopes), posinf=0), weights) + abs(residuals)
+            share = np.where(batch.free[:, states], np.minimum(scales / self.size, 1)[:, states], 1)
+            terms[:, states] += 1e-15 * equations.typical_change * share
+            terms[terms == 0] = 1
+            moved *= scales[:, None, :]
+            own = self._per_head
+            moved[:, own, own] -= residuals[:, own] * batch.free[:, own]
+            moved /= terms[:, :, None]
+            return residuals / terms, np.where(batch.enforced[:, :, None], moved, 0)
+
+    def moved(self, z: Array, step: Array) -> Array:
+        with np.errstate(all="ignore"):
+            above, below, growth = z - self.lower, self.upper - z, np.exp(step)
+            between = self.lower + (above + below) / (1 + below / (above * growth))
+            new = np.where(self._floored, self.lower + above * growth, z + step * (abs(z) + self.size))
+            new = np.where(self._capped, np.where(self._floored, between, self.upper - below / growth), new)
+        return np.where(step == 0, z, new)
+
+    def solve(self, batch: Batch, tolerance: float = TOLERANCE) -> tuple[Batch, Mask]:
+        """Where each start ended, and whether that is a root."""
+        z, previous, last_step = batch.z.copy(), batch.z.copy(), np.zeros_like(batch.z)
+        solved, best, idle = np.zeros(len(z), bool), np.full(len(z), np.inf), np.zeros(len(z), int)
+        rows, columns = np.flatnonzero(batch.enforced.any(axis=0)), np.flatnonzero(batch.free.any(axis=0))
+        live = np.arange(len(z))
+        for _ in range(_MOST_STEPS):
+            if not len(live):
+                break
+            self.steps_taken += len(live)
+            free, enforced = batch.free[live], batch.enforced[live]
+            residuals, slopes = self.measured(Batch(z[live], free, enforced))
+            defined = np.isfinite(residuals).all(axis=1) & np.isfinite(slopes).all(axis=(1, 2))
+            residuals = np.where(enforced & defined[:, None], residuals, 0)
+            slopes[~defined] = 0
+            step = np.zeros_like(residuals)
+            step[:, columns] = least_step(slopes[:, rows[:, None], columns], residuals[:, rows])
+            step *= free
+            error, length = abs(residuals).max(axis=1, initial=0), abs(step).max(axis=1, initial=0)
+            step = shortened(step, self.equations.choices)
+            step[~defined] = last_step[live[~defined]] / 3
+            previous[live[defined]] = z[live[defined]]
+            z[live], last_step[live] = self.moved(previous[live], step), step
+
+            solved[live] = defined & (error <= tolerance) & (length <= max(1e-6, 100 * tolerance))
+            improved = defined & (error < 0.6 * best[live])
+            best[live[improved]] = error[improved]
+            idle[live] = np.where(improved, 0, idle[live] + 1)
+            stuck = abs(step).max(axis=1, initial=0) <= np.where(defined, 1e-3 * error, 0)
+            live = live[~(solved[live] | stuck | (idle[live] > _PATIENCE))]
+        return Batch(z, batch.free, batch.enforced), solved
+
+
+def shortened(step: Array, limited: np.ndarray) -> Array:
+    """Each row scaled down so that none of the `limited` unknowns goes too far."""
+    return step / np.maximum(abs(step[:, limited]).max(axis=1, initial=0, keepdims=True) / _LONGEST_STEP, 1)
+
+
+def least_step(slopes: Array, residuals: Array, damping: float = 1e-5) -> Array:
+    """The shortest steps that best cancel the residuals, for stacks of Jacobians of any shape and rank.
+
+    This is the augmented form of damped least squares, which does not square the condition number.
+    """
+    count, rows, columns = slopes.shape
+    weight = np.maximum(damping * abs(residuals).max(axis=1, initial=0), 1e-12)[:, None]
+    matrix = np.zeros((count, rows + columns, rows + columns))
+    matrix[:, :rows, rows:], matrix[:, rows:, :rows] = slopes, slopes.transpose(0, 2, 1)
+    diagonal = np.arange(rows + columns)
+    matrix[:, diagonal, diagonal] = np.where(diagonal < rows, weight, -weight)
+    right = np.concatenate([-residuals, np.zeros((count, columns))], axis=1)[:, :, None]
+    try:
+        return np.linalg.solve(matrix, right)[:, rows:, 0]
+    except np.linalg.LinAlgError:
+        return (np.linalg.pinv(matrix) @ right)[:, rows:, 0]

@@ -1,0 +1,98 @@
+"""Where steady states are looked for: the range and the typical size of each state and control."""
+
+from dataclasses import replace
+
+import numpy as np
+import sympy
+
+from epidsl.model.expressions import TIME
+from epidsl.model.model import Model
+from epidsl.model.parts import State
+from epidsl.numeric.continuous.probing import Probe
+from epidsl.numeric.system import Array
+
+_FAR_FUTURE = 1e15
+
+
+def stand_in(state: State, model: Model) -> sympy.Expr | None:
+    """The initial value, or for `= steady` the user's guess if there is one."""
+    guesses = {guess.name: guess.expr.xreplace({TIME: sympy.S.Zero}) for guess in model.guesses}
+    return guesses.get(state.name) if state.initial is None else state.initial
+
+
+def just_before_start(model: Model) -> float:
+    return -1.0 if model.clock == "discrete" else -1e-12
+
+
+class Region:
+    """Arrays run over the states and then the controls."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        started = tuple(replace(state, initial=self._start(state)) for state in model.states)
+        probe = self.probe = Probe.of(replace(model, states=started))
+        self.count = len(model.states)
+        declared = np.concatenate([probe.system.state_bounds, probe.system.control_bounds], axis=1)
+        parts = (*model.states, *model.controls)
+
+        undefined_below = np.concatenate(probe.domain) & (declared[0] < 0)
+        self.keeps_sign = np.zeros(len(parts), bool)
+        # A plain dynamical system is studied on the whole line; a stock of people or fish is not.
+        is_economic = bool(model.controls) or probe.is_compartment.any()
+        if model.clock == "continuous" and is_economic and (declared[0, : self.count] < 0).any():
+            self.keeps_sign[: self.count] = probe.stays_positive & (declared[0, : self.count] < 0)
+        narrowed = undefined_below | self.keeps_sign
+        self.keeps_sign &= ~undefined_below
+        self.lower, self.upper = np.where(narrowed, 0.0, declared[0]), declared[1]
+        self.reaches_lower = narrowed | (np.isfinite(self.lower) & [not x.bounds.lower_open for x in parts])
+        self.reaches_upper = np.isfinite(self.upper) & [not x.bounds.upper_open for x in parts]
+        self.size = np.concatenate([probe.size, probe.control_size])
+
+    def _start(self, state: State) -> sympy.Expr:
+        if (given := stand_in(state, self.model)) is not None:
+            return given
+        if state.is_compartment:
+            return sympy.Rational(1, sum(other.is_compartment for other in self.model.states))
+        lower, upper = state.bounds.lower, state.bounds.upper
+        if lower.is_infinite:
+            return sympy.S.One if upper.is_infinite else upper - 1
+        return lower + 1 if upper.is_infinite else (lower + upper) / 2
+
+    def sample(self, random: np.random.Generator, count: int, spread: float = 1.0) -> Array:
+        """A row for each point. Half have ordinary sizes; the others range over `spread` times many decades."""
+        shape = count, len(self.size)
+        uniform = random.uniform(0.01, 0.99, shape)
+        far = spread * (np.arange(count) % 2)[:, None] * random.uniform(-1, 1, shape)
+        is_share = np.zeros(shape[1], bool)
+        is_share[: self.count] = self.probe.is_compartment
+        away = self.size * 10 ** (2 * uniform - 1.2 + 5 * far * abs(far))
+        shares = self.size * uniform * 10 ** (-8 * far**2) / max(is_share.sum() - 1, 1)
+        with np.errstate(invalid="ignore"):
+            width = self.upper - self.lower
+            return np.select(
+                [is_share, np.isfinite(width), np.isfinite(self.lower), np.isfinite(self.upper)],
+                [
+                    shares,
+                    self.lower + width * uniform * 10 ** (-6 * far**6),
+                    self.lower + away,
+                    self.upper - away,
+                ],
+                away * random.choice([-1, 1], shape),
+            )
+
+    def long_run(self) -> float | None:
+        """A time by which the model's formulas have stopped changing, or None if they never do."""
+        model = self.model
+        exprs = [*self.probe.laws, *self.probe.payoff, model.discount_rate]
+        exprs += [constraint.excess for constraint in model.constraints if constraint.along_path]
+        if not any(TIME.name in model.depends_on(expr) for expr in exprs):
+            return 0.0
+        points = self.sample(np.random.default_rng(0), 16, spread=0).T
+        now, *later = (
+            self.probe.values(exprs, points[: self.count], points[self.count :], time)
+            for time in (0.0, _FAR_FUTURE, _FAR_FUTURE * 1.37 + 1, _FAR_FUTURE * 2.91)
+        )
+        known = np.isfinite(now)
+        with np.errstate(invalid="ignore"):
+            gaps = abs(np.array(later) - later[0]) <= 1e-9 * (abs(now) + abs(later[0]))
+        return _FAR_FUTURE if gaps[:, known].all() else None

@@ -1,0 +1,238 @@
+"""The search for every root of the equations of rest.
+
+In each case, sample points are first moved onto the set where no state changes. That spreads them along
+every branch of steady states of the dynamics, right up to its threshold. They are then priced, and Newton's
+method goes on to the full conditions. Rounds repeat until one finds nothing new.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epidsl.numeric.continuous.probing import Mask
+from epidsl.numeric.steady.cases import Cases
+from epidsl.numeric.steady.equations import RestEquations
+from epidsl.numeric.steady.newton import NEARLY_ZERO, Batch, Newton, least_step
+from epidsl.numeric.system import Array
+
+_SLACK = 1e-9
+_MOST_ROUNDS = 6
+_MOST_PIVOTS = 12
+
+
+@dataclass
+class Root:
+    """`point` is a batch of one. `varies` marks the states and controls that move along a continuum."""
+
+    point: Batch
+    varies: Mask
+    dimension: int
+
+    @property
+    def z(self) -> Array:
+        return self.point.z[0]
+
+
+class RootSearch:
+    def __init__(self, equations: RestEquations) -> None:
+        self.equations, self.newton = equations, Newton(equations)
+        self._random = np.random.default_rng(0)
+        self.cases = Cases(equations, self._random)
+        self.roots: list[Root] = []
+        self.starts = 0
+        self.is_settled = False
+        self._has_price_sizes = False
+
+    def run(self, anchor: Array | None = None, rounds: int = _MOST_ROUNDS) -> list[Root]:
+        """A continuum is represented by its point nearest to the states `anchor`."""
+        equations, cases = self.equations, self.cases.batch
+        self._anchor = equations.region.probe.start if anchor is None else anchor
+        effort = int(np.clip(40_000 / equations.count**2, 60, 400))
+        for done in range(rounds):
+            each = int(np.clip(effort // len(cases), 6, 100))
+            origin = np.repeat(np.arange(len(cases)), each)
+            starts = self._sampled(cases[origin], anchored=np.arange(len(origin)) % each < 2)
+            at_rest, reached = self._brought_to_rest(starts)
+            known = len(self.roots)
+            self._collect(self._optimal(self.priced(at_rest[reached])))
+            if done and len(self.roots) == known and (self.roots or done > 2):
+                self.is_settled = True
+                break
+            # Every other round goes to the cases in which the dynamics can rest at all.
+            cases = cases[np.unique(origin[reached])] if reached.any() and not done % 2 else self.cases.batch
+        return self.roots
+
+    def _sampled(self, cases: Batch, anchored: Mask) -> Batch:
+        equations, states = self.equations, self.equations.states
+        self.starts += len(cases)
+        z = equations.sample(self._random, len(cases))
+        inside = self._anchor > equations.lower[states]
+        z[np.ix_(anchored, states[inside])] = self._anchor[inside]
+        starts = Batch(np.where(cases.free, z, cases.z), cases.free, cases.enforced)
+        for _ in range(4):
+            lost = np.flatnonzero(~self._is_defined(starts))
+            if not len(lost):
+                break
+            nudged = starts[lost]
+            nudged.z[:, states] = np.where(nudged.z[:, states] == 0, NEARLY_ZERO, nudged.z[:, states])
+            redrawn = np.where(
+                cases.free[lost], equations.sample(self._random, len(lost), 0.3), cases.z[lost]
+            )
+            starts.z[lost] = np.where(self._is_defined(nudged)[:, None], nudged.z, redrawn)
+        return starts
+
+    def _is_defined(self, batch: Batch) -> Mask:
+        residuals, slopes = self.newton.measured(batch)
+        return np.isfinite(residuals).all(axis=1) & np.isfinite(slopes).all(axis=(1, 2))
+
+    def _brought_to_rest(self, starts: Batch) -> tuple[Batch, Mask]:
+        equations = self.equations
+        free, enforced = starts.free.copy(), starts.enforced.copy()
+        free[:, equations.prices] = enforced[:, equations.adjoints] = False
+        enforced[:, equations.controls] = enforced[:, equations.parameters] = False
+        # Half of the starts keep the first guesses; the others may need to cross a threshold.
+        free[np.ix_(np.arange(len(free)) % 4 < 2, equations.parameters)] = False
+        ended, reached = self.newton.solve(Batch(starts.z, free, enforced), tolerance=1e-4)
+        return Batch(ended.z, starts.free, starts.enforced), reached
+
+    def priced(self, batch: Batch) -> Batch:
+        """With the shadow values and multipliers that fit best. The conditions are linear in them."""
+        equations, prices, z = self.equations, self.equations.prices, batch.z.copy()
+        if not (len(prices) and len(batch)):
+            return batch
+        rows = np.concatenate([equations.controls, equations.adjoints])
+        residuals, slopes = equations(z)
+        slopes = np.nan_to_num(slopes[:, rows[:, None], prices], posinf=0, neginf=0)
+        slopes *= batch.enforced[:, rows, None] & batch.free[:, None, prices]
+        units = np.ones(len(prices))
+        units[: len(equations.states)] = 1 / equations.size[equations.states]
+        weights = abs(slopes * units).max(axis=2)
+        weights = np.divide(1, weights, out=np.zeros_like(weights), where=weights > 1e-60)
+        slopes *= weights[:, :, None] * units
+        z[:, prices] += units * least_step(slopes, np.nan_to_num(residuals[:, rows]) * weights, damping=0)
+        z[:, prices] = np.where(batch.free[:, prices], z[:, prices], 0)
+        if not self._has_price_sizes:
+            worth = abs(z[:, prices] / units).max(axis=1)
+            worth = worth[np.isfinite(worth) & (worth > 1e-60)]
+            self.newton.size[prices] = units * (1e-3 * np.quantile(worth, 0.25) if len(worth) else 1)
+            self._has_price_sizes = True
+        return Batch(z, batch.free, batch.enforced)
+
+    def _optimal(self, batch: Batch) -> Batch:
+        """The valid roots reached from `batch`, changing case where a root shows that its own is wrong."""
+        found = []
+        for _ in range(3 if self.cases.is_complete else _MOST_PIVOTS):
+            ended, solved = self.newton.solve(batch)
+            valid = solved & self.is_valid(ended)
+            found.append(ended[valid])
+            batch = self._next_cases(ended[~valid], solved[~valid])
+            if not len(batch):
+                break
+        return Batch.joined(found)
+
+    def _violations(self, batch: Batch) -> Mask:
+        """Bounds held against the slope, constraints broken, and multipliers of the wrong sign."""
+        equations, z = self.equations, batch.z
+        residuals = self.newton.measured(batch)[0]
+        wrong = np.zeros(z.shape, bool)
+        u, mu = equations.controls, equations.multipliers
+        gain = equations.sign * residuals[:, u]
+        can_rise, can_fall = z[:, u] < equations.upper[u], z[:, u] > equations.lower[u]
+        wrong[:, u] = ((gain > _SLACK) & can_rise) | ((gain < -_SLACK) & can_fall)
+        signed = np.array([not constraint.is_equality for constraint in equations.constraints], bool)
+        wrong[:, mu] = (residuals[:, mu] > _SLACK) | (signed & (z[:, mu] < -_SLACK * self.newton.size[mu]))
+        return wrong
+
+    def is_valid(self, batch: Batch) -> Mask:
+        equations, region, x = self.equations, self.equations.region, self.equations.states
+        z, kept, count = batch.z, ~equations.accumulates[x], len(region.size)
+        chosen, free = z[:, :count], batch.free[:, :count]
+        margin = np.where(region.reaches_upper, _SLACK, -_SLACK) * region.size
+        inside = (chosen <= region.upper + margin) & (abs(chosen) < 1e15 * region.size)
+        inside &= chosen - region.lower > 1e-15 * region.size
+        valid = (inside | ~free).all(axis=1) & ~self._violations(batch).any(axis=1)
+        totals = equations.ceilings @ region.probe.start
+        valid &= ((z[:, x] * kept) @ equations.ceilings.T <= totals * (1 + _SLACK)).all(axis=1)
+        # What was found beside an empty compartment must have a limit there.
+        closer = Batch(np.where(z == NEARLY_ZERO, 1e-20 * z, z), batch.free, batch.enforced)
+        return valid & ((abs(self.newton.measured(closer)[0]) < 1e-7) | ~batch.enforced).all(axis=1)
+
+    def _next_cases(self, batch: Batch, solved: Mask) -> Batch:
+        equations, region, u, mu = (
+            self.equations,
+            self.equations.region,
+            self.equations.controls,
+            self.equations.multipliers,
+        )
+        wrong = self._violations(batch) & solved[:, None]
+        # Where a bound and a constraint hold the same control, the multiplier can take up its slope.
+        shared = batch[wrong[:, u].any(axis=1) & batch.free[:, mu].any(axis=1)]
+        shared.enforced[:, u] |= self._violations(shared)[:, u]
+        if self.cases.is_complete:
+            return shared
+        z, free = batch.z.copy(), batch.free ^ wrong
+        lower, upper, size = equations.lower[u], equations.upper[u], equations.size[u]
+        at_floor = batch.free[:, u] & region.reaches_lower[u] & (z[:, u] - lower < 1e-4 * size)
+        at_ceiling = batch.free[:, u] & region.reaches_upper[u] & (upper - z[:, u] < 1e-4 * size)
+        released = np.where(wrong[:, u], np.clip(z[:, u], lower + 0.02 * size, upper - 0.02 * size), z[:, u])
+        z[:, u] = np.select([at_floor, at_ceiling], [lower, upper], released)
+        free[:, u] &= ~(at_floor | at_ceiling)
+        z[:, mu] *= free[:, mu]
+        changed = free != batch.free
+        following = Batch(z, free, np.where(changed, free, batch.enforced))[changed.any(axis=1)]
+        _, unlike = np.unique(following.free, axis=0, return_index=True)
+        return Batch.joined([shared, following[unlike[:40]]])
+
+    def _collect(self, batch: Batch) -> None:
+        equations, x = self.equations, self.equations.states
+        distance = (abs(batch.z[:, x] - self._anchor) / equations.size[x] * ~equations.accumulates[x]).sum(
+            axis=1
+        )
+        order = np.lexsort((batch.free.sum(axis=1), distance.round(7)))
+        for root in self.roots:
+            order = order[~self._contains(root, batch.z[order])]
+        while len(order):
+            root = self._classified(batch[order[:1]])
+            order = order[1:][~self._contains(root, batch.z[order[1:]])]
+            if root.dimension:
+                members = [old for old in self.roots if self._contains(root, old.point.z)[0]]
+                self.roots = [old for old in self.roots if all(old is not member for member in members)]
+                nearer = [m for m in members if self._distance(m) <= self._distance(root) + 1e-7]
+                root.point = min(nearer, key=self._distance, default=root).point
+            self.roots.append(root)
+
+    def _distance(self, root: Root) -> float:
+        equations, x = self.equations, self.equations.states
+        return float((abs(root.z[x] - self._anchor) / equations.size[x])[~equations.accumulates[x]].sum())
+
+    def _contains(self, root: Root, z: Array) -> Mask:
+        equations, choices = self.equations, self.equations.choices
+        floor = np.where(
+            np.isin(choices, equations.states) & np.isfinite(equations.lower[choices]), 1e-16, 1e-7
+        )
+        close = abs(z - root.z)[:, choices] <= 2e-5 * abs(root.z[choices]) + floor * equations.size[choices]
+        return (close | root.varies[choices]).all(axis=1)
+
+    def _classified(self, point: Batch) -> Root:
+        """A singular Jacobian marks a continuum only if a step along it leads to another root."""
+        equations, columns = self.equations, np.flatnonzero(point.free[0])
+        slopes = self.newton.measured(point)[1][0][:, columns]
+        norms = np.maximum(np.linalg.norm(slopes, axis=0), 1e-13)
+        _, singular, directions = np.linalg.svd(slopes / norms)
+        flat = np.zeros((np.count_nonzero(singular < 1e-10), equations.count))
+        flat[:, columns] = directions[singular < 1e-10] / norms
+        flat /= abs(flat).max(axis=1, keepdims=True, initial=0)
+        varies = np.zeros(equations.count, bool)
+        if not len(flat):
+            return Root(point, varies, 0)
+        nearby = point[[0] * (2 * len(flat))]
+        nearby.z = self.newton.moved(nearby.z, 0.05 * np.concatenate([flat, -flat]))
+        nearby, solved = self.newton.solve(nearby)
+        with np.errstate(invalid="ignore"):
+            moves = np.nan_to_num((nearby.z - point.z) / self.newton.scales(point.z))[solved][
+                :, equations.choices
+            ]
+        moves = moves[abs(moves).max(axis=1, initial=0) > 1e-3]
+        varies[equations.choices] = (abs(moves) > 1e-8).any(axis=0)
+        dimension = np.linalg.matrix_rank(flat[:, equations.choices], 1e-6) if len(moves) else 0
+        return Root(point, varies, int(dimension))

@@ -81,7 +81,7 @@ def literal(node: Node) -> sympy.Expr:
         raise refusal("this number is too large", node.source, "the largest is about 1e308; or write 'inf'")
     if node.text.endswith("%"):
         return sympy.Float(float(Decimal(repr(value)) / 100))
-    return sympy.Integer(int(Decimal(digits))) if re.fullmatch("[0-9]+", digits) else sympy.Float(value)
+    return sympy.Integer(int(Decimal(digits))) if re.fullmatch("-?[0-9]+", digits) else sympy.Float(value)
 
 
 def undefined(node: Node) -> ModelError:

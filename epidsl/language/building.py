@@ -2,24 +2,26 @@
 
 from collections.abc import Iterator
 
-from epidsl.language.faults import Faults
+from epidsl.language.data.sources import data_files
+from epidsl.language.faults import Faults, once_per_family
 from epidsl.language.goals import Goals
+from epidsl.language.groups.expanding import Expansion
+from epidsl.language.groups.families import indices
 from epidsl.language.motion import Motion
 from epidsl.language.regimes import Regimes, first_regime, in_regime
 from epidsl.language.resolving import Resolver, naming
 from epidsl.language.scope import Scope
 from epidsl.language.tree import STATE_KINDS, Item
 from epidsl.language.uncertainty import uncertain_parameters
-from epidsl.language.unsupported import refuse_unsupported
 from epidsl.model.diagnostics import Diagnostic, Source
 from epidsl.model.model import Editor, Model
-from epidsl.model.parts import Scenario
+from epidsl.model.parts import Scenario, family_of
 
 
-def build_model(items: list[Item], source: Source, editor: Editor, faults: Faults) -> Model:
+def build_model(written: list[Item], source: Source, editor: Editor, faults: Faults) -> Model:
     """Errors go to `faults`, and a model built with any is incomplete."""
-    # A pass from items to items, such as one that expands sets, belongs here: after settings, before names.
-    refuse_unsupported(items, faults)
+    expansion = Expansion(written, faults)
+    items = expansion.items
     resolver = Resolver(in_regime(items, first_regime(items)), faults)
     scope = resolver.scope
     motion = Motion(resolver)
@@ -29,6 +31,8 @@ def build_model(items: list[Item], source: Source, editor: Editor, faults: Fault
     regimes = Regimes(items, resolver, motion.clock)
     if not scope.states and not faults.errors:
         faults.add("the model has no state", source, "declare one under 'compartments:' or 'states:'")
+    warnings = [*_unused_parameters(Scope(written)), *expansion.families.warnings, *expansion.data.warnings]
+    warnings += [*motion.warnings, *regimes.warnings()]
     title, time = scope.get("title"), scope.get("time")
     return Model(
         source=source,
@@ -37,6 +41,7 @@ def build_model(items: list[Item], source: Source, editor: Editor, faults: Fault
         clock=motion.clock,
         time_unit=time.description if time else "",
         time_source=time.source if time else None,
+        sets={name: found.members for name, found in expansion.families.sets.items()},
         parameters=tuple(resolver.parameters),
         definitions=tuple(resolver.definitions),
         functions=tuple(resolver.functions),
@@ -53,19 +58,21 @@ def build_model(items: list[Item], source: Source, editor: Editor, faults: Fault
         guesses=tuple(goals.guesses),
         reports=tuple(reports),
         scenarios=tuple(_scenarios(scope)),
+        series=tuple(resolver.translator.series),
+        data_files=data_files(written),
         regimes=tuple(regimes.regimes),
         switches=tuple(regimes.switches),
         uncertain=tuple(uncertain),
-        warnings=(*_unused_parameters(scope), *motion.warnings, *regimes.warnings()),
+        warnings=tuple(once_per_family(warnings)),
     )
 
 
 def _scenarios(scope: Scope) -> Iterator[Scenario]:
     """A base's scenario is dropped if it sets something that the variant no longer has."""
-    settable = {item.name for item in scope.of_kind("parameter", *STATE_KINDS)}
+    settable = {item.family for item in scope.of_kind("parameter", *STATE_KINDS)}
     for item in scope.of_kind("scenario"):
         settings = tuple((name.text, value.text) for name, value in item.settings)
-        if not item.inherited or all(name in settable for name, _ in settings):
+        if not item.inherited or all(family_of(name) in settable for name, _ in settings):
             yield Scenario(settings=settings, **naming(item))
 
 
@@ -73,13 +80,15 @@ def _unused_parameters(scope: Scope) -> Iterator[Diagnostic]:
     used = set()
     for item in scope.items:
         expressions = [item.value, *(value for _, value in item.settings)]
-        expressions += [item.node.child("bounds", "timing", "chance")]
+        expressions += [item.node.child("bounds", "timing", "chance", "range")]
+        expressions += [i for node in item.node.walk() if node.kind == "indexed" for i in indices(node)]
         expressions += [item.node.child("call")] if item.kind == "uncertain" else []
         mentioned = {
             name.text for node in expressions if node for called, name in node.references() if not called
         }
         used |= mentioned - {argument.text for argument in item.arguments}
     for item in scope.of_kind("parameter"):
-        if item.name not in used:
+        if item.family not in used:
+            used.add(item.family)
             hint = "use it, or remove it"
-            yield Diagnostic(f"the parameter '{item.name}' is never used", item.source, hint, "warning")
+            yield Diagnostic(f"the parameter '{item.family}' is never used", item.source, hint, "warning")

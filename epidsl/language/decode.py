@@ -16,16 +16,16 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_SAVE_AS_TEXT = "save the model as plain text, in UTF-8"
+_SAVE_AS_TEXT = "save it as plain text, in UTF-8"
 
 
-def read_text(path: Path, asked_at: Source) -> str:
+def read_text(path: Path, asked_at: Source, largest: int = LARGEST_FILE) -> str:
     try:
         with path.open("rb") as file:
-            data = file.read(LARGEST_FILE + 1)
+            data = file.read(largest + 1)
     except OSError as error:
         raise refusal(f"cannot read '{path}': {error.strerror}", asked_at) from None
-    _check_size(len(data), str(path))
+    _check_size(len(data), str(path), largest)
     encoding = _wide_encoding(data)
     try:
         return data.decode(encoding or "utf-8")
@@ -35,8 +35,8 @@ def read_text(path: Path, asked_at: Source) -> str:
     return "\n".join(map(_decode_line, data.removeprefix(codecs.BOM_UTF8).splitlines()))
 
 
-def split_lines(text: str, file: str) -> list[str]:
-    _check_size(len(text), file)
+def split_lines(text: str, file: str, largest: int = LARGEST_FILE) -> list[str]:
+    _check_size(len(text), file, largest)
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text or text.startswith("{\\rtf"):
         raise refusal("this is not a text file", Source(file), _SAVE_AS_TEXT)
@@ -57,9 +57,9 @@ def _spelling(letter: str) -> str:
     return word if greek[1] == "SMALL" else word.capitalize()
 
 
-def _check_size(size: int, file: str) -> None:
-    if size > LARGEST_FILE:
-        raise refusal(f"the file is too large: a model may have {LARGEST_FILE:,} bytes", Source(file))
+def _check_size(size: int, file: str, largest: int) -> None:
+    if size > largest:
+        raise refusal(f"the file is too large: it may have {largest:,} bytes", Source(file))
 
 
 def _wide_encoding(data: bytes) -> str | None:

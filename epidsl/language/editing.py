@@ -54,7 +54,9 @@ class ItemEditor:
         if not any(definition.origin == "control" for definition in model.definitions):
             return model
         items = (
-            replace(i, kind="control", value=None) if i.node.kind == "control" else i for i in self.items
+            replace(i, kind="control", value=None) if i.node.kind == "control" else i
+            for i in self.items
+            if i.kind != "policy"
         )
         faults = Faults()
         freed = replace(self, items=tuple(items)).build(faults)

@@ -1,13 +1,15 @@
 """Finding model files, and merging a variant with the model that it extends."""
 
 import os
+from collections import Counter
+from collections.abc import Container
 from dataclasses import replace
 from pathlib import Path
 
 from epidsl.language.decode import read_text
 from epidsl.language.faults import Faults, already_reported, choices, did_you_mean
 from epidsl.language.parsing import parse_items
-from epidsl.language.tree import STATE_KINDS, Item, Key
+from epidsl.language.tree import DECLARING_KINDS, STATE_KINDS, Item, Key
 from epidsl.model.diagnostics import ModelError, Source, refusal
 from epidsl.resources import bundled_models
 
@@ -47,22 +49,38 @@ def _is_readable(path: Path) -> bool:
 
 def read_items(text: str, file: str, faults: Faults, chain: tuple[Path, ...] = ()) -> list[Item]:
     """The items of a text and of its bases. `chain` holds the files read so far, this one last."""
-    items = _without_repeats(parse_items(text, file, faults), faults)
-    own = [item for item in items if item.kind not in ("extends", "remove")]
-    removals = [item for item in items if item.kind == "remove" and not item.broken]
+    items = parse_items(text, file, faults)
     extends = next((item for item in items if item.kind == "extends"), None)
-    if extends is None:
-        if removals:
-            faults.add("there is nothing to remove from", removals[0].source, "'remove:' needs 'extends:'")
-        return own
     try:
-        base = _read_base(extends, faults, chain)
+        base = _read_base(extends, faults, chain) if extends else []
     except ModelError as error:
         # Without the base, every name that it declares would be reported as unknown.
         faults.extend(error.errors)
         faults.raise_any()
         raise
-    return _merged(_after_removals(base, removals, faults), own)
+    sets = {item.name for item in (*base, *items) if item.kind == "set"}
+    parts = Counter((item.key[0], item.family) for item in items)
+    named = [_named_as_family(item, sets) if parts[item.key[0], item.family] == 1 else item for item in items]
+    items = _without_repeats(named, faults)
+    own = [item for item in items if item.kind not in ("extends", "remove")]
+    removals = [item for item in items if item.kind == "remove" and not item.broken]
+    if extends is None:
+        if removals:
+            faults.add("there is nothing to remove from", removals[0].source, "'remove:' needs 'extends:'")
+        return own
+    # Members are known only once the sets are, so their removal waits until then.
+    of_members = [removal for removal in removals if removal.name != removal.family]
+    whole = [removal for removal in removals if removal not in of_members]
+    return [*_merged(_after_removals(base, whole, faults), own), *of_members]
+
+
+def _named_as_family(item: Item, sets: set[str]) -> Item:
+    """`S[a in age]` and `S[age]` declare `S`, where `S[old]` declares one member."""
+    if item.broken or item.kind not in DECLARING_KINDS:
+        return item
+    indices = item.node.children[0].children[2:-1]
+    is_whole = all(index.kind == "binding" or index.text in sets for index in indices)
+    return replace(item, name=item.family) if is_whole else item
 
 
 def _read_base(extends: Item, faults: Faults, chain: tuple[Path, ...]) -> list[Item]:
@@ -79,7 +97,7 @@ def _read_base(extends: Item, faults: Faults, chain: tuple[Path, ...]) -> list[I
     if len(chain) > DEEPEST_EXTENDS:
         raise refusal(f"'extends:' goes more than {DEEPEST_EXTENDS} files deep", extends.source)
     items = read_items(read_text(path, extends.source), str(path), faults, (*chain, path))
-    return [replace(item, inherited=True) for item in items]
+    return [replace(item, depth=item.depth + 1) for item in items]
 
 
 def _without_repeats(items: list[Item], faults: Faults) -> list[Item]:
@@ -102,13 +120,13 @@ def _without_repeats(items: list[Item], faults: Faults) -> list[Item]:
 
 
 def _after_removals(base: list[Item], removals: list[Item], faults: Faults) -> list[Item]:
-    known = {item.name for item in base if item.name}
+    known = {item.family for item in base if item.name}
     for removal in removals:
         if removal.name not in known and not any(item.broken for item in base):
             message = f"cannot remove '{removal.name}': the base model does not have it"
             faults.add(message, removal.source, did_you_mean(removal.name, known, "drop it from 'remove:'"))
     removed = {removal.name for removal in removals}
-    return [item for item in base if item.name not in removed]
+    return [item for item in base if item.family not in removed or item.kind == "remove"]
 
 
 def _merged(base: list[Item], own: list[Item]) -> list[Item]:
@@ -118,6 +136,7 @@ def _merged(base: list[Item], own: list[Item]) -> list[Item]:
         if item.key != ("constraint", ""):
             replacements.setdefault(item.key, []).append(item)
     redeclared = {item.name: item.kind for item in own if item.key[0] == "value"}
+    flows = {item.family for item in own if item.kind == "flow"}
     merged, placed = [], set()
     for item in base:
         if item.key in placed:
@@ -128,7 +147,7 @@ def _merged(base: list[Item], own: list[Item]) -> list[Item]:
                 replace(new, description=new.description or item.description)
                 for new in replacements[item.key]
             ]
-        elif not _is_outdated(item, redeclared):
+        elif not _is_outdated(item, redeclared) and not _is_regrouped(item, replacements, flows):
             merged.append(item)
     return merged + [item for item in own if item.key not in placed]
 
@@ -136,6 +155,11 @@ def _merged(base: list[Item], own: list[Item]) -> list[Item]:
 def _is_outdated(item: Item, redeclared: dict[str, str]) -> bool:
     return (
         item.kind in _ATTACHED
-        and item.name in redeclared
-        and redeclared[item.name] not in _ATTACHED[item.kind]
+        and item.family in redeclared
+        and redeclared[item.family] not in _ATTACHED[item.kind]
     )
+
+
+def _is_regrouped(item: Item, replacements: Container[Key], flows: set[str]) -> bool:
+    """A member of a family that the variant declares whole, or a plain flow that it gives indices."""
+    return (item.key[0], item.family) in replacements or (item.kind == "flow" and item.name in flows)

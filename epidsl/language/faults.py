@@ -1,5 +1,6 @@
 """Gathering the errors of a file, so that they are reported together."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -20,7 +21,7 @@ class Faults:
         self.extend([Diagnostic(message, source, hint)])
 
     def extend(self, errors: Iterable[Diagnostic]) -> None:
-        self.errors.update(dict.fromkeys(errors))
+        self.errors = dict.fromkeys(once_per_family([*self.errors, *errors]))
         if len(self.errors) >= MOST_ERRORS:
             self.raise_any()
 
@@ -36,6 +37,16 @@ class Faults:
         if self.errors:
             ordered = sorted(self.errors, key=lambda e: (e.source.file, e.source.line, e.source.column))
             raise ModelError(ordered[:MOST_ERRORS]) from None
+
+
+def once_per_family(diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
+    """What is said of several members in one place is said of the first alone."""
+    first: dict[tuple[Source, str], Diagnostic] = {}
+    for diagnostic in diagnostics:
+        message = diagnostic.message
+        gist = re.sub(r"\[.*?\]|-?\d[\d.e+-]*", "", message) if "[" in message else message
+        first.setdefault((diagnostic.source, gist), diagnostic)
+    return list(first.values())
 
 
 def already_reported() -> ModelError:

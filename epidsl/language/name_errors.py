@@ -18,7 +18,7 @@ _FOREIGN_FUNCTIONS = {
     "pow": "write a^b",
     "ifelse": "write if(condition, a, b)",
     "log10": "write log(x)/log(10)",
-    "sum": "add with '+'; a total over time is integral(e)",
+    "sum": "add over a set with sum(x[a] for a in age), or with '+'; a total over time is integral(e)",
 }
 
 
@@ -28,6 +28,8 @@ def unknown_name(node: Node, scope: Scope, arguments: Iterable[str]) -> ModelErr
     splits = (cut for cut in range(1, min(len(name), 40)) if name[:cut] in known and name[cut:] in known)
     if name in scope.shadows:
         hint = f"write shadow({scope.shadows[name]})"
+    elif scope.get("set", name):
+        hint = f"'{name}' is a set: use it in an index, or in sum(... for i in {name})"
     elif name in scope.functions or name in FUNCTION_NAMES:
         hint = f"'{name}' is a function: write {name}(...)"
     elif name in _FOREIGN_NAMES:
@@ -50,7 +52,7 @@ def unknown_function(name: Node, arguments: list[Node], scope: Scope, is_argumen
         return refusal(f"'{name.text}' is not a function", name.source, hint)
     hint = _FOREIGN_FUNCTIONS.get(name.text) or did_you_mean(
         name.text,
-        [*FUNCTION_NAMES, *scope.functions],
+        [*FUNCTION_NAMES, "read", "series", *scope.functions],
         f"define it under 'definitions:' as {name.text}(x) = ...",
     )
     return refusal(f"unknown function '{name.text}'", name.source, hint)
@@ -74,7 +76,7 @@ def declared_as(
     if item and item.kind in kinds:
         return item
     wanted = " or ".join(kind for kind in kinds if kind != "compartment" or "state" not in kinds)
-    names = [item.name for item in scope.of_kind(*kinds)]
+    names = list(dict.fromkeys(item.family for item in scope.of_kind(*kinds)))
     listed = choices(wanted.replace(" or ", "s and ") + "s", names)
     if item:
         hint = (hints or {}).get(item.kind, listed)

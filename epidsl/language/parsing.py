@@ -37,9 +37,9 @@ def parse_items(text: str, file: str, faults: Faults) -> list[Item]:
     return items
 
 
-def parse_value(line: str, start: int, option: str) -> Node:
-    """The expression that starts at `line[start]` in the argument of an option."""
-    (blanked,) = split_lines(" " * start + line[start:], option)
+def parse_value(line: str, start: int, option: str, stop: int | None = None) -> Node:
+    """The expression at `line[start:stop]` in the argument of an option."""
+    (blanked,) = split_lines(" " * start + line[start:stop], option)
     words = [
         replace(word, source=replace(word.source, text=line))
         for row in words_by_line([blanked], option)
@@ -113,6 +113,6 @@ def _broken(kind: str, rule: str, words: list[Word]) -> list[Item]:
     names = [word.text for word in words[:1] if word.is_name]
     if kind == "control":
         names += [word.text for before, word in pairwise(words) if before.kind == "_COMMA" and word.is_name]
-    elif kind != "scenario":
+    elif kind not in ("scenario", "regime"):
         names += [word.text for word, after in pairwise(words) if after.kind == "_EQUALS" and word.is_name]
     return [Item(kind=kind, node=node, name=name, broken=True) for name in names or [""]]

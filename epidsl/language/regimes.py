@@ -28,7 +28,7 @@ def first_regime(items: list[Item] | tuple[Item, ...]) -> Item | None:
 def with_regime_parameters(items: list[Item]) -> list[Item]:
     """A name that the first regime sets needs no declaration of its own."""
     first = first_regime(items)
-    declared = {item.name for item in items if item.key[0] == "value"}
+    declared = {item.family for item in items if item.key[0] == "value"}
     implied = {}
     for name, value in first.settings if first else ():
         if name.kind == "NAME" and name.text not in declared:

@@ -14,7 +14,7 @@ from epidsl.language.translating import CONSTANT, REPORT, Context, Translator
 from epidsl.language.tree import Item, Node
 from epidsl.language.usage import ALONG_PATH, FROM_SOLUTION, Role, Usage
 from epidsl.model.constants import evaluate
-from epidsl.model.diagnostics import refusal
+from epidsl.model.diagnostics import Source, refusal
 from epidsl.model.parts import Definition, Parameter, Report, UserFunction
 
 _Part = TypeVar("_Part")
@@ -37,6 +37,7 @@ class Resolver:
         self.functions: list[UserFunction] = []
         self.values: dict[str, float] = {}
         self._reports: list[tuple[Item, sympy.Expr]] = []
+        self._failed: set[tuple[object, Source]] = set()
         faults.extend(self.scope.collisions())
         for item in self.scope.in_dependency_order(faults):
             if not self.build(self._declare, [item]):
@@ -46,8 +47,12 @@ class Resolver:
         """What `make` returns for each item that is sound. The others' errors are noted."""
         parts = []
         for item in filter(None, items):
-            with self.faults.gathering():
-                parts.append(make(item))
+            # The other members of a family would fail alike, each after a search for a hint.
+            if (make, item.source) not in self._failed:
+                self._failed.add((make, item.source))
+                with self.faults.gathering():
+                    parts.append(make(item))
+                    self._failed.remove((make, item.source))
         return parts
 
     def expression(self, node: Node, roles: Collection[Role], what: str, hint: str = "") -> sympy.Expr:

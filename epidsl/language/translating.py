@@ -14,10 +14,11 @@ from epidsl.language.faults import already_reported, each
 from epidsl.language.name_errors import declared_as, unknown_function, unknown_name, wrong_count
 from epidsl.language.parsing import DEEPEST_NESTING
 from epidsl.language.scope import Scope, cycle
-from epidsl.language.tree import STATE_KINDS, Item, Key, Node
+from epidsl.language.tree import STATE_KINDS, Item, Key, Node, SeriesNode
 from epidsl.model.constants import evaluate
 from epidsl.model.diagnostics import ModelError, refusal
-from epidsl.model.expressions import TIME, shadow_symbol, symbol
+from epidsl.model.expressions import TIME, Series, shadow_symbol, symbol
+from epidsl.model.parts import DataSeries
 
 _RELATIONS = {"<": sympy.Lt, "<=": sympy.Le, ">": sympy.Gt, ">=": sympy.Ge, "==": sympy.Eq}
 _CONDITIONS = ("comparison", "conjunction", "disjunction", "negation")
@@ -55,6 +56,7 @@ class Translator:
         self.calls: dict[sympy.Basic, sympy.Expr] = {}  # each call of a user's function, written out
         self.inlined: set[Key] = set()  # definitions and functions that need a finished run
         self.varying: set[str] = set()  # parameters that depend on time
+        self.series: dict[DataSeries, int] = {}
         self._written: dict[tuple[Key, str], sympy.Expr] = {}
         self._depth = 0
         self._written_nodes = 0
@@ -92,6 +94,10 @@ class Translator:
                 return self.shapes.power(base, exponent, node)
             case "call":
                 return self._call(node, context)
+            case "series" if isinstance(node, SeriesNode):
+                if context.mode == "initial":
+                    return sympy.Float(node.data.at(0))
+                return Series(self.series.setdefault(node.data, len(self.series)), TIME)
             case "STRING":
                 raise refusal("a text cannot stand in an expression", node.source, "remove the quotes")
         hint = f"write if({node.text if len(node.text) < 40 else 'condition'}, 1, 0) to count it as 1 or 0"

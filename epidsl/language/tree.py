@@ -4,9 +4,11 @@ from collections.abc import Container, Iterator
 from dataclasses import dataclass, replace
 
 from epidsl.model.diagnostics import Source
+from epidsl.model.parts import DataSeries, family_of
 
 STATE_KINDS = ("compartment", "state")
 VALUE_KINDS = ("parameter", *STATE_KINDS, "control", "definition")
+DECLARING_KINDS = (*VALUE_KINDS, "report")
 _SHARED_SLOTS = {
     **dict.fromkeys(VALUE_KINDS, "value"),
     **dict.fromkeys(("maximize", "minimize"), "objective"),
@@ -45,6 +47,13 @@ class Node:
                 yield node in called, node
 
 
+@dataclass(frozen=True, slots=True, eq=False, kw_only=True)
+class SeriesNode(Node):
+    """A call of `series`, with its data."""
+
+    data: DataSeries
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Item:
     """One declaration. One with a syntax error is kept as `broken`, so that its name stays known."""
@@ -55,7 +64,15 @@ class Item:
     value: Node | None = None
     description: str = ""
     broken: bool = False
-    inherited: bool = False
+    depth: int = 0  # how many times `extends:` leads to its file
+
+    @property
+    def inherited(self) -> bool:
+        return self.depth > 0
+
+    @property
+    def family(self) -> str:
+        return family_of(self.name)
 
     @property
     def source(self) -> Source:

@@ -1,6 +1,8 @@
 """The declarations that a model holds. Members of a group are plain parts with names like `S[young]`."""
 
 import math
+import re
+from bisect import bisect
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
@@ -9,6 +11,11 @@ import sympy
 
 from epidsl.model.diagnostics import Source
 from epidsl.model.expressions import Functional, symbol
+
+
+def family_of(name: str) -> str:
+    """`S` for `S[young]`, and `S -> I` for a flow between members."""
+    return re.sub(r"\[[^][]*\]", "", name) if "[" in name else name
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,6 +164,12 @@ class DataSeries:
     times: tuple[float, ...]
     values: tuple[float, ...]
     source: Source
+
+    def at(self, time: float) -> float:
+        """Linear between rows, and constant before the first and after the last."""
+        after = min(max(bisect(self.times, time), 1), len(self.times) - 1)
+        (start, end), (low, high) = self.times[after - 1 : after + 1], self.values[after - 1 : after + 1]
+        return low + (high - low) * min(max((time - start) / (end - start), 0), 1)
 
 
 @dataclass(frozen=True, kw_only=True)

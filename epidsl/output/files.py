@@ -69,9 +69,9 @@ def write_file(path: Path, content: bytes, *, replace: bool = True) -> None:
 
 
 def _model_files(model: "Model") -> set[Path]:
-    """The model's own file and those that it extends."""
+    """The model's own file, those that it extends, and its data."""
     groups = model.parameters, model.states, model.controls, model.definitions, model.flows, model.reports
-    files = {model.source.file, *(part.source.file for group in groups for part in group)}
+    files = {model.source.file, *model.data_files, *(part.source.file for group in groups for part in group)}
     return {Path(os.path.realpath(file)) for file in files}
 
 

@@ -107,10 +107,6 @@ CASES = [
     ("calibrate: beta: @I <= 0.1", "one equation", "=="),
     ("remove: @beta", "nothing to remove", "'extends:'"),
     ('extends: @"lockdwn"', "no file or bundled model", "'lockdown'"),
-    ("sets: @age = young, old", "'sets:' is not supported yet", "without"),
-    ("minimize: @I[old]", "indexing with [...] is not supported yet", "without"),
-    ("minimize: sum(@a for a in age)", "'sum(... for ...)' is not supported yet", "without"),
-    ('minimize: @series("a.csv", "b")', "'series(...)' is not supported yet", "without"),
     ("regimes: a: @S = 1", "not a parameter", "'then'"),
     ("regimes: a:\n b: @bta = 1", "unknown parameter", "'beta'"),
     ("regimes: a:\n b: beta = @I", "cannot depend on 'I'", "definitions"),
@@ -158,19 +154,6 @@ def test_errors_of_all_kinds_come_together_in_order():
 def test_text_without_a_model():
     assert "no state" in errors_of("# nothing\n")[0].message
     assert "in no section" in errors_of("beta = 1")[0].message
-
-
-def test_groups_parse_before_they_are_refused():
-    errors = errors_of("""
-        sets: age = young, old; type = 1..n
-        parameters: C[age, age] = read("c.csv"); M[age, age] = [[1, 2],
-                                                                [3, 4]]
-        compartments: S[a in age] = 0.99*pop[a]
-        controls: L[a in age] in [0, Lmax[a]]
-        flows: I[k] -> I[k + 1]: sum(C[k, b]*I[b] for b in age)
-        constraints: cap[a]: I[a] <= 0.02
-    """)
-    assert all("not supported yet" in error.message for error in errors)
 
 
 @pytest.mark.parametrize(

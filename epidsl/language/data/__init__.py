@@ -1,0 +1,1 @@
+"""CSV files, as spreadsheets save them, read into tables and series."""

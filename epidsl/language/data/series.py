@@ -1,0 +1,117 @@
+"""What `series(...)` takes from a sheet: a column of values against the first column, which is time."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from itertools import pairwise
+from typing import Any
+
+from epidsl.language.data.cells import MISSING, Cell, label_key, readings
+from epidsl.language.data.dates import date_readings, serial_date
+from epidsl.language.data.sheet import Row, Sheet, Table, Unreadable
+from epidsl.language.faults import choices
+
+_SERIAL_DAYS = (20_000, 80_000)  # 1954 to 2119
+_AS_ISO = "write dates as 2020-03-01"
+
+
+@dataclass(frozen=True)
+class Column:
+    """In order of time. `gaps` are the cells without a value; their rows count for `first_date` alone."""
+
+    times: list[float] | list[datetime]
+    values: list[float]
+    gaps: list[Cell]
+    first_date: datetime | None
+
+
+def read_column(sheet: Sheet, name: str | None) -> Column:
+    table, place = sheet.table().with_column(name) if name is not None else _only_column(sheet.table())
+    if place == 0:
+        raise Unreadable(
+            f"'{name}' is the first column, which is time", "put time first, and values after it"
+        )
+    clock = _time_column(table, place)
+    cells = [row[clock] for row in table.body]
+    times: list[Any] = _times(sheet, cells, table.header[clock].text if table.header else "")
+    rows = sorted(zip(times, table.body, strict=True), key=lambda pair: pair[0])
+    for (earlier, first), (later, second) in pairwise(rows):
+        if earlier == later:
+            problem = f"the time '{second[clock].text}' is also on line {first[0].line}"
+            raise Unreadable(problem, "keep one row for each time", second[0].line)
+    known = [n for n, (_, row) in enumerate(rows) if row[place].text.lower() not in MISSING]
+    if len(known) < 2:
+        raise Unreadable("a series needs at least two rows with a value")
+    gaps = [row[place] for _, row in rows if row[place].text.lower() in MISSING]
+    values = [sheet.number(rows[n][1][place]) for n in known]
+    start = rows[0][0]
+    return Column([rows[n][0] for n in known], values, gaps, start if isinstance(start, datetime) else None)
+
+
+def _only_column(table: Table) -> tuple[Table, int]:
+    if len(table.columns) != 2:
+        names = [cell.text for cell in table.header[1:]]
+        problem = f"it has {len(table.columns)} columns, where time and one value are needed"
+        raise Unreadable(problem, f"name the column after the file; {choices('columns', names)}")
+    return table, 1
+
+
+def _time_column(table: Table, values: int) -> int:
+    """R and pandas put the rows' numbers first, under an empty heading."""
+    numbers = [cell.text for cell in table.columns[0]]
+    counts = any(numbers == [str(n) for n in range(first, first + len(numbers))] for first in (0, 1))
+    if not (counts and values > 1 and label_key(table.header[0].text) in ("", "unnamed0")):
+        return 0
+    is_time = label_key(table.header[1].text) in (
+        "t",
+        "time",
+        "date",
+        "day",
+        "week",
+        "month",
+        "year",
+        "period",
+    )
+    if is_time or all(date_readings(cell.text) for cell in table.columns[1]):
+        return 1
+    hint = "give it a heading if it is time, and otherwise delete it"
+    raise Unreadable(
+        "the first column has no heading, and may only count the rows", hint, table.header[0].line
+    )
+
+
+def _times(sheet: Sheet, cells: Row, heading: str) -> list[float] | list[datetime]:
+    dates = [date_readings(cell.text) for cell in cells]
+    if all(dates) or not readings(cells[0].text):
+        return _dates(cells, dates)
+    times = [sheet.number(cell) for cell in cells]
+    if "date" in heading.lower() and all(_SERIAL_DAYS[0] < time < _SERIAL_DAYS[1] for time in times):
+        return [serial_date(time) for time in times]
+    return times
+
+
+def _dates(cells: Row, dates: list[dict[str, datetime]]) -> list[datetime]:
+    orders = {"dmy", "mdy", "short ymd"}
+    for cell, found in zip(cells, dates, strict=True):
+        if not found:
+            problem = (
+                f"'{cell.text[:40]}' is neither a time nor a date" if cell.text else "the time is missing"
+            )
+            raise Unreadable(problem, f"the first column is time; {_AS_ISO}", cell.line)
+        if found.keys() <= {"dmy", "mdy", "short ymd"}:
+            orders &= found.keys()
+        if not orders:
+            raise Unreadable(f"'{cell.text}' is not written like the dates above it", _AS_ISO, cell.line)
+    options = {
+        order: [found.get(order) or next(iter(found.values())) for found in dates] for order in sorted(orders)
+    }
+    # Nearly every 13/03/20 could start with its year. That counts only where the dates then lie closer.
+    spans = {order: max(option) - min(option) for order, option in options.items()}
+    if spans.get("short ymd", min(spans.values())) > min(spans.values()):
+        del options["short ymd"]
+    first, *others = options.values()
+    for other in others:
+        for cell, one, another in zip(cells, first, other, strict=True):
+            if one != another:
+                problem = f"'{cell.text}' may be {one:%Y-%m-%d} or {another:%Y-%m-%d}"
+                raise Unreadable(problem, _AS_ISO, cell.line)
+    return first

@@ -1,0 +1,1 @@
+"""Sets and indexed declarations, written out member by member."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 from epidsl.model.diagnostics import Diagnostic, ModelError
 from epidsl.model.model import Model
 from epidsl.numeric.continuous.simulation import simulate_continuous
+from epidsl.numeric.discrete.simulation import simulate_discrete
 from epidsl.numeric.outcome import DEFAULT_TOLERANCE, Outcome, Progress
 from epidsl.numeric.phases import with_dated_regimes
 from epidsl.numeric.support import require_supported
@@ -29,7 +30,8 @@ def simulate(
             )
             for control in model.controls
         )
-    outcome = simulate_continuous(with_dated_regimes(model), until, tol, progress or (lambda message: None))
+    simulator = simulate_discrete if model.clock == "discrete" else simulate_continuous
+    outcome = simulator(with_dated_regimes(model), until, tol, progress or (lambda message: None))
     outcome = replace(outcome, model=model)
     if must_be_feasible and outcome.broken_constraints:
         reason = replace(

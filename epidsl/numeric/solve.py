@@ -41,7 +41,17 @@ class Solver:
         if not model.controls and model.horizon.kind != "free":
             outcome = simulate(model, tol=self.tol, progress=self.progress, must_be_feasible=True)
             return replace(outcome, agent=self.agent)
+        if model.clock == "discrete":
+            return self._discrete(with_dated_regimes(model))
         return self._continuous(with_dated_regimes(model))
+
+    def _discrete(self, model: Model) -> Outcome:
+        if self.intervals is not None:
+            raise refusal("a discrete-time model has periods, not a mesh", model.source, "leave out --intervals")
+
+        from epidsl.numeric.discrete.solver import solve_discrete
+
+        return solve_discrete(model, self.method, self.agent, self.tol, self.progress)
 
     def _continuous(self, model: Model) -> Outcome:
         if self.agent == "planner" and self.method != "bvp":

@@ -8,8 +8,6 @@ def require_supported(model: Model) -> None:
     errors = unsupported_chances(model)
     if any(switch.kind != "date" for switch in model.switches):
         errors += unsupported_switches(model)
-    if model.clock == "discrete":
-        errors.append(Diagnostic("`time: discrete` is not supported yet", model.source))
     errors += [Diagnostic("`calibrate:` is not supported yet", part.source) for part in model.calibrations]
     errors += [
         Diagnostic("`= steady` is not supported yet", s.source) for s in model.states if s.initial is None

@@ -34,7 +34,7 @@ class Comparison:
     def __init__(self, compared: Compared) -> None:
         self.first, self.second = map(Solution.from_outcome, compared.outcomes)
         self._compared = replace(compared, outcomes=(self.first, self.second))
-        self.labels = side_labels(self.first, self.second)
+        self.labels = side_labels(*compared.sides)
         statuses = [side.status for side in self._sides]
         self.status = max(statuses, key=lambda status: (status != "solved", status != "inaccurate"))
         self.welfare_gap = compared.welfare_gap

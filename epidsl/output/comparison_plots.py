@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from epidsl.numeric.outcome import Outcome
 from epidsl.numeric.system import Array
@@ -46,15 +45,12 @@ def draw_comparison(figure: Figure, compared: Compared, labels: Sequence[str]) -
     if len(shown) < len(panels):
         title += f" (the first {len(shown)} of {len(panels)} panels)"
     figure.suptitle(literal(textwrap.fill(title, int(10 * width))))
+    keys = []
+    for label, side, colour, dashes in zip(labels, sides, COLOURS, DASHES, strict=False):
+        text = label if side.status == "solved" else f"{label} ({side.status})"
+        keys += axes.plot([], [], color=colour, linestyle=dashes, label=literal(text))
     figure.legend(
-        [Line2D([], [], color=COLOURS[index], linestyle=DASHES[index]) for index in range(len(sides))],
-        [
-            literal(label if side.status == "solved" else f"{label} ({side.status})")
-            for label, side in zip(labels, sides, strict=True)
-        ],
-        loc="outside lower center",
-        ncols=2,
-        frameon=False,
+        keys, [str(key.get_label()) for key in keys], loc="outside lower center", ncols=2, frameon=False
     )
 
 
@@ -114,7 +110,7 @@ def _over_time(sides: Sequence[Outcome], name: str, end: float, axes: Axes) -> N
 def _wedge(side: Outcome, name: str, wedge: WedgePath, end: float, axes: Axes) -> None:
     for part, style in _WEDGE_STYLES.items():
         _line(axes, side, wedge.t, wedge.paths[part], end, *style)
-    axes.legend(axes.lines, _WEDGE_STYLES, fontsize="small", framealpha=0.7)
+    axes.legend(axes.lines, list(_WEDGE_STYLES), fontsize="small", framealpha=0.7)
     axes.set_title(literal(f"wedge in {name}, along the planner's path"), fontsize="medium")
 
 

@@ -13,7 +13,7 @@ from epidsl.output.expression_text import ExpressionPrinter, expression_text
 from epidsl.output.page import Cell, Page, number_text, styled
 from epidsl.output.policy import policy_in_brief
 from epidsl.output.timeline import time_units
-from epidsl.studies.comparison import Compared
+from epidsl.studies.comparison import Compared, Side
 from epidsl.studies.wedge_paths import WedgePath, WedgePaths
 from epidsl.symbolic.calculus import Calculus, Partial, PartialFunction, without_aggregates
 
@@ -25,19 +25,21 @@ _LONGEST_LABEL = 40
 _AGENTS = {"planner": "planner", "private": "private agents"}
 
 
-def side_labels(first: Outcome, second: Outcome) -> Labels:
+def side_labels(first: Side, second: Side) -> Labels:
     """A few words for each side that tell it from the other."""
     one, other = _label(first, second), _label(second, first)
     return (one, other) if one != other else ("first", "second")
 
 
-def _label(own: Outcome, other: Outcome) -> str:
+def _label(own: Side, other: Side) -> str:
     model, rival = own.model, other.model
     fixed, rival_fixed = _fixed_policies(model), _fixed_policies(rival)
     words = []
     if model.controls and (own.agent != other.agent or fixed.keys() != rival_fixed.keys()):
         words.append(_AGENTS[own.agent])
-    words += [f"{name} = {text}" for name, text in fixed.items() if rival_fixed.get(name) != text]
+    for name, text in fixed.items():
+        if rival_fixed.get(name) != text:
+            words.append(f"{name} = {text}" if len(text) <= _LONGEST_LABEL / 2 else f"fixed {name}")
     if model.source.file != rival.source.file:
         words.append(Path(model.source.file).stem)
     else:
@@ -57,8 +59,8 @@ def _fixed_policies(model: Model) -> dict[str, str]:
 
 def _settings(model: Model) -> dict[str, str]:
     """As they were written, so that a parameter built on a changed one does not count as changed."""
-    varying = (part for part in model.definitions if part.origin == "parameter")
-    exprs = {part.name: part.expr for part in (*model.parameters, *varying)}
+    exprs = {part.name: part.expr for part in model.parameters}
+    exprs |= {part.name: part.expr for part in model.definitions if part.origin == "parameter"}
     exprs |= {state.name: state.initial for state in model.states if state.initial is not None}
     return {
         name: number_text(float(expr), 4) if expr.is_Number else expression_text(expr, model)
@@ -67,13 +69,13 @@ def _settings(model: Model) -> dict[str, str]:
 
 
 class WedgePrinter(ExpressionPrinter):
-    """Brackets a named derivative such as `df/da`, and puts shadow values last."""
+    """Brackets a named derivative such as `df/da`."""
 
     model: Model
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        self._partials = {part.name for part in model.definitions if isinstance(part, Partial)}
+        self._partials = {part.name: part for part in model.definitions if isinstance(part, Partial)}
 
     def parenthesize(self, item: sympy.Basic, level: int, strict: bool = False) -> str:
         text: str = super().parenthesize(item, level, strict)
@@ -83,17 +85,11 @@ class WedgePrinter(ExpressionPrinter):
         """What the named derivatives in the wedges' formulas stand for."""
         nodes = Calculus(self.model).nodes(expr for wedge in wedges for expr in wedge.formulas.values())
         used = {node.name for node in nodes if node.is_Symbol or isinstance(node, AppliedUndef)}
-        heads = {part.name: part for part in self.model.definitions if isinstance(part, Partial)}
-        calls = {
-            f"{part.name}({', '.join(argument.name for argument in part.arguments)})": part
-            for part in self.model.functions
-            if isinstance(part, PartialFunction)
-        }
-        return {
-            head: self.doprint(without_aggregates(part.expr))
-            for head, part in (*heads.items(), *calls.items())
-            if part.name in used
-        }
+        bodies = {name: part.expr for name, part in self._partials.items() if name in used}
+        for part in self.model.functions:
+            if isinstance(part, PartialFunction) and part.name in used:
+                bodies[f"{part.name}({', '.join(argument.name for argument in part.arguments)})"] = part.expr
+        return {head: self.doprint(without_aggregates(body)) for head, body in bodies.items()}
 
 
 def comparison_page(compared: Compared, labels: Labels) -> Page:
@@ -174,7 +170,7 @@ def _add_crossings(page: Page, compared: Compared, labels: Labels, in_units: str
         for found in compared.crossings
     ]
     page.table(
-        heading, rows, ("", "they", f"at {compared.against}", "value", *(f"t, {label}" for label in labels))
+        heading, rows, ("", "", f"at {compared.against}", "value", *(f"t, {label}" for label in labels))
     )
 
 

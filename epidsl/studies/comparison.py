@@ -10,6 +10,7 @@ from epidsl.model.model import Agent, Model
 from epidsl.numeric.outcome import Outcome, Progress
 from epidsl.numeric.simulate import simulate
 from epidsl.numeric.solve import solve
+from epidsl.studies.calibration import calibrated, prepared
 from epidsl.studies.courses import Course
 from epidsl.studies.crossings import Crossing, find_crossings
 from epidsl.studies.joint_reports import SIDES, JointReports
@@ -34,6 +35,7 @@ class Side:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Compared:
+    sides: tuple[Side, Side]  # as given, before any calibration
     outcomes: tuple[Outcome, Outcome]
     welfare_gap: float | None  # how much better the first side does, whichever the objective's sense
     reports: Mapping[str, float | None]
@@ -64,9 +66,13 @@ def compare(
         told = progress and (lambda step: progress(f"{label}: {step}"))
         if not side.chooses:
             return simulate(side.model, tol=tol, progress=told)
-        return solve(side.model, method=method, agent=side.agent, tol=tol, progress=told)
+        # Collocation optimises one objective, so it cannot find an equilibrium.
+        chosen = "auto" if (side.agent, method) == ("private", "collocation") else method
+        return solve(side.model, method=chosen, agent=side.agent, tol=tol, progress=told)
 
-    outcomes = run(first, "first side"), run(second, "second side")
+    settled = {model: calibrated(model) for model in dict.fromkeys(models)}
+    ready = [Side(prepared(settled[side.model], side.agent), side.agent) for side in (first, second)]
+    outcomes = run(ready[0], "first side"), run(ready[1], "second side")
     have_paths = all(outcome.paths for outcome in outcomes)
     gap, warnings = _welfare_gap(outcomes)
 
@@ -83,6 +89,7 @@ def compare(
 
     values, unknown = joint.evaluate(outcomes, crossings)
     return Compared(
+        sides=(first, second),
         outcomes=outcomes,
         welfare_gap=gap,
         reports=values,

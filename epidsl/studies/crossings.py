@@ -10,7 +10,8 @@ from epidsl.numeric.system import Array
 from epidsl.studies.courses import Course
 
 _CLOSE = 1e-3  # of the policies' range: a gap that counts as a difference
-_STEP = 4  # a meeting is located from the gaps _CLOSE, _CLOSE/_STEP and _CLOSE/_STEP^2
+# Gaps, in units of that one, from which a meeting is extrapolated.
+_SMALL_GAPS, _LARGE_GAPS = (1, 1 / 4, 1 / 16), (32, 16, 8)
 _MOST_CROSSINGS = 20
 
 Gap = Callable[[Array], Array]
@@ -45,9 +46,10 @@ def find_crossings(first: Course, second: Course, control: str) -> list[Crossing
     for before, after in zip(apart, [*apart[1:], None], strict=False):
         side = np.sign(gaps[before])
         swaps = after is not None and side * gaps[after] < 0
-        stretch = slice(before, None if after is None else after + 1)
-        if (side * gaps[stretch]).min() > _STEP**-2:
+        end = None if after is None else after + 1
+        if (side * gaps[before:end]).min() > _SMALL_GAPS[-1]:
             continue
+        stretch = slice(_start_of_approach(side * gaps[: before + 1]), end)
 
         def gap(at: Array, side: float = side) -> Array:
             return side * (first.at(at)[control] - second.at(at)[control]) / close
@@ -79,16 +81,27 @@ def _shared_levels(first: Course, second: Course) -> Array:
     return levels[(levels >= low) & (levels <= high)][:: first.direction]
 
 
-def _point_of_contact(gap: Gap, levels: Array, gaps: Array, swaps: bool) -> tuple[float, float]:
-    """Where a gap that starts above 1 closes, and how far that is from where it falls to 1.
+def _start_of_approach(gaps: Array) -> int:
+    """Where the gap was last large, if it has not closed since; or else the last point."""
+    start = int(np.flatnonzero(gaps > _LARGE_GAPS[0]).max(initial=0))
+    return start if gaps[start] > _LARGE_GAPS[0] and gaps[start:].min() > 1 else len(gaps) - 1
 
-    Once two policies coincide their gap is noise, whose zeros mean nothing. So the point is extrapolated
-    from larger gaps, which is exact for a gap that closes like any power of the distance.
+
+def _point_of_contact(gap: Gap, levels: Array, gaps: Array, swaps: bool) -> tuple[float, float]:
+    """Where a gap that starts above 1 closes, and from how far away that was judged.
+
+    Once two policies coincide their gap is noise, whose zeros mean nothing. So the point is extrapolated,
+    in a way that is exact for a gap that closes like a power of the distance. A solver may cut the last
+    corner short, at next to no cost in the objective; the larger gaps then still point to it.
     """
-    far, middle, near = (_first_below(gap, levels, gaps, _STEP**-power) for power in range(3))
-    shrinks = (near - middle) / (middle - far) if middle != far else 0.0
-    contact = near + (near - middle) * shrinks / (1 - shrinks) if 0 < shrinks < 0.8 else near
-    reach = abs(contact - far)
+    contact, reach = _first_below(gap, levels, gaps, _SMALL_GAPS[-1]), 0.0
+    for heights in (_SMALL_GAPS, _LARGE_GAPS):
+        if gaps[0] > heights[0]:
+            far, middle, near = (_first_below(gap, levels, gaps, height) for height in heights)
+            if middle != far and 0.1 < (shrinks := (near - middle) / (middle - far)) < 0.8:
+                contact = near + (near - middle) * shrinks / (1 - shrinks)
+                reach = abs(contact - far)
+                break
     if swaps and abs((zero := _first_below(gap, levels, gaps, 0.0)) - contact) <= reach:
         return zero, reach
     return float(np.clip(contact, levels.min(), levels.max())), reach

@@ -5,6 +5,7 @@ They are written like a model's own. `first(e)` and `second(e)` read `e` on one 
 text, so that what remains is an ordinary report of one model, which the language checks as in a file.
 """
 
+import itertools
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -125,9 +126,16 @@ class JointReports:
         unknown = Node("NUMBER", "1", Source(_OPTION))
         elsewhere = [*order, *(f"{call}({name})" for call in _OF_CROSSING for name in self._crossable)]
         nodes = dict.fromkeys(elsewhere, unknown) | own
-        items = (Item(kind="report", node=node, name=name, value=node) for name, node in nodes.items())
+        items = itertools.starmap(_report_item, nodes.items())
         model = replace(editor, items=(*editor.items, *items)).build(faults)
         return [report for report in model.reports if report.name in own]
+
+
+def _report_item(name: str, value: Node) -> Item:
+    line = Node(
+        "assignment", f"{name} = {value.text}", value.source, (Node("NAME", name, value.source), value)
+    )
+    return Item(kind="report", node=line, name=name, value=value)
 
 
 def _of_crossings(crossings: Sequence[Crossing], side: int) -> dict[str, float]:

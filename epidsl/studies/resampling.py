@@ -1,11 +1,13 @@
 """Reading a finished run again, at other times and for other report functions."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from epidsl.model.expressions import TIME
 from epidsl.numeric.continuous.trajectory import GAUSS_NODES, GAUSS_WEIGHTS, Trajectory
+from epidsl.numeric.discrete.run import Periods
 from epidsl.numeric.outcome import Outcome
 from epidsl.numeric.reports import Run
 from epidsl.numeric.system import Array, Points, System
@@ -16,8 +18,8 @@ def paths_at(outcome: Outcome, times: Array) -> dict[str, Array]:
     if not outcome.paths:
         return {}
     paths = {name: np.full(len(times), np.nan) for name in outcome.paths}
-    goes_on = outcome.model.horizon.kind == "infinite" and outcome.model.clock == "continuous"
-    known = times <= (np.inf if goes_on and outcome.sampler else outcome.t[-1])
+    goes_on = outcome.model.horizon.kind == "infinite" and outcome.sampler is not None
+    known = times <= (np.inf if goes_on else outcome.t[-1])
     for name, path in _sampler(outcome)(times[known]).items():
         paths[name][known] = path
     return paths
@@ -37,21 +39,21 @@ def points_of(outcome: Outcome, t: Array, paths: Mapping[str, Array]) -> Points:
 
 def run_of(outcome: Outcome, system: System) -> Run:
     """The report functions on an outcome that has paths. `system` is that of its model."""
-    sampler, edges = _sampler(outcome), outcome.t
+    sampler, edges, is_infinite = _sampler(outcome), outcome.t, outcome.model.horizon.kind == "infinite"
+    if outcome.model.clock == "discrete":
+        points = points_of(outcome, outcome.t, outcome.paths)
+        (factors,) = system.evaluate([outcome.model.discount_factor], points)
+        return Periods(system, replace(points, discount=np.append(1.0, factors[:-1].cumprod())), is_infinite)
 
     def undiscounted(t: Array, side: Array) -> Points:
         # A sampler reads just after a jump; the limit from the left lies a hair earlier.
         read = np.where(side < t, t * (1 - 1e-9), t).clip(0, edges[-1])
-        points = points_of(outcome, t, sampler(read))
-        return Points(t, side, points.states, points.controls, points.discount, points.extras)
+        return replace(points_of(outcome, t, sampler(read)), side=side)
 
     discount = _discount(system, edges, undiscounted)
-
-    def sample(t: Array, side: Array) -> Points:
-        points = undiscounted(t, side)
-        return Points(t, side, points.states, points.controls, discount(t), points.extras)
-
-    return Trajectory(system, edges, sample, infinite=outcome.model.horizon.kind == "infinite")
+    return Trajectory(
+        system, edges, lambda t, side: replace(undiscounted(t, side), discount=discount(t)), is_infinite
+    )
 
 
 def _sampler(outcome: Outcome) -> Callable[[Array], Mapping[str, Array]]:

@@ -18,12 +18,10 @@ from epidsl.model.rewriting import placed_expressions
 from epidsl.numeric.outcome import Outcome
 from epidsl.numeric.system import Array, System
 from epidsl.studies.courses import Course
-from epidsl.studies.resampling import points_of
-from epidsl.symbolic.calculus import without_aggregates
-from epidsl.symbolic.tidy import tidy
+from epidsl.studies.resampling import paths_at, points_of
+from epidsl.studies.wedge_formulas import wedge_formulas
+from epidsl.symbolic.names import NEXT
 from epidsl.symbolic.wedges import wedges
-
-PARTS = ("static", "dynamic", "total", "external")
 
 _REACHED = 1e-4  # of the planner's range: a state this near to an equilibrium's is taken for it
 
@@ -32,7 +30,7 @@ Prices = dict[str, Array]
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class WedgePath:
-    """One condition's wedge. `formulas` and `paths` have a key for each of `PARTS`."""
+    """One condition's wedge. `formulas` and `paths` have the keys of `wedge_formulas`."""
 
     formulas: Mapping[str, sympy.Expr]
     t: Array
@@ -49,14 +47,8 @@ class WedgePaths:
 def wedge_paths(planner: Outcome, private: Outcome, equilibrium_of: Callable[[Model], Outcome]) -> WedgePaths:
     """Both outcomes are of one model, and have paths. `equilibrium_of` solves it from another start."""
     found = wedges(planner.model)
-    formulas = {
-        wedge.name: [
-            tidy(without_aggregates(expr))
-            for expr in (wedge.static, wedge.dynamic, wedge.total, wedge.at_same_values)
-        ]
-        for wedge in (*found.controls, *found.states)
-    }
-    exprs = [expr for parts in formulas.values() for expr in parts]
+    formulas = {wedge.name: wedge_formulas(wedge, found.model) for wedge in (*found.controls, *found.states)}
+    exprs = [expr for parts in formulas.values() for expr in parts.values()]
     system, points = System(found.model), points_of(planner, planner.t, planner.paths)
     needed = set().union(*map(names_in, exprs)) - system.names
     twins = {price.name: twin.name for price, twin in found.private.items() if twin.name in needed}
@@ -73,12 +65,12 @@ def wedge_paths(planner: Outcome, private: Outcome, equilibrium_of: Callable[[Mo
 
     # Slopes such as that of (T/X)^0 have a limit at X = 0, but no value.
     points = replace(points, states=np.where(points.states == 0, 1e-100, points.states), extras=prices)
-    rows = system.evaluate(exprs, points).reshape(len(formulas), len(PARTS), -1)
+    rows = system.evaluate(exprs, points).reshape(len(formulas), -1, len(planner.t))
     by_name = {
         name: WedgePath(
-            formulas=dict(zip(PARTS, parts, strict=True)),
+            formulas=parts,
             t=planner.t,
-            paths=dict(zip(PARTS, values, strict=True)),
+            paths=dict(zip(parts, values, strict=True)),
         )
         for (name, parts), values in zip(formulas.items(), rows, strict=True)
     }
@@ -102,10 +94,13 @@ def _depends_on_one_state(private: Outcome) -> bool:
 def _prices(outcome: Outcome, times: Array) -> Prices:
     """The symbols of an outcome's conditions at each time; NaN where the time is."""
     known = np.isfinite(times)
-    read = outcome.conditions_at or outcome.sampler
-    if read is None:
-        return {}
-    values = read(np.where(known, times, 0.0))
+    times = np.where(known, times, 0.0)
+    values: dict[str, Array | float] = {**outcome.multipliers}
+    if outcome.model.clock == "discrete":
+        values |= {name + NEXT: path for name, path in paths_at(outcome, times + 1).items()}
+    if outcome.conditions_at is not None:
+        values |= outcome.conditions_at(times)
+    values |= paths_at(outcome, times)
     return {name: np.where(known, value, np.nan) for name, value in values.items()}
 
 

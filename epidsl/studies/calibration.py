@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 def prepared(model: Model, agent: Agent = "planner") -> Model:
-    """A model with a number for every parameter and initial value. `agent` is whose steady state starts it."""
+    """A model with a number for every parameter and initial value. `steady` means that of `agent`."""
     return _started(calibrated(model), agent)
 
 
@@ -48,9 +48,17 @@ def _started(model: Model, agent: Agent) -> Model:
             "warning",
         )
         for weights, _ in found.totals
+        if not _is_scale_free(found, list(weights))
         for state in [s for s in waiting if s.name in weights and stand_in(s, model) is None][:1]
     ]
     return replace(started, warnings=(*started.warnings, *warnings))
+
+
+def _is_scale_free(found: "SteadyStates", names: list[str]) -> bool:
+    """Whether twice as many people move twice as much, so that shares serve as well as head counts."""
+    from epidsl.numeric.steady.region import Region
+
+    return Region(found.model).is_homogeneous_in(names, found.time)
 
 
 def _settled_point(found: "SteadyStates", names: list[str]) -> "RestPoint":

@@ -1,9 +1,17 @@
 """The next-generation matrix of van den Driessche and Watmough (2002), and R0 as a formula."""
 
+from collections.abc import Iterator, Mapping
+from functools import reduce
+
 import sympy
 
+from epidsl.model.expressions import Max, symbol
 from epidsl.model.model import Model
 from epidsl.model.parts import Flow
+from epidsl.symbolic.rest_forms import AtPoint
+from epidsl.symbolic.time_limit import run_within
+
+_MOST_INFECTED = 8
 
 
 def is_new_infection(flow: Flow, model: Model) -> bool:
@@ -19,3 +27,46 @@ def infection_terms(model: Model) -> tuple[list[sympy.Expr], list[sympy.Expr]]:
         moved_in = sympy.Add(*(flow.expr for flow in arriving if not is_new_infection(flow, model)))
         net_exits.append(sympy.Add(*(flow.expr for flow in model.flows if flow.origin == name)) - moved_in)
     return new, net_exits
+
+
+def reproduction_formula(
+    point: AtPoint, forms: Mapping[str, sympy.Expr], number: float, seconds: float
+) -> sympy.Expr | None:
+    """R0 at the disease-free `point`, if a formula that gives `number` is found in time.
+
+    `forms` are the point's closed forms; a state or control that has none stays in the formula.
+    """
+    if len(point.calculus.model.infected) > _MOST_INFECTED:
+        return None
+    try:
+        return run_within(
+            seconds, lambda: next(filter(lambda e: point.agrees(e, number), _radii(point, forms)), None)
+        )
+    except (TimeoutError, ValueError):  # ValueError: some infection never ends
+        return None
+
+
+def _radii(point: AtPoint, forms: Mapping[str, sympy.Expr]) -> Iterator[sympy.Expr]:
+    """The spectral radius of a next-generation matrix that has rank one, two rows, or is triangular."""
+    model = point.calculus.model
+    infected = [symbol(name) for name in model.infected]
+
+    def slope(term: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:
+        expr = point.written(point.calculus.derivative(term, variable))
+        for name, form in reversed(list(forms.items())):
+            expr = expr.xreplace({symbol(name): form})
+        return expr
+
+    new, exits = (
+        sympy.Matrix([[slope(t, x) for x in infected] for t in terms]) for terms in infection_terms(model)
+    )
+    entered = [i for i in range(len(infected)) if any(entry != 0 for entry in new.row(i))]
+    arrivals = sympy.eye(len(infected))[:, entered]
+    matrix = new[entered, :] * exits.LUsolve(arrivals, iszerofunc=lambda entry: entry == 0)
+    matrix = matrix.applyfunc(sympy.factor_terms)
+    yield matrix.trace()
+    if len(entered) > 1:
+        yield reduce(Max, matrix.diagonal())
+    if len(entered) == 2:
+        a, b, c, d = matrix
+        yield sympy.sqrt(b * c) if a == d == 0 else (a + d + sympy.sqrt((a - d) ** 2 + 4 * b * c)) / 2

@@ -11,6 +11,7 @@ from epidsl.numeric.steady.newton import NEARLY_ZERO, Batch
 
 _MOST_CORNERS = 54
 _MOST_FACES = 40
+_LARGE = 30  # unknowns, above which each case is dear
 
 
 class Cases:
@@ -66,17 +67,23 @@ class Cases:
     def _faces(self, corner: Batch) -> Batch:
         """The corner once for each set of states that stay empty when they all are."""
         optional = self.can_empty & corner.free[0, self.equations.states]
-        faces = {bytes(face): face for face in (optional & False, *self._closed(corner, optional[None]))}
-        frontier = list(faces.values())
+        equations = self.equations
+        infected = np.isin(equations.names[: len(optional)], equations.model.infected) & optional
+        healthy, emptiest = self._closed(corner, np.array([infected, optional]))
+        faces = {bytes(face): face for face in (optional & False, healthy, emptiest)}
+        frontier, most = [emptiest], _MOST_FACES // (4 if equations.count > _LARGE else 1)
+        # With many groups, a continuum of disease-free states has too many ends to visit.
+        skips_ends = optional.sum() > 6 and not self._changes(corner, healthy[None]).any()
         while frontier:
-            if len(faces) > _MOST_FACES:
+            if len(faces) > most:
                 self.is_complete = False
                 break
             fuller = [face & (np.arange(len(face)) != i) for face in frontier for i in np.flatnonzero(face)]
-            closed = self._closed(corner, np.array(fuller)) if fuller else ()
+            closed = [*self._closed(corner, np.array(fuller))] if fuller else []
+            closed = [face for face in closed if not (skips_ends and face[healthy].all())]
             frontier = list({bytes(face): face for face in closed if bytes(face) not in faces}.values())
             faces |= {bytes(face): face for face in frontier}
-        return self._emptied(corner, np.array(list(faces.values())[:_MOST_FACES]))
+        return self._emptied(corner, np.array(list(faces.values())[:most]))
 
     def _emptied(self, corner: Batch, empty: Mask) -> Batch:
         states, batch = self.equations.states, corner[[0] * len(empty)]
@@ -85,17 +92,19 @@ class Cases:
         return batch
 
     def _closed(self, corner: Batch, empty: Mask) -> Mask:
-        """Each set of empty states, less those that the others fill at every point tried."""
-        equations, tries = self.equations, 3
-        while True:
-            batch = self._emptied(corner, np.repeat(empty, tries, axis=0))
-            z = np.where(batch.free, equations.sample(self._random, len(batch), spread=0), batch.z)
-            change = equations.motion(z)
-            undefined = np.isnan(change)
-            if undefined.any():
-                change = np.where(undefined, equations.motion(np.where(z == 0, NEARLY_ZERO, z)), change)
-            fills = ~(abs(change) <= 1e-20 * equations.typical_change)
-            filled = empty & fills.reshape(len(empty), tries, -1).all(axis=1)
-            if not filled.any():
-                return empty
+        """Each set of empty states, less those that the others fill."""
+        while (filled := empty & self._changes(corner, empty)).any():
             empty = empty & ~filled
+        return empty
+
+    def _changes(self, corner: Batch, empty: Mask) -> Mask:
+        """For each set of empty states, the states that move at every point tried."""
+        equations, tries = self.equations, 3
+        batch = self._emptied(corner, np.repeat(empty, tries, axis=0))
+        z = np.where(batch.free, equations.sample(self._random, len(batch), spread=0), batch.z)
+        change = equations.motion(z)
+        undefined = np.isnan(change)
+        if undefined.any():
+            change = np.where(undefined, equations.motion(np.where(z == 0, NEARLY_ZERO, z)), change)
+        moves = ~(abs(change) <= 1e-20 * equations.typical_change)
+        return moves.reshape(len(empty), tries, -1).all(axis=1)

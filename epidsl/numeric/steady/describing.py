@@ -1,16 +1,18 @@
 """From a root to a steady state in the model's own names."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import sympy
 
 from epidsl.model.expressions import Discounted
+from epidsl.numeric.steady.distinct import Root
 from epidsl.numeric.steady.equations import RestEquations
 from epidsl.numeric.steady.linearisation import linearise
 from epidsl.numeric.steady.newton import NEARLY_ZERO, Batch
 from epidsl.numeric.steady.results import Kind, RestPoint
-from epidsl.numeric.steady.roots import Root, RootSearch
+from epidsl.numeric.steady.roots import RootSearch
 from epidsl.numeric.system import Array
 
 
@@ -31,16 +33,14 @@ def describe(
     if not roots:
         return ()
     z = np.array([root.z for root in roots])
-    z[(abs(z) < 1e-11 * search.newton.size) & np.isinf(equations.lower)] = 0
+    z[(abs(z) < 1e-13 * search.newton.size) & np.isinf(equations.lower)] = 0
     full = priced or equations
     if priced:
         z = _with_prices(priced, z)
     left_out = {equations.names[i] for i in np.flatnonzero(equations.accumulates)}
     shown = [part for part in model.definitions if left_out.isdisjoint(model.depends_on(part.expr))]
     definitions = _named(full, {part.name: part.symbol for part in shown}, z)
-    slopes = _named(
-        full, {c.control.name: c.slope for c in full.conditions.controls} if full.conditions else {}, z
-    )
+    slopes = _named(full, _slopes(full), z)
     welfare = _named(full, _welfare(equations, left_out), z)
 
     points = []
@@ -48,6 +48,7 @@ def describe(
         own = {name: value for name, value in zip(full.names, z[k], strict=True) if name not in left_out}
         chosen = {name: own[name] for name in equations.names[: len(equations.choices)] if name in own}
         between = {equations.names[i] for i in equations.controls if root.point.free[0, i]}
+        linearisation = linearise(equations, root, search.newton.size)
         points.append(
             RestPoint(
                 values=_known(chosen | definitions[k] | own),
@@ -56,8 +57,10 @@ def describe(
                 binding=tuple(_binding(equations, root)),
                 slopes=_known({name: slope for name, slope in slopes[k].items() if name not in between}),
                 continuum=tuple(equations.names[i] for i in np.flatnonzero(root.varies)),
-                linearisation=linearise(equations, root, search.newton.size),
-                notes=tuple(_notes(equations, root)),
+                linearisation=linearisation,
+                relations=tuple(equations.relations[i] for i in np.flatnonzero(root.point.enforced[0])),
+                held=dict(_held(equations, root)),
+                notes=(*_notes(equations, root), *_along_continuum(search, root, linearisation.stability)),
             )
         )
     return tuple(points)
@@ -66,6 +69,11 @@ def describe(
 def _named(equations: RestEquations, exprs: dict[str, sympy.Expr], z: Array) -> list[dict[str, float]]:
     values = equations.values(list(exprs.values()), z) if exprs else np.zeros((len(z), 0))
     return [dict(zip(exprs, row, strict=True)) for row in values]
+
+
+def _slopes(equations: RestEquations) -> dict[str, sympy.Expr]:
+    conditions = equations.conditions.controls if equations.conditions else ()
+    return {c.control.name: equations.first_order(c) if c.control.constant else c.slope for c in conditions}
 
 
 def _known(values: dict[str, float]) -> dict[str, float]:
@@ -112,8 +120,31 @@ def _binding(equations: RestEquations, root: Root) -> Iterator[str]:
     yield from (c.label for c, i in zip(equations.constraints, equations.multipliers, strict=True) if free[i])
 
 
+def _held(equations: RestEquations, root: Root) -> Iterator[tuple[str, sympy.Expr]]:
+    parts = (*equations.model.states, *equations.model.controls)
+    for i in np.flatnonzero(~root.point.free[0] & ~equations.accumulates):
+        if i >= len(parts) or abs(root.z[i]) <= NEARLY_ZERO:
+            yield equations.names[i], sympy.S.Zero
+        else:
+            bounds = parts[i].bounds
+            yield equations.names[i], bounds.lower if root.z[i] == equations.lower[i] else bounds.upper
+
+
+def _along_continuum(search: RootSearch, root: Root, stability: str) -> Iterator[str]:
+    equations = search.equations
+    moving = np.flatnonzero(root.varies)
+    for point in root.members:
+        other = linearise(equations, replace(root, point=point), search.newton.size).stability
+        if other != stability:
+            where = ", ".join(f"{equations.names[i]} = {point.z[0, i]:.3g}" for i in moving)
+            yield f"stability changes along the continuum: {other} at {where}, for one"
+            return
+
+
 def _notes(equations: RestEquations, root: Root) -> Iterator[str]:
     conditions = equations.conditions
+    if loose := [equations.names[i] for i in np.flatnonzero(root.loose_prices)]:
+        yield f"the conditions do not determine {', '.join(loose)}; one solution is shown"
     if conditions is None:
         for constraint in equations.model.constraints:
             if constraint.along_path:

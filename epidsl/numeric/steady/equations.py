@@ -8,14 +8,24 @@ import numpy as np
 import sympy
 
 from epidsl.model.diagnostics import refusal
-from epidsl.model.expressions import TIME, names_in, shadow_symbol
+from epidsl.model.expressions import (
+    TIME,
+    At,
+    Discounted,
+    Final,
+    Functional,
+    Initial,
+    Integral,
+    names_in,
+    shadow_symbol,
+)
 from epidsl.model.model import Model
 from epidsl.model.parts import Calibration
 from epidsl.numeric.lowering import Lowering
 from epidsl.numeric.steady.conservation import conserved_combinations
 from epidsl.numeric.steady.region import Region, stand_in
 from epidsl.numeric.system import Array, call_at_columns, column
-from epidsl.symbolic.conditions import Conditions
+from epidsl.symbolic.conditions import Conditions, ControlCondition
 
 
 class RestEquations:
@@ -130,7 +140,7 @@ class RestEquations:
         model, conditions, carried = self.model, self.conditions, int(self.is_discrete)
         gaps = {target.name: target.left - target.right for target in targets}
         rows = [model.laws[state.name] - carried * state.symbol for state in model.states]
-        slopes = {c.control.name: c.reduced for c in conditions.controls} if conditions else {}
+        slopes = {c.control.name: self.first_order(c) for c in conditions.controls} if conditions else {}
         rows += [slopes[control.name] for control in model.controls]
         rows += [gaps.get(self.names[i], sympy.S.Zero) for i in self.parameters]
         if conditions is None:
@@ -138,14 +148,46 @@ class RestEquations:
         rows += [adjoint.law - carried * adjoint.symbol for adjoint in conditions.adjoints]
         rows = [*map(self._at_rest, rows), *(constraint.excess for constraint in self.constraints)]
         known = self._lower.bindings.keys() | {part.name for part in conditions.model.definitions}
-        if conditions.extremes or conditions.constants or not set().union(*map(names_in, rows)) <= known:
-            assert model.objective is not None
+        assert model.objective is not None
+        mixes_discounts = model.objective.expr.has(Integral) and not self.is_undiscounted
+        is_unknown = not set().union(*map(names_in, rows)) <= known or any(
+            row.has(Functional) for row in rows
+        )
+        if conditions.extremes or mixes_discounts or is_unknown:
             raise refusal(
                 "the best policy here depends on the whole run, so the optimal system has no steady state",
                 model.objective.source,
-                f'for the steady states under a given policy, fix it, as in --fix "{self.names[len(self.states)]}=0"',
+                'for the steady states under a given policy, fix it, as in --fix "CONTROL=0"',
             )
         return rows
+
+    def first_order(self, condition: ControlCondition) -> sympy.Expr:
+        """For a constant control, the condition of an economy that starts at rest."""
+        model = self.model
+        at_ends = condition.end_terms.replace(
+            lambda e: isinstance(e, Initial | Final | At), lambda e: e.args[0]
+        )
+        assert model.objective is not None
+        if model.objective.is_whole and not model.objective.expr.has(Integral, Discounted):
+            return condition.reduced + at_ends
+        return condition.reduced + at_ends * (
+            1 - model.discount_factor if self.is_discrete else model.discount_rate
+        )
+
+    @cached_property
+    def relations(self) -> list[sympy.Expr]:
+        """The equations in sympy, for closed forms."""
+        adjoints = self.conditions.adjoints if self.conditions and self.is_discrete else ()
+        relations = [expr.xreplace({a.next: a.symbol for a in adjoints}) for expr in self.exprs]
+        states = self.region.probe.system.model.states
+        for pivot, weights, is_assumed in zip(self.pivots, self.totals, self.total_is_assumed, strict=True):
+            terms = [
+                (sympy.Rational(w) if w.is_integer() else w, x)
+                for w, x in zip(weights.tolist(), states, strict=True)
+            ]
+            total = 1 if is_assumed else sum(weight * x.initial for weight, x in terms)
+            relations[pivot] = sum(weight * x.symbol for weight, x in terms) - total
+        return relations
 
     def _set_ranges(self) -> None:
         region, more = self.region, self.count - len(self.region.size)

@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from epidsl.numeric.steady.distinct import Root
 from epidsl.numeric.steady.equations import RestEquations
 from epidsl.numeric.steady.newton import NEARLY_ZERO
-from epidsl.numeric.steady.roots import Root
 from epidsl.numeric.system import Array
 
 Stability = Literal["stable", "saddle", "unstable"]
@@ -19,7 +19,7 @@ class Linearisation:
     """Binding bounds and constraints stay binding, and conserved totals stay as they are.
 
     `names` are the states that do not merely accumulate, then their costates and the objective-to-go. The
-    columns of `stable_basis` span the deviations, in the model's units, that die out or run along a continuum.
+    columns of `stable_basis` span the deviations, in model units, that die out or run along a continuum.
     """
 
     names: tuple[str, ...]
@@ -31,7 +31,7 @@ class Linearisation:
 
     @property
     def costate_slopes(self) -> Array:
-        """The matrix that takes deviations of the states to those of the rest, on a saddle's stable manifold."""
+        """Takes deviations of the states to those of the rest, on a saddle's stable manifold."""
         count, basis = self.state_count, self.stable_basis / self.scales[:, None]
         return (
             self.scales[count:, None] * (basis[count:] @ np.linalg.pinv(basis[:count])) / self.scales[:count]

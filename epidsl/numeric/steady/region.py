@@ -1,6 +1,7 @@
 """Where steady states are looked for: the range and the typical size of each state and control."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import sympy
@@ -11,7 +12,7 @@ from epidsl.model.parts import State
 from epidsl.numeric.continuous.probing import Probe
 from epidsl.numeric.system import Array
 
-_FAR_FUTURE = 1e15
+FAR_FUTURE = 1e15
 
 
 def stand_in(state: State, model: Model) -> sympy.Expr | None:
@@ -59,7 +60,7 @@ class Region:
         return lower + 1 if upper.is_infinite else (lower + upper) / 2
 
     def sample(self, random: np.random.Generator, count: int, spread: float = 1.0) -> Array:
-        """A row for each point. Half have ordinary sizes; the others range over `spread` times many decades."""
+        """A row for each point. Half have ordinary sizes; `spread` widens the others by many decades."""
         shape = count, len(self.size)
         uniform = random.uniform(0.01, 0.99, shape)
         far = spread * (np.arange(count) % 2)[:, None] * random.uniform(-1, 1, shape)
@@ -80,19 +81,30 @@ class Region:
                 away * random.choice([-1, 1], shape),
             )
 
-    def long_run(self) -> float | None:
-        """A time by which the model's formulas have stopped changing, or None if they never do."""
+    def is_homogeneous_in(self, names: list[str], time: float) -> bool:
+        """Whether the laws of the named states double when those states do."""
+        chosen = np.array([state.name in names for state in self.model.states])
+        states, controls = np.split(self.sample(np.random.default_rng(0), 16, spread=0).T, [self.count])
+        once, twice = (
+            self.probe.values(self.probe.laws, states * np.where(chosen, factor, 1)[:, None], controls, time)[
+                chosen
+            ]
+            for factor in (1, 2)
+        )
+        return bool(np.allclose(2 * once, twice, rtol=1e-9, atol=0, equal_nan=True))
+
+    def change_over_time(self) -> Literal["none", "settles", "endless"]:
         model = self.model
         exprs = [*self.probe.laws, *self.probe.payoff, model.discount_rate]
         exprs += [constraint.excess for constraint in model.constraints if constraint.along_path]
         if not any(TIME.name in model.depends_on(expr) for expr in exprs):
-            return 0.0
+            return "none"
         points = self.sample(np.random.default_rng(0), 16, spread=0).T
         now, *later = (
             self.probe.values(exprs, points[: self.count], points[self.count :], time)
-            for time in (0.0, _FAR_FUTURE, _FAR_FUTURE * 1.37 + 1, _FAR_FUTURE * 2.91)
+            for time in (0.0, FAR_FUTURE, FAR_FUTURE * 1.37 + 1, FAR_FUTURE * 2.91)
         )
         known = np.isfinite(now)
         with np.errstate(invalid="ignore"):
             gaps = abs(np.array(later) - later[0]) <= 1e-9 * (abs(now) + abs(later[0]))
-        return _FAR_FUTURE if gaps[:, known].all() else None
+        return "settles" if gaps[:, known].all() else "endless"

@@ -10,7 +10,7 @@ from epidsl.symbolic.next_generation import infection_terms, is_new_infection
 
 
 def wholly_susceptible(model: Model, start: Array) -> Array:
-    """The initial states, with everyone in each connected population moved to its susceptible compartments."""
+    """The initial states, with each connected population moved to its susceptible compartments."""
     index = {state.name: i for i, state in enumerate(model.states)}
     population = np.arange(len(start))
     susceptible = np.zeros(len(start), bool)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+import sympy
 from numpy.typing import NDArray
 
 from epidsl.model.model import Agent, Model
@@ -27,6 +28,8 @@ class RestPoint:
     slopes: Mapping[str, float]  # dL/du of each control that is at a bound or fixed at a number
     continuum: tuple[str, ...]  # what varies along the continuum that this point stands for, if any
     linearisation: Linearisation
+    relations: tuple[sympy.Expr, ...]  # the expressions that are zero here
+    held: Mapping[str, sympy.Expr]  # the unknowns that a bound or a slack constraint fixes
     notes: tuple[str, ...] = ()
 
     @property
@@ -43,6 +46,7 @@ class SteadyStates:
     """Disease-free points come first. The order says nothing about which is better."""
 
     model: Model
+    extended: Model  # with the named derivatives that the relations use
     agent: Agent
     time: float  # at which terms in `t` were read
     points: tuple[RestPoint, ...]

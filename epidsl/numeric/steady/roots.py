@@ -5,32 +5,18 @@ every branch of steady states of the dynamics, right up to its threshold. They a
 method goes on to the full conditions. Rounds repeat until one finds nothing new.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from epidsl.numeric.continuous.probing import Mask
 from epidsl.numeric.steady.cases import Cases
+from epidsl.numeric.steady.distinct import DistinctRoots, Root
 from epidsl.numeric.steady.equations import RestEquations
 from epidsl.numeric.steady.newton import NEARLY_ZERO, Batch, Newton, least_step
-from epidsl.numeric.system import Array
+from epidsl.numeric.steady.reproduction import wholly_susceptible
 
 _SLACK = 1e-9
 _MOST_ROUNDS = 6
 _MOST_PIVOTS = 12
-
-
-@dataclass
-class Root:
-    """`point` is a batch of one. `varies` marks the states and controls that move along a continuum."""
-
-    point: Batch
-    varies: Mask
-    dimension: int
-
-    @property
-    def z(self) -> Array:
-        return self.point.z[0]
 
 
 class RootSearch:
@@ -38,29 +24,27 @@ class RootSearch:
         self.equations, self.newton = equations, Newton(equations)
         self._random = np.random.default_rng(0)
         self.cases = Cases(equations, self._random)
-        self.roots: list[Root] = []
+        self._anchor = wholly_susceptible(equations.model, equations.region.probe.start)
+        self._found = DistinctRoots(self.newton, self._anchor)
         self.starts = 0
         self.is_settled = False
         self._has_price_sizes = False
 
-    def run(self, anchor: Array | None = None, rounds: int = _MOST_ROUNDS) -> list[Root]:
-        """A continuum is represented by its point nearest to the states `anchor`."""
+    def run(self, rounds: int = _MOST_ROUNDS) -> list[Root]:
         equations, cases = self.equations, self.cases.batch
-        self._anchor = equations.region.probe.start if anchor is None else anchor
         effort = int(np.clip(40_000 / equations.count**2, 60, 400))
         for done in range(rounds):
-            each = int(np.clip(effort // len(cases), 6, 100))
+            each = int(np.clip(effort // len(cases), 6 if self.cases.is_complete else 3, 100))
             origin = np.repeat(np.arange(len(cases)), each)
             starts = self._sampled(cases[origin], anchored=np.arange(len(origin)) % each < 2)
             at_rest, reached = self._brought_to_rest(starts)
-            known = len(self.roots)
-            self._collect(self._optimal(self.priced(at_rest[reached])))
-            if done and len(self.roots) == known and (self.roots or done > 2):
+            is_new = self._found.add(self._optimal(self.priced(at_rest[reached])))
+            if done and not is_new and (self._found.roots or done > 2):
                 self.is_settled = True
                 break
             # Every other round goes to the cases in which the dynamics can rest at all.
             cases = cases[np.unique(origin[reached])] if reached.any() and not done % 2 else self.cases.batch
-        return self.roots
+        return self._found.roots
 
     def _sampled(self, cases: Batch, anchored: Mask) -> Batch:
         equations, states = self.equations, self.equations.states
@@ -151,7 +135,7 @@ class RootSearch:
         inside = (chosen <= region.upper + margin) & (abs(chosen) < 1e15 * region.size)
         inside &= chosen - region.lower > 1e-15 * region.size
         valid = (inside | ~free).all(axis=1) & ~self._violations(batch).any(axis=1)
-        totals = equations.ceilings @ region.probe.start
+        totals = np.maximum(equations.ceilings @ region.probe.start, equations.ceilings @ self._anchor)
         valid &= ((z[:, x] * kept) @ equations.ceilings.T <= totals * (1 + _SLACK)).all(axis=1)
         # What was found beside an empty compartment must have a limit there.
         closer = Batch(np.where(z == NEARLY_ZERO, 1e-20 * z, z), batch.free, batch.enforced)
@@ -182,57 +166,3 @@ class RootSearch:
         following = Batch(z, free, np.where(changed, free, batch.enforced))[changed.any(axis=1)]
         _, unlike = np.unique(following.free, axis=0, return_index=True)
         return Batch.joined([shared, following[unlike[:40]]])
-
-    def _collect(self, batch: Batch) -> None:
-        equations, x = self.equations, self.equations.states
-        distance = (abs(batch.z[:, x] - self._anchor) / equations.size[x] * ~equations.accumulates[x]).sum(
-            axis=1
-        )
-        order = np.lexsort((batch.free.sum(axis=1), distance.round(7)))
-        for root in self.roots:
-            order = order[~self._contains(root, batch.z[order])]
-        while len(order):
-            root = self._classified(batch[order[:1]])
-            order = order[1:][~self._contains(root, batch.z[order[1:]])]
-            if root.dimension:
-                members = [old for old in self.roots if self._contains(root, old.point.z)[0]]
-                self.roots = [old for old in self.roots if all(old is not member for member in members)]
-                nearer = [m for m in members if self._distance(m) <= self._distance(root) + 1e-7]
-                root.point = min(nearer, key=self._distance, default=root).point
-            self.roots.append(root)
-
-    def _distance(self, root: Root) -> float:
-        equations, x = self.equations, self.equations.states
-        return float((abs(root.z[x] - self._anchor) / equations.size[x])[~equations.accumulates[x]].sum())
-
-    def _contains(self, root: Root, z: Array) -> Mask:
-        equations, choices = self.equations, self.equations.choices
-        floor = np.where(
-            np.isin(choices, equations.states) & np.isfinite(equations.lower[choices]), 1e-16, 1e-7
-        )
-        close = abs(z - root.z)[:, choices] <= 2e-5 * abs(root.z[choices]) + floor * equations.size[choices]
-        return (close | root.varies[choices]).all(axis=1)
-
-    def _classified(self, point: Batch) -> Root:
-        """A singular Jacobian marks a continuum only if a step along it leads to another root."""
-        equations, columns = self.equations, np.flatnonzero(point.free[0])
-        slopes = self.newton.measured(point)[1][0][:, columns]
-        norms = np.maximum(np.linalg.norm(slopes, axis=0), 1e-13)
-        _, singular, directions = np.linalg.svd(slopes / norms)
-        flat = np.zeros((np.count_nonzero(singular < 1e-10), equations.count))
-        flat[:, columns] = directions[singular < 1e-10] / norms
-        flat /= abs(flat).max(axis=1, keepdims=True, initial=0)
-        varies = np.zeros(equations.count, bool)
-        if not len(flat):
-            return Root(point, varies, 0)
-        nearby = point[[0] * (2 * len(flat))]
-        nearby.z = self.newton.moved(nearby.z, 0.05 * np.concatenate([flat, -flat]))
-        nearby, solved = self.newton.solve(nearby)
-        with np.errstate(invalid="ignore"):
-            moves = np.nan_to_num((nearby.z - point.z) / self.newton.scales(point.z))[solved][
-                :, equations.choices
-            ]
-        moves = moves[abs(moves).max(axis=1, initial=0) > 1e-3]
-        varies[equations.choices] = (abs(moves) > 1e-8).any(axis=0)
-        dimension = np.linalg.matrix_rank(flat[:, equations.choices], 1e-6) if len(moves) else 0
-        return Root(point, varies, int(dimension))

@@ -12,11 +12,12 @@ from epidsl.model.expressions import TIME
 from epidsl.model.model import Agent, Model
 from epidsl.model.parts import Calibration, Control
 from epidsl.numeric.steady.describing import describe, kind_of
+from epidsl.numeric.steady.distinct import Root
 from epidsl.numeric.steady.equations import RestEquations
-from epidsl.numeric.steady.region import Region
+from epidsl.numeric.steady.region import FAR_FUTURE, Region
 from epidsl.numeric.steady.reproduction import reproduction_number, wholly_susceptible
 from epidsl.numeric.steady.results import SteadyStates
-from epidsl.numeric.steady.roots import Root, RootSearch
+from epidsl.numeric.steady.roots import RootSearch
 from epidsl.numeric.system import Array
 from epidsl.symbolic.conditions import Conditions, derive_conditions
 
@@ -24,11 +25,13 @@ from epidsl.symbolic.conditions import Conditions, derive_conditions
 def find_steady_states(model: Model, agent: Agent = "planner", time: float | None = None) -> SteadyStates:
     """Terms in `t` are read at `time`, by default in the long run. Calibrations are not solved here."""
     region = Region(model)
-    long_run = region.long_run() if time is None else time
-    equations = rest_equations(model, agent, region, long_run or 0.0)
+    change = region.change_over_time() if time is None else "none"
+    if time is None:
+        time = 0.0 if change == "endless" else FAR_FUTURE
+    equations = rest_equations(model, agent, region, time)
     search = RootSearch(equations)
     anchor = wholly_susceptible(model, region.probe.start)
-    roots = sorted(search.run(anchor), key=lambda root: _place(equations, root))
+    roots = sorted(search.run(), key=lambda root: _place(equations, root))
 
     priced = None
     if model.objective and not model.controls:
@@ -41,13 +44,14 @@ def find_steady_states(model: Model, agent: Agent = "planner", time: float | Non
         model=model,
         agent=agent,
         time=equations.time,
+        extended=equations.conditions.model if equations.conditions else model,
         points=describe(search, roots, priced),
         accumulating=tuple(names[equations.accumulates].tolist()),
         totals=tuple(_totals(equations)),
         reproduction_number=None if start is None else reproduction_number(equations, start),
         reproduction_point={} if start is None else {equations.names[i]: _plain(start[i]) for i in shown},
         search=_account(search),
-        notes=tuple(_notes(equations, long_run if time is None else 0.0)),
+        notes=tuple(_notes(equations, change)),
     )
 
 
@@ -121,20 +125,23 @@ def _account(search: RootSearch) -> str:
     )
 
 
-def _notes(equations: RestEquations, long_run: float | None) -> Iterator[str]:
+def _notes(equations: RestEquations, change: str) -> Iterator[str]:
     model, conditions = equations.model, equations.conditions
-    if long_run is None:
+    if change == "endless":
         yield "The model keeps changing over time, so it never rests. These points hold with t frozen at 0."
-    elif long_run:
+    elif change == "settles":
         yield "Terms that change over time are at their long-run values."
+    if model.switches:
+        yield "Switches are left out: these points hold if the first regime is expected to last."
     if kept := [equations.names[i] for i in np.flatnonzero(equations.region.keeps_sign)]:
         yield f"Negative values of {', '.join(kept)} cannot be reached from the start and were not searched."
     if conditions is None:
         return
     if model.horizon.kind != "infinite":
-        yield "The horizon is finite: a long optimal path may stay near a saddle, and leaves it before the end."
+        yield "The horizon is finite: a long optimal path may stay near a saddle, and leaves it in the end."
     if conditions.end_constraints:
-        yield f"Not imposed, since they concern a whole run: {', '.join(c.label for c in conditions.end_constraints)}."
+        labels = ", ".join(constraint.label for constraint in conditions.end_constraints)
+        yield f"Not imposed, since they concern a whole run: {labels}."
     if constant := [control.name for control in model.controls if control.constant]:
         yield f"{', '.join(constant)}: chosen as if the economy started in the steady state."
     if equations.is_undiscounted and len(equations.pivots):

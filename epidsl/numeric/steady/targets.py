@@ -9,11 +9,11 @@ from epidsl.model.diagnostics import ModelError, refusal
 from epidsl.model.model import Model
 from epidsl.model.parts import Calibration
 from epidsl.numeric.steady.describing import kind_of
+from epidsl.numeric.steady.distinct import Root
 from epidsl.numeric.steady.linearisation import linearise
 from epidsl.numeric.steady.newton import NEARLY_ZERO, TOLERANCE, Batch, least_step, shortened
 from epidsl.numeric.steady.region import Region, just_before_start
-from epidsl.numeric.steady.reproduction import wholly_susceptible
-from epidsl.numeric.steady.roots import Root, RootSearch
+from epidsl.numeric.steady.roots import RootSearch
 from epidsl.numeric.steady.search import rest_equations
 from epidsl.numeric.system import Array
 
@@ -47,7 +47,6 @@ def calibrated_values(model: Model) -> dict[str, float]:
 def _located(model: Model, region: Region, targets: list[Calibration], values: Array) -> _Group:
     equations = rest_equations(model, targets[0].agent, region, just_before_start(model), targets)
     equations.guesses = values
-    anchor = wholly_susceptible(model, region.probe.start)
     own = equations.targeted
     # The second try ignores the targets, which may need the parameters of another steady state.
     for equations.targeted in (own, own[:0]):
@@ -56,7 +55,7 @@ def _located(model: Model, region: Region, targets: list[Calibration], values: A
         cases.z[cases.free] = 1
         search.cases.batch = cases[np.array([_is_wanted(search, z, targets[0]) for z in cases.z])]
         for rounds in (1, 4) if len(search.cases.batch) else ():
-            if roots := search.run(anchor, rounds):
+            if roots := search.run(rounds):
                 point = min(roots, key=lambda root: _rank(search, root)).point
                 point.enforced[:, own] = point.free[:, equations.parameters] = True
                 return _Group(targets, search, point)

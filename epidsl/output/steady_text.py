@@ -1,0 +1,82 @@
+"""Steady states as the table that `steady` prints."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+from epidsl.output.expression_text import expression_text
+from epidsl.output.page import Page, number_text
+
+if TYPE_CHECKING:
+    from epidsl.output.steady import SteadyState, SteadyStates
+
+_COLUMNS = 4
+
+
+def steady_page(found: "SteadyStates", calibrated: Sequence[str] = ()) -> Page:
+    model, page = found.model, Page()
+    page.line(model.title or model.source.file, "bold")
+    page.table("", _overview(found))
+    page.table("Calibrated", [(name, number_text(found.parameters[name], 8)) for name in calibrated])
+    for first in range(0, len(found), _COLUMNS):
+        shown = found[first : first + _COLUMNS]
+        numbers = [f"({first + i + 1})" for i in range(len(shown))]
+        page.table("Steady states", _side_by_side(found, shown), header=("", *numbers, ""))
+    for number, state in enumerate(found, 1):
+        page.table(f"Steady state ({number})", _details(found, state))
+    notes = [*found.notes, found.search]
+    if model.controls and len(found) > 1:
+        notes.insert(0, "Welfare does not rank steady states: only paths from one start can. Use `solve`.")
+    page.table("Notes", [(note,) for note in notes])
+    return page
+
+
+def _overview(found: "SteadyStates") -> Iterator[tuple[str, str]]:
+    model = found.model
+    whose = "the private equilibrium" if found.agent == "private" else "the optimal system"
+    yield "steady states", f"{len(found) or 'none found'}, of {whose if model.controls else 'the dynamics'}"
+    if found.R0 is not None:
+        formula = "" if found.R0_formula is None else f" = {expression_text(found.R0_formula, model)}"
+        yield "R0", number_text(found.R0) + formula
+        yield "R0 is taken at", ", ".join(f"{name} = {number_text(x)}" for name, x in found.R0_at.items())
+    elif model.infected:
+        yield "R0", "undefined: no disease-free steady state was found"
+    for total, value in found.conserved.items():
+        yield "conserved", f"{total} = {number_text(value)}"
+    if found.accumulating:
+        yield "left out", f"{', '.join(found.accumulating)} (only accumulating)"
+
+
+def _side_by_side(found: "SteadyStates", states: Sequence["SteadyState"]) -> Iterator[Sequence[str]]:
+    model = found.model
+    described = {part.name: part.description for part in (*model.states, *model.controls, *model.definitions)}
+    if model.infected:
+        yield "kind", *(state.kind or "" for state in states)
+    yield "stability", *(state.stability for state in states)
+    for name in dict.fromkeys(name for state in states for name in state.values):
+        cells = [number_text(s.values.get(name)) + " (varies)" * (name in s.continuum) for s in states]
+        yield name, *cells, described.get(name, "")
+    if any(state.welfare is not None for state in states):
+        yield (
+            "welfare",
+            *(number_text(state.welfare) for state in states),
+            "the objective, if it starts and stays there",
+        )
+
+
+def _details(found: "SteadyStates", state: "SteadyState") -> Iterator[tuple[str, str]]:
+    if state.continuum:
+        yield "continuum", f"one point of many, along which {', '.join(state.continuum)} can vary"
+    if state.binding:
+        yield "binding", ", ".join(state.binding)
+    for name, slope in state.slopes.items():
+        yield f"dH/d{name}", number_text(slope)
+    roots = [
+        number_text(root.real, 5) + (f" +/- {number_text(root.imag, 5)}i" if root.imag else "")
+        for root in state.eigenvalues
+        if root.imag >= 0
+    ]
+    yield "eigenvalues", ", ".join(roots) or "none"
+    for name, form in state.closed_forms.items():
+        if not form.is_Number:
+            yield name, f"= {expression_text(form, found.model)}"
+    yield from (("note", note) for note in state.notes)

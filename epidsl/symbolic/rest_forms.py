@@ -1,0 +1,148 @@
+"""Closed forms of a steady state that is already known in numbers.
+
+The numbers say which factor of an equation vanishes and which branch of an `if` holds, so unknowns can be
+eliminated one by one. Every formula is checked against them.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from functools import cache
+
+import sympy
+
+from epidsl.model.constants import evaluate
+from epidsl.model.expressions import TIME, Abs, If, Max, Min, Series, symbol
+from epidsl.model.model import Model
+from epidsl.symbolic.calculus import Calculus, size, without_aggregates
+from epidsl.symbolic.time_limit import run_within
+
+_LARGEST_EQUATION = 120
+_LARGEST_INLINE = 10
+
+
+class AtPoint:
+    """Writes expressions out as they stand near one point, where the names in `held` are fixed."""
+
+    def __init__(self, model: Model, values: Mapping[str, float], held: Mapping[str, sympy.Expr]) -> None:
+        self.calculus = Calculus(model)
+        self.values = {**model.parameter_values, **values}
+        self._held = {symbol(name): expr for name, expr in held.items()}
+
+    def value(self, expr: sympy.Basic) -> float:
+        try:
+            return evaluate(expr, self.values)
+        except KeyError:  # a state that only accumulates
+            return math.nan
+
+    def written(self, expr: sympy.Expr) -> sympy.Expr:
+        smooth = without_aggregates(self.calculus.written_out(expr)).replace(
+            lambda node: isinstance(node, If | Max | Min | Abs), self._branch
+        )
+        return smooth.xreplace(self._held).replace(
+            lambda node: node.is_Pow and node.base == 0, lambda node: 0 if self.value(node.exp) > 0 else node
+        )
+
+    def agrees(self, expr: sympy.Expr, value: float) -> bool:
+        return math.isclose(self.value(expr), value, rel_tol=1e-7, abs_tol=1e-13)
+
+    def _branch(self, node: sympy.Expr) -> sympy.Expr:
+        if isinstance(node, If):
+            return node.args[1 if self.value(node.args[0]) else 2]
+        if isinstance(node, Abs):
+            return node.args[0] if self.value(node.args[0]) >= 0 else -node.args[0]
+        return (max if isinstance(node, Max) else min)(node.args, key=self.value)
+
+
+def rest_forms(
+    point: AtPoint, relations: Iterable[sympy.Expr], unknowns: Iterable[str], seconds: float
+) -> dict[str, sympy.Expr]:
+    """The unknowns that are solved for in time, each in parameters and in those that come before it."""
+    open_names = {symbol(name) for name in unknowns}
+    steps: list[tuple[sympy.Symbol, sympy.Expr]] = []
+    with suppress(TimeoutError):
+        run_within(seconds, lambda: steps.extend(_eliminations(point, relations, set(open_names))))
+    forms: dict[sympy.Symbol, sympy.Expr] = {}
+    while ready := [
+        (x, e) for x, e in steps if x not in forms and (e.free_symbols & open_names) <= forms.keys()
+    ]:
+        unknown, expr = ready[0]
+        inline = expr.xreplace(forms)
+        forms[unknown] = inline if size(inline) <= _LARGEST_INLINE else expr
+    return {unknown.name: expr for unknown, expr in forms.items()}
+
+
+def _eliminations(
+    point: AtPoint, relations: Iterable[sympy.Expr], unknowns: set[sympy.Symbol]
+) -> Iterator[tuple[sympy.Symbol, sympy.Expr]]:
+    pending = [
+        expr for expr in map(point.written, relations) if not expr.has(TIME, Series, sympy.nan, sympy.zoo)
+    ]
+    stuck: set[sympy.Expr] = set()
+
+    @cache
+    def vanishing_factor(expr: sympy.Expr) -> sympy.Expr:
+        factors = sympy.Mul.make_args(sympy.factor_terms(expr))
+        moving = (factor for factor in factors if factor.free_symbols & unknowns)
+        return min(moving, key=lambda factor: abs(point.value(factor)), default=sympy.S.Zero)
+
+    while usable := [
+        e for e in pending if e not in stuck and e.free_symbols & unknowns and size(e) <= _LARGEST_EQUATION
+    ]:
+        equation = min(usable, key=lambda e: (len(vanishing_factor(e).free_symbols & unknowns), size(e)))
+        if (found := _isolated(point, vanishing_factor(equation), unknowns)) is None:
+            stuck.add(equation)
+            continue
+        unknown, expr = found
+        yield found
+        unknowns.remove(unknown)
+        pending.remove(equation)
+        if expr.is_Atom or expr.free_symbols & unknowns:
+            pending = [other.xreplace({unknown: expr}) for other in pending]
+
+
+def _isolated(
+    point: AtPoint, equation: sympy.Expr, unknowns: set[sympy.Symbol]
+) -> tuple[sympy.Symbol, sympy.Expr] | None:
+    present = equation.free_symbols & unknowns
+    for unknown in sorted(present, key=lambda x: (equation.count(x), x.name)):
+        for root in _roots(equation, unknown, alone=len(present) == 1):
+            if not root.has(unknown) and point.agrees(root, point.values[unknown.name]):
+                return unknown, sympy.factor_terms(root)
+    return None
+
+
+def _roots(expr: sympy.Expr, unknown: sympy.Symbol, alone: bool) -> Iterator[sympy.Expr]:
+    """Candidates, where the unknown stands as one power or logarithm, or in a quadratic."""
+    parts: dict[sympy.Expr, sympy.Expr] = {}
+    for term in _terms(expr, unknown):
+        coefficient, core = term.as_independent(unknown, as_Add=False)
+        core = sympy.powsimp(core) if core.is_Mul else core
+        parts[core] = parts.get(core, 0) + coefficient
+    rest = parts.pop(sympy.S.One, sympy.S.Zero)
+    if len(parts) == 1:
+        ((core, coefficient),) = parts.items()
+        base, exponent = core.as_base_exp()
+        if base == unknown:
+            yield (-rest / coefficient) ** (1 / exponent)
+        elif core == sympy.log(unknown):
+            yield sympy.exp(-rest / coefficient)
+        elif alone and base.is_Add and not exponent.has(unknown):
+            yield from _roots(base - (-rest / coefficient) ** (1 / exponent), unknown, alone)
+    elif alone and parts.keys() == {unknown, unknown**2}:
+        a, b = parts[unknown**2], parts[unknown]
+        yield from (
+            [-b / a] if rest == 0 else ((-b + s * sympy.sqrt(b**2 - 4 * a * rest)) / (2 * a) for s in (1, -1))
+        )
+
+
+def _terms(expr: sympy.Expr, unknown: sympy.Symbol) -> list[sympy.Expr]:
+    """`expr` as a sum, with only the brackets that hold the unknown multiplied out."""
+    if not expr.has(unknown) or not (expr.is_Add or expr.is_Mul):
+        return [expr]
+    if expr.is_Add:
+        return [term for part in expr.args for term in _terms(part, unknown)]
+    terms = [sympy.S.One]
+    for factor in expr.args:
+        terms = [term * part for term in terms for part in _terms(factor, unknown)]
+    return terms

@@ -12,12 +12,15 @@ from epidsl.model.model import Agent, Model
 from epidsl.numeric.outcome import DEFAULT_TOLERANCE
 from epidsl.output.errors import bad_argument, require_choice
 from epidsl.output.files import PathLike, output_path
+from epidsl.output.grid_arguments import Ranges, Switches, checked_ranges, checked_switches
 from epidsl.output.progress import terminal_progress
 from epidsl.output.solution import Solution
+from epidsl.studies.calibration import calibrated, prepared
 
 if TYPE_CHECKING:
     from epidsl.output.comparison import Comparison
     from epidsl.output.derivation import Derivation
+    from epidsl.output.steady import SteadyStates
     from epidsl.output.sweep import Sweep
 
 ModelLike = Model | str | os.PathLike[str]
@@ -33,41 +36,59 @@ def solve(
     *,
     method: str = "auto",
     agent: Agent = "planner",
-    tol: float = DEFAULT_TOLERANCE,
+    tol: float | None = None,
     intervals: int | None = None,
+    ranges: Ranges | None = None,
+    switches: Switches | None = None,
 ) -> Solution:
     """Find the optimal policy of a model, given as a `Model`, a path or a bundled model's name.
 
-    `tol` is the relative error in the objective that the checks allow. `intervals` fixes a uniform mesh in
-    place of the one that refines itself. Bad input raises `ModelError`; a solve that fails does not raise,
-    so read the solution's `status`.
+    `tol` is the relative error in the objective that the checks allow: by default 1e-5, or 5e-3 on a grid.
+    `intervals` fixes a uniform mesh in place of the one that refines itself, and `ranges` the ends of a grid's
+    axes. `switches` gives the dates on which random switches to each regime happen along the paths. Bad input
+    raises `ModelError`; a solve that fails does not raise, so read the solution's `status`.
     """
     require_choice("method", method, _METHODS)
     require_choice("agent", agent, get_args(Agent))
     _check_tolerance(tol)
     if intervals is not None:
         intervals = _whole_number("intervals", intervals, 1, _MOST_INTERVALS)
-    model = _as_model(model)
+    ends, dates = checked_ranges(ranges), checked_switches(switches)
+    model = prepared(_as_model(model), agent)
+    tol = _tolerance(tol, "grid" if ends or (dates and model.controls) else method, model)
 
     from epidsl.studies.chance.solving import solve_with_chances as solver
 
     with terminal_progress("Solving") as progress:
         outcome = solver(
-            model, method=method, agent=agent, tol=float(tol), intervals=intervals, progress=progress
+            model,
+            method=method,
+            agent=agent,
+            tol=tol,
+            intervals=intervals,
+            progress=progress,
+            ranges=ends,
+            switches=dates,
         )
     return Solution.from_outcome(outcome)
 
 
-def simulate(model: ModelLike, *, until: float | None = None, tol: float = DEFAULT_TOLERANCE) -> Solution:
+def simulate(
+    model: ModelLike,
+    *,
+    until: float | None = None,
+    tol: float = DEFAULT_TOLERANCE,
+    switches: Switches | None = None,
+) -> Solution:
     """Run a model that has no free control, up to its horizon or to the time `until`."""
     _check_tolerance(tol)
-    until = _checked_until(until)
-    model = _as_model(model)
+    until, dates = _checked_until(until), checked_switches(switches)
+    model = prepared(_as_model(model))
 
     from epidsl.studies.chance.solving import simulate_with_chances as simulator
 
     with terminal_progress("Simulating") as progress:
-        outcome = simulator(model, until=until, tol=float(tol), progress=progress)
+        outcome = simulator(model, until=until, tol=float(tol), progress=progress, switches=dates)
     return Solution.from_outcome(outcome, until=until)
 
 
@@ -84,6 +105,17 @@ def derive(model: ModelLike, *, agent: Agent = "planner", expand: bool = False) 
     return Derivation(model, agent, expand)
 
 
+def steady_states(model: ModelLike, *, agent: Agent = "planner") -> "SteadyStates":
+    """Every steady state of the optimal system, or of the dynamics where no control is free, and R0."""
+    require_choice("agent", agent, get_args(Agent))
+    model = calibrated(_as_model(model))
+
+    from epidsl.numeric.steady.search import find_steady_states
+    from epidsl.output.steady import SteadyStates
+
+    return SteadyStates(find_steady_states(model, agent))
+
+
 def compare(
     model: ModelLike,
     other: ModelLike | None = None,
@@ -93,7 +125,7 @@ def compare(
     against: str | None = None,
     reports: Mapping[str, str] | None = None,
     method: str = "auto",
-    tol: float = DEFAULT_TOLERANCE,
+    tol: float | None = None,
 ) -> "Comparison":
     """Set the planner beside private agents, or `model` beside `other`, such as `model.fix(L=0)`.
 
@@ -124,7 +156,7 @@ def compare(
             against=against,
             reports=reports or {},
             method=method,
-            tol=float(tol),
+            tol=_tolerance(tol, method, first.model, second.model),
             progress=progress,
         )
     return Comparison(compared)
@@ -142,7 +174,7 @@ def sweep(
     until: float | None = None,
     method: str = "auto",
     agent: Agent = "planner",
-    tol: float = DEFAULT_TOLERANCE,
+    tol: float | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     client: Any = None,
@@ -174,9 +206,8 @@ def sweep(
     model = _as_model(model)
     plan = make_plan(model, read_axes(model, over or {}), scenarios, samples, seed or 0)
     kind = "steady" if steady else kind_of_work(model, plan, must_simulate=simulate or until is not None)
-    job = Job(
-        model=model, kind=kind, agent=agent, method=method, tol=float(tol), until=until, version=__version__
-    )
+    tol = _tolerance(tol, method if kind == "solve" else "collocation", model)
+    job = Job(model=model, kind=kind, agent=agent, method=method, tol=tol, until=until, version=__version__)
     saved_in = None if checkpoint is None else output_path(checkpoint, model)
     with terminal_progress("Sweeping") as progress:
         return Sweep(run_sweep(job, plan, machines, saved_in, progress))
@@ -206,8 +237,14 @@ def _checked_until(until: float | None) -> float | None:
     return None if until is None else float(until)
 
 
-def _check_tolerance(tol: float) -> None:
-    if not (_is_number(tol) and _SMALLEST_TOLERANCE <= tol < 1):
+def _tolerance(given: float | None, method: str, *models: Model) -> float:
+    from epidsl.numeric.choice import default_tolerance
+
+    return max(default_tolerance(model, method) for model in models) if given is None else float(given)
+
+
+def _check_tolerance(tol: float | None) -> None:
+    if tol is not None and not (_is_number(tol) and _SMALLEST_TOLERANCE <= tol < 1):
         raise bad_argument(
             f"tol must be a number from {_SMALLEST_TOLERANCE:g} to below 1, not {tol!r}",
             f"it is a relative error; the default is {DEFAULT_TOLERANCE:g}",

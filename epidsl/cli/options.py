@@ -2,8 +2,9 @@
 
 import re
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import epidsl
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 # A comma starts another setting only where a name and `=` follow, which leaves `max(a, b)` whole.
 _NEXT_SETTING = re.compile(r"[,;]\s*(?=[^\W\d]\w*(?:\[[^\]]*\])?\s*=(?!=))")
+_WRITERS = {"csv": "to_csv", "plot": "plot", "plot_policy": "plot_policy"}
 
 
 def add_model_options(parser: ArgumentParser) -> None:
@@ -45,7 +47,34 @@ def chosen_model(options: Namespace) -> "Model":
 
 
 def add_tolerance(parser: ArgumentParser) -> None:
-    parser.add_argument("--tol", type=float, help="relative error that the checks allow (default: 1e-5)")
+    parser.add_argument(
+        "--tol", type=float, help="relative error that the checks allow (default: 1e-5; on a grid 5e-3)"
+    )
+
+
+def add_switches(parser: ArgumentParser) -> None:
+    meaning = "follow the history in which a random switch to this regime happens then; may be repeated"
+    parser.add_argument("--switch", metavar="REGIME=DATE", action="append", default=[], help=meaning)
+
+
+def chosen_switches(options: Namespace) -> dict[str, list[float]]:
+    dates: dict[str, list[float]] = {}
+    for name, numbers in named_numbers("--switch", options.switch, "REGIME=DATE"):
+        dates.setdefault(name, []).extend(numbers)
+    return dates
+
+
+def named_numbers(flag: str, texts: Iterable[str], form: str) -> Iterator[tuple[str, list[float]]]:
+    """Each name, with as many numbers between colons as `form` has."""
+    for item in (item for text in texts for item in _NEXT_SETTING.split(text)):
+        name, _, value = map(str.strip, item.partition("="))
+        try:
+            numbers = [float(part) for part in value.split(":")]
+        except ValueError:
+            numbers = []
+        if not name or len(numbers) != form.count(":") + 1:
+            raise bad_argument(f"{flag} takes {form}, in plain numbers, not '{item}'")
+        yield name, numbers
 
 
 def given(options: Namespace, *names: str) -> dict[str, Any]:
@@ -63,18 +92,19 @@ def add_file_options(parser: ArgumentParser) -> None:
 
 def check_files(options: Namespace, model: "Model") -> None:
     """Refuse files that cannot be written now, rather than after a long solve."""
-    paths = [output_path(path, model).resolve() for path in given(options, "csv", "plot").values()]
+    paths = [output_path(path, model).resolve() for path in given(options, *_file_options(options)).values()]
     if len(set(paths)) < len(paths):
-        raise bad_argument("--csv and --plot name the same file")
-    if options.plot is not None:
-        plot_format(options.plot)
+        raise bad_argument(f"{_flags(options)} name the same file")
+    for option, path in given(options, *_file_options(options)).items():
+        if option != "csv":
+            plot_format(path)
 
 
 def solution_reply(options: Namespace, solution: "Solution") -> Reply:
     """Write the files that were asked for, and say how the run went."""
-    for option, path in given(options, "csv", "plot").items():
+    for option, path in given(options, *_file_options(options)).items():
         if solution.paths:
-            (solution.to_csv if option == "csv" else solution.plot)(path)
+            getattr(solution, _WRITERS[option])(path)
         else:
             skipped = Diagnostic(
                 f"'{path}' was not written: there are no paths", ARGUMENTS, severity="warning"
@@ -88,6 +118,19 @@ def solution_reply(options: Namespace, solution: "Solution") -> Reply:
 
     status = DONE if solution.status == "solved" else NO_SOLUTION
     return Reply(data=solution.to_dict, text=text, diagnostics=solution.warnings, exit_status=status)
+
+
+def _file_options(options: Namespace) -> list[str]:
+    return [option for option in _WRITERS if getattr(options, option, None) is not None]
+
+
+def _flags(options: Namespace) -> str:
+    """The file options that clash."""
+    paths = {
+        option: Path(getattr(options, option)).expanduser().resolve() for option in _file_options(options)
+    }
+    clashing = [option for option, path in paths.items() if list(paths.values()).count(path) > 1]
+    return " and ".join("--" + option.replace("_", "-") for option in clashing)
 
 
 def _assignments(flag: str, texts: Iterable[str]) -> dict[str, str]:

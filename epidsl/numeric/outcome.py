@@ -12,11 +12,13 @@ from epidsl.numeric.system import Array
 
 if TYPE_CHECKING:
     from epidsl.numeric.continuous.trajectory import Trajectory
+    from epidsl.numeric.grid.feedback import Feedback
 
 Status = Literal["solved", "inaccurate", "infeasible", "unbounded", "failed"]
 Progress = Callable[[str], None]
 
 DEFAULT_TOLERANCE = 1e-5
+GRID_TOLERANCE = 5e-3
 
 
 @dataclass(frozen=True)
@@ -76,3 +78,5 @@ class Outcome:
     # Along the path, every symbol that the derived conditions use and the model does not declare.
     conditions_at: Callable[[Array], Mapping[str, Array | float]] | None = None
     runs: tuple["Trajectory", ...] = ()  # the optimum and its rivals, as starts for a neighbouring problem
+    feedback: "Feedback | None" = None  # the value and policy at any state, from the grid method
+    spells: tuple[tuple[float, int], ...] = ()  # from the grid method: when the path enters which regime

@@ -9,6 +9,7 @@ from epidsl.numeric.discrete.simulation import simulate_discrete
 from epidsl.numeric.outcome import DEFAULT_TOLERANCE, Outcome, Progress
 from epidsl.numeric.phases import with_dated_regimes
 from epidsl.numeric.support import require_supported
+from epidsl.numeric.switching import Requests, events_of, random_switches
 
 
 def simulate(
@@ -18,6 +19,7 @@ def simulate(
     tol: float = DEFAULT_TOLERANCE,
     progress: Progress | None = None,
     must_be_feasible: bool = False,
+    switches: Requests = (),
 ) -> Outcome:
     """A broken constraint is a warning, or with `must_be_feasible` makes the outcome `infeasible`."""
     require_supported(model)
@@ -31,7 +33,17 @@ def simulate(
             for control in model.controls
         )
     simulator = simulate_discrete if model.clock == "discrete" else simulate_continuous
-    outcome = simulator(with_dated_regimes(model), until, tol, progress or (lambda message: None))
+    events, say = events_of(model, switches), progress or (lambda message: None)
+
+    def run(certain: Model) -> Outcome:
+        return simulator(with_dated_regimes(certain), until, tol, say)
+
+    if random_switches(model):
+        from epidsl.numeric.grid.averaging import simulate_history
+
+        outcome = simulate_history(model, events, until, tol, say, run)
+    else:
+        outcome = run(model)
     outcome = replace(outcome, model=model)
     if must_be_feasible and outcome.broken_constraints:
         reason = replace(

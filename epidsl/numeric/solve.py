@@ -1,15 +1,18 @@
 """The entry point for optimising: picks the method and hands the model to it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from epidsl.model.diagnostics import refusal
 from epidsl.model.model import Agent, Model
+from epidsl.numeric.choice import reason_for, without_random_switches
 from epidsl.numeric.collocation.search import Hint
 from epidsl.numeric.collocation.solver import solve_by_collocation
 from epidsl.numeric.outcome import DEFAULT_TOLERANCE, Outcome, Progress
 from epidsl.numeric.phases import with_dated_regimes
 from epidsl.numeric.simulate import simulate
 from epidsl.numeric.support import require_supported
+from epidsl.numeric.switching import Requests, events_of, random_switches
 from epidsl.symbolic.conditions import derive_conditions
 
 
@@ -22,6 +25,8 @@ class Solver:
     tol: float = DEFAULT_TOLERANCE
     intervals: int | None = None
     progress: Progress = field(default=lambda message: None)
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    switches: Requests = ()
     _last: Outcome | None = field(default=None, init=False)
 
     def solve(self, model: Model) -> Outcome:
@@ -32,22 +37,54 @@ class Solver:
         if self.agent == "private":
             derive_conditions(model, self.agent)  # refuses a model with no externality
         outcome = replace(self._dispatch(model), model=model)
+        if self.method == "auto":
+            why = reason_for(model, outcome.method, self.agent)
+            outcome = replace(outcome, details={**outcome.details, "why": why})
         self._last = outcome if outcome.runs else self._last
         return outcome
 
     def _dispatch(self, model: Model) -> Outcome:
-        if self.method == "grid":
-            raise refusal("method grid is not supported yet", model.source, "use --method collocation")
+        if self.method == "grid" or self.ranges:
+            return self._on_grid(model)
         if not model.controls and model.horizon.kind != "free":
-            outcome = simulate(model, tol=self.tol, progress=self.progress, must_be_feasible=True)
+            outcome = simulate(
+                model, tol=self.tol, progress=self.progress, must_be_feasible=True, switches=self.switches
+            )
             return replace(outcome, agent=self.agent)
+        if self.switches or (certain := without_random_switches(model)) is None:
+            return self._on_grid(model)
+        if certain is not model:
+            from epidsl.numeric.hazards import for_original
+
+            return for_original(self._dispatch(certain), model)
         if model.clock == "discrete":
             return self._discrete(with_dated_regimes(model))
         return self._continuous(with_dated_regimes(model))
 
+    def _on_grid(self, model: Model) -> Outcome:
+        events, random = events_of(model, self.switches), random_switches(model)
+        if self.method not in ("auto", "grid"):
+            what = (
+                "--range"
+                if self.ranges
+                else "--switch"
+                if events
+                else "a random switch after which payoffs go on"
+            )
+            source = model.source if self.ranges else random[0].source
+            raise refusal(f"{what} needs the grid method, not {self.method}", source, "leave the method out")
+        if self.intervals is not None:
+            raise refusal("the grid method picks its own spacing", model.source, "leave out --intervals")
+
+        from epidsl.numeric.grid.solver import solve_on_grid
+
+        return solve_on_grid(model, self.agent, self.tol, self.ranges, events, self.progress)
+
     def _discrete(self, model: Model) -> Outcome:
         if self.intervals is not None:
-            raise refusal("a discrete-time model has periods, not a mesh", model.source, "leave out --intervals")
+            raise refusal(
+                "a discrete-time model has periods, not a mesh", model.source, "leave out --intervals"
+            )
 
         from epidsl.numeric.discrete.solver import solve_discrete
 
@@ -55,7 +92,7 @@ class Solver:
 
     def _continuous(self, model: Model) -> Outcome:
         if self.agent == "planner" and self.method != "bvp":
-            return solve_by_collocation(model, self.tol, self.intervals, self.progress, self._hints(model))
+            return solve_by_collocation(model, self.tol, self.intervals, self.progress, self._hints())
         if self.method == "collocation":
             message = "collocation optimises one objective, and an equilibrium is not the optimum of any"
             raise refusal(message, model.source, "use --method bvp, or leave the method out")
@@ -64,14 +101,9 @@ class Solver:
 
         return solve_conditions(model, self.agent, self.tol, self.intervals, self.progress)
 
-    def _hints(self, model: Model) -> list[Hint]:
+    def _hints(self) -> list[Hint]:
         runs = self._last.runs if self._last else ()
-        return [Hint.of("a neighbouring optimum", run) for run in runs if _alike(run.system.model, model)]
-
-
-def _alike(first: Model, second: Model) -> bool:
-    names = ([part.name for part in (*model.states, *model.controls)] for model in (first, second))
-    return next(names) == next(names) and first.horizon.kind == second.horizon.kind
+        return [Hint.of("a neighbouring optimum", run) for run in runs]
 
 
 def solve(
@@ -82,5 +114,8 @@ def solve(
     tol: float = DEFAULT_TOLERANCE,
     intervals: int | None = None,
     progress: Progress | None = None,
+    ranges: Mapping[str, tuple[float, float]] | None = None,
+    switches: Requests = (),
 ) -> Outcome:
-    return Solver(method, agent, tol, intervals, progress or (lambda message: None)).solve(model)
+    say = progress or (lambda message: None)
+    return Solver(method, agent, tol, intervals, say, ranges or {}, switches).solve(model)

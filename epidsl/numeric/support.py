@@ -6,8 +6,6 @@ from epidsl.model.model import Model
 
 def require_supported(model: Model) -> None:
     errors = unsupported_chances(model)
-    if any(switch.kind != "date" for switch in model.switches):
-        errors += unsupported_switches(model)
     errors += [Diagnostic("`calibrate:` is not supported yet", part.source) for part in model.calibrations]
     errors += [
         Diagnostic("`= steady` is not supported yet", s.source) for s in model.states if s.initial is None

@@ -3,7 +3,7 @@
 import csv
 import io
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import TYPE_CHECKING, Any, Self, overload
 
@@ -14,6 +14,7 @@ from epidsl.language.faults import choices, did_you_mean
 from epidsl.numeric.outcome import Outcome
 from epidsl.numeric.system import Array
 from epidsl.output.documents import Document, document, json_text
+from epidsl.output.feedback import Functions
 from epidsl.output.files import PathLike, output_path, write_file
 from epidsl.output.timeline import eventful_until
 
@@ -71,6 +72,33 @@ class Solution(Outcome):
         }
         return values if name is None else values[name]
 
+    def policy(
+        self,
+        states: Mapping[str, ArrayLike] | None = None,
+        /,
+        *,
+        regime: str | None = None,
+        t: float = 0.0,
+        **named: ArrayLike,
+    ) -> dict[str, Any]:
+        """Each control by name, at states given as numbers or arrays. Needs the grid method.
+
+        The default regime is the first. Where no policy keeps the constraints, the result is NaN.
+        """
+        return self._functions().policy({**(states or {}), **named}, regime, t)
+
+    def value(
+        self,
+        states: Mapping[str, ArrayLike] | None = None,
+        /,
+        *,
+        regime: str | None = None,
+        t: float = 0.0,
+        **named: ArrayLike,
+    ) -> Any:
+        """The objective from these states on, in current value. The arguments are those of `policy`."""
+        return self._functions().value({**(states or {}), **named}, regime, t)
+
     def to_frame(self) -> "pd.DataFrame":
         """The paths as a pandas frame, indexed by `t`."""
         import pandas as pd
@@ -104,6 +132,7 @@ class Solution(Outcome):
             time_unit=self.model.time_unit,
             t=self.t,
             paths=self.paths,
+            **({"feedback": self._functions().to_data()} if self.feedback else {}),
         )
 
     def to_json(self) -> str:
@@ -125,9 +154,7 @@ class Solution(Outcome):
 
         With a `path` the figure is saved there; without one it belongs to pyplot, ready for `show()`.
         """
-        from matplotlib.figure import Figure
-
-        from epidsl.output.plots import draw_paths, save_figure
+        from epidsl.output.plots import draw_paths
         from epidsl.output.policy import policy_names
 
         if not names:
@@ -137,16 +164,14 @@ class Solution(Outcome):
         self._require_paths(names)
         open_ended = self.model.horizon.kind == "infinite" and self._until is None
         end = eventful_until(self, names) if open_ended else self.t[-1]
-        if path is None:
-            from matplotlib import pyplot
+        return self._picture(path, lambda figure: draw_paths(figure, self, names, end))
 
-            figure = pyplot.figure()
-        else:
-            target, figure = output_path(path, self.model), Figure()
-        draw_paths(figure, self, names, end)
-        if path is not None:
-            save_figure(figure, target)
-        return figure
+    def plot_policy(self, path: PathLike | None = None) -> "Figure":
+        """Draw the policy and the value over the states, with the path on them. Otherwise like `plot`."""
+        from epidsl.output.policy_maps import draw_maps
+
+        functions = self._functions()
+        return self._picture(path, lambda figure: draw_maps(figure, self, functions))
 
     def __repr__(self) -> str:
         objective = "" if self.objective is None else f", objective {self.objective:.6g}"
@@ -156,6 +181,30 @@ class Solution(Outcome):
         from epidsl.output.summary import summary_page
 
         return str(summary_page(self))
+
+    def _picture(self, path: PathLike | None, draw: "Callable[[Figure], None]") -> "Figure":
+        from matplotlib.figure import Figure
+
+        from epidsl.output.plots import save_figure
+
+        if path is None:
+            from matplotlib import pyplot
+
+            figure = pyplot.figure()
+        else:
+            target, figure = output_path(path, self.model), Figure()
+        draw(figure)
+        if path is not None:
+            save_figure(figure, target)
+        return figure
+
+    def _functions(self) -> Functions:
+        self._require_paths()
+        if self.feedback is None:
+            raise ValueError(
+                f"{self.method} gives paths over time only; solve with method='grid' for functions of the state"
+            )
+        return Functions(self.feedback)
 
     def _require_paths(self, names: Collection[str] = ()) -> None:
         if not self.paths:

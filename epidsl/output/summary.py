@@ -1,10 +1,11 @@
 """A run as the short table that `solve` and `simulate` print."""
 
 from collections.abc import Sequence
+from itertools import groupby
 
 import numpy as np
 
-from epidsl.model.parts import State
+from epidsl.model.parts import State, family_of
 from epidsl.numeric.outcome import Check, Outcome
 from epidsl.output.page import Cell, Page, number_text, styled
 from epidsl.output.policy import policy_in_brief
@@ -12,7 +13,8 @@ from epidsl.output.timeline import time_units
 
 Rows = list[Sequence[Cell]]
 
-_MOST_ROWS = 12
+_MOST_MEMBERS = 4
+_MOST_REPORTED_MEMBERS = 20
 _STATUS_STYLES = {"solved": "bold green", "inaccurate": "bold yellow"}
 
 
@@ -27,7 +29,13 @@ def summary_page(outcome: Outcome) -> Page:
     page.table("", _verdict(outcome))
     page.table(
         "Reports",
-        [(name, number_text(value), descriptions.get(name, "")) for name, value in outcome.reports.items()],
+        _shortened(
+            [
+                (name, number_text(value), descriptions.get(name, ""))
+                for name, value in outcome.reports.items()
+            ],
+            _MOST_REPORTED_MEMBERS,
+        ),
     )
     page.table(
         f"Policy{in_units}",
@@ -39,7 +47,9 @@ def summary_page(outcome: Outcome) -> Page:
             _shortened([_course(outcome, state) for state in model.states]),
             header=("", "start", "lowest", "highest", "end", ""),
         )
-    page.table("Multipliers", [(name, number_text(value)) for name, value in outcome.multipliers.items()])
+    page.table(
+        "Multipliers", _shortened([(name, number_text(value)) for name, value in outcome.multipliers.items()])
+    )
     page.table(
         "Other local optima",
         [(number_text(rival.objective), f"start: {rival.start}") for rival in outcome.other_optima],
@@ -59,6 +69,10 @@ def _verdict(outcome: Outcome) -> Rows:
     if outcome.objective is not None:
         rows.append(("objective", number_text(outcome.objective)))
     rows.append(("method", outcome.method + (", private agents" if outcome.agent == "private" else "")))
+    if "why" in outcome.details:
+        rows.append(("why", str(outcome.details["why"])))
+    if outcome.details.get("grid"):
+        rows.append(("grid", f"{outcome.details['grid']}, tolerance {outcome.details['tolerance']:g}"))
     return rows
 
 
@@ -76,7 +90,24 @@ def _evidence(check: Check) -> Sequence[Cell]:
     return mark, check.description, size
 
 
-def _shortened(rows: Rows) -> Rows:
-    if len(rows) <= _MOST_ROWS + 1:
-        return rows
-    return [*rows[:_MOST_ROWS], (f"and {len(rows) - _MOST_ROWS} more",)]
+def _shortened(rows: Rows, most: int = _MOST_MEMBERS) -> Rows:
+    """A long family keeps its first and last rows, once neighbours that read alike have been joined."""
+    families: dict[str, Rows] = {}
+    for row in rows:
+        families.setdefault(family_of(str(row[0])), []).append(row)
+    shown: Rows = []
+    for members in families.values():
+        if len(members) > _MOST_MEMBERS:
+            runs = [list(run) for _, run in groupby(members, key=lambda row: row[1:])]
+            first, skipped, last = runs[: most // 2], runs[most // 2 : -(most // 2)], runs[-(most // 2) :]
+            if len(skipped) > 1:
+                gap = (f"({sum(map(len, skipped))} more)",)
+                members = [*map(_joined, first), gap, *map(_joined, last)]
+            else:
+                members = list(map(_joined, runs))
+        shown += members
+    return shown
+
+
+def _joined(run: Rows) -> Sequence[Cell]:
+    return run[0] if len(run) == 1 else (f"{run[0][0]} to {run[-1][0]}", *run[0][1:])

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from epidsl.model.diagnostics import Diagnostic, refusal
@@ -11,6 +11,7 @@ from epidsl.model.model import Agent, Model
 from epidsl.numeric.outcome import DEFAULT_TOLERANCE, Check, Outcome, Progress, status_of
 from epidsl.numeric.simulate import simulate
 from epidsl.numeric.solve import Solver, solve
+from epidsl.numeric.switching import Requests
 from epidsl.studies.chance.copies import with_copies, without_copies
 from epidsl.studies.chance.dependence import Dependence
 from epidsl.studies.chance.design import Design
@@ -34,7 +35,7 @@ class _Trial:
 
     @property
     def is_settled(self) -> bool:
-        return self.miss <= self.risk.slack
+        return self.miss <= self.risk.precision
 
 
 def has_chances(model: Model) -> bool:
@@ -54,10 +55,21 @@ def solve_with_chances(
     tol: float = DEFAULT_TOLERANCE,
     intervals: int | None = None,
     progress: Progress | None = None,
+    ranges: Mapping[str, tuple[float, float]] | None = None,
+    switches: Requests = (),
 ) -> Outcome:
     """The best policy at the declared values, among those that keep each constraint with its probability."""
     if not has_chances(model):
-        return solve(model, method=method, agent=agent, tol=tol, intervals=intervals, progress=progress)
+        return solve(
+            model,
+            method=method,
+            agent=agent,
+            tol=tol,
+            intervals=intervals,
+            progress=progress,
+            ranges=ranges,
+            switches=switches,
+        )
     say = progress or (lambda message: None)
     chances = _chances(model)
     if agent != "planner":
@@ -66,7 +78,7 @@ def solve_with_chances(
             "private agents cannot be given a chance constraint", chances[0].constraint.source, hint
         )
 
-    solver = Solver(method=method, intervals=intervals)
+    solver = Solver(method=method, intervals=intervals, ranges=ranges or {}, switches=switches)
 
     def attempt(designs: Sequence[Design], stage: str, accuracy: float = tol) -> Outcome:
         solver.tol, solver.progress = accuracy, lambda step: say(f"{stage}, {step}")
@@ -96,12 +108,15 @@ def simulate_with_chances(
     until: float | None = None,
     tol: float = DEFAULT_TOLERANCE,
     progress: Progress | None = None,
+    switches: Requests = (),
 ) -> Outcome:
     """The run at the declared values, with each probability, and a warning for one that falls short."""
     if not has_chances(model):
-        return simulate(model, until=until, tol=tol, progress=progress)
+        return simulate(model, until=until, tol=tol, progress=progress, switches=switches)
     chances = _chances(model)
-    outcome = simulate(with_copies(chances[0].dependence, []), until=until, tol=tol, progress=progress)
+    outcome = simulate(
+        with_copies(chances[0].dependence, []), until=until, tol=tol, progress=progress, switches=switches
+    )
     outcome, broken = _judged(replace(outcome, model=model), chances, tol)
     return replace(
         outcome,
@@ -144,7 +159,7 @@ def _settled(
         elif last and any(design.moves_left for design in designs):
             # The new draw asked too much. The probability may still be within reach by a margin.
             designs = [trial.design.shifted(trial.risk, trial.quantile) for trial in last[1]]
-        elif last is None or any(trial.quantile > trial.risk.slack for trial in last[1]):
+        elif last is None or any(trial.quantile > trial.risk.precision for trial in last[1]):
             return _explained(outcome, designs)
         else:
             break
@@ -175,11 +190,11 @@ def _verified(outcome: Outcome, trials: Sequence[_Trial]) -> Outcome:
     for name, trial in zip(_names([trial.risk.chance for trial in trials]), trials, strict=True):
         risk, label = trial.risk, trial.risk.chance.constraint.label
         checks[name] = _counted(risk, name, reports)
-        size = max(risk.spread, risk.slack)
+        size = max(risk.spread, risk.precision)
         checks[f"{name}_quadrature"] = Check(
             f"by quadrature, {label} is no tighter or looser than its probability needs",
             trial.miss / size if trial.quantile < _BEYOND_REASON else math.nan,
-            risk.slack / size,
+            risk.precision / size,
             "see that the model is defined wherever its distributions reach, or try another probability",
         )
         checks[f"{name}_steps"] = _steps_check(risk)
@@ -196,7 +211,7 @@ def _judged(outcome: Outcome, chances: Sequence[Chance], tol: float) -> tuple[Ou
     for name, chance in zip(_names(chances), chances, strict=True) if outcome.paths else ():
         risk = Risk(chance, outcome, tol)
         counted, checks[f"{name}_steps"] = _counted(risk, name, reports), _steps_check(risk)
-        if not counted.passed or risk.quantile(risk.worst_within(1.0)[0]) > risk.slack:
+        if not counted.passed or risk.quantile(risk.worst_within(1.0)[0]) > risk.precision:
             message = f"the constraint {counted.description}, short of {_percent(chance.level)}"
             broken.append(Diagnostic(message, chance.constraint.source, severity="warning"))
     status, reason = outcome.status, outcome.reason

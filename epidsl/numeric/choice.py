@@ -1,0 +1,41 @@
+"""Which method suits a model, and why."""
+
+from epidsl.model.model import Agent, Model
+from epidsl.numeric.outcome import DEFAULT_TOLERANCE, GRID_TOLERANCE
+from epidsl.numeric.switching import random_switches
+
+
+def without_random_switches(model: Model) -> Model | None:
+    """The same problem for the methods that find a single path, if they can take it."""
+    if not random_switches(model):
+        return model
+
+    from epidsl.numeric.hazards import with_hazards_discounted
+
+    return with_hazards_discounted(model)
+
+
+def default_tolerance(model: Model, method: str) -> float:
+    on_grid = method == "grid" or (
+        method == "auto" and model.controls and without_random_switches(model) is None
+    )
+    return GRID_TOLERANCE if on_grid else DEFAULT_TOLERANCE
+
+
+def reason_for(model: Model, method: str, agent: Agent) -> str:
+    """Why `auto` came to `method`."""
+    if method == "grid":
+        if random_switches(model):
+            return "under random switches the policy is needed in every regime and state"
+        return "a range for the grid was given"
+    if method == "simulation":
+        reason = "no control is free"
+    elif agent == "private":
+        reason = "an equilibrium solves conditions, and is not the optimum of one objective"
+    else:
+        reason = "with nothing random, one best path is all there is to find"
+    return (
+        f"random switches end all payoffs, so they only add to discounting; {reason}"
+        if random_switches(model)
+        else reason
+    )

@@ -1,0 +1,64 @@
+"""Simulating under random switches: the paths of one history, and the objective averaged over all."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import sympy
+
+from epidsl.model.diagnostics import ModelError
+from epidsl.model.expressions import OBJECTIVE
+from epidsl.model.model import Model
+from epidsl.numeric.choice import without_random_switches
+from epidsl.numeric.grid.solver import solve_on_grid
+from epidsl.numeric.outcome import GRID_TOLERANCE, Outcome, Progress
+from epidsl.numeric.switching import Event, with_history
+
+
+def simulate_history(
+    model: Model,
+    events: Sequence[Event],
+    until: float | None,
+    tol: float,
+    progress: Progress,
+    simulate: Callable[[Model], Outcome],
+) -> Outcome:
+    """`simulate` runs a model that has no random switch."""
+    history = replace(with_history(model, events), objective=None, terminal_value=None)
+    if model.objective is None:
+        return simulate(history)
+    mean = _expectation(model, until, tol, progress, simulate)
+    known = {} if mean.objective is None else {OBJECTIVE: sympy.Float(mean.objective)}
+    reports = tuple(replace(report, expr=report.expr.xreplace(known)) for report in model.reports)
+    outcome = simulate(replace(history, reports=reports))
+    verdict = mean if outcome.status == "solved" else outcome
+    return replace(
+        outcome,
+        objective=mean.objective,
+        status=verdict.status,
+        reason=verdict.reason,
+        checks={**mean.checks, **outcome.checks},
+        warnings=(*mean.warnings, *outcome.warnings),
+    )
+
+
+def _expectation(
+    model: Model, until: float | None, tol: float, progress: Progress, simulate: Callable[[Model], Outcome]
+) -> Outcome:
+    """An outcome of which only the objective, the status and the checks matter."""
+    model = replace(model, reports=(), constraints=())
+    if (restated := without_random_switches(model)) is not None:
+        return simulate(restated)
+    if until is not None:
+        model = replace(model, horizon=replace(model.horizon, kind="finite", expr=sympy.Float(until)))
+    try:
+        return solve_on_grid(model, "planner", max(tol, GRID_TOLERANCE), {}, (), progress)
+    except ModelError as error:
+        why = error.errors[0]
+        message = f"the objective, an expectation over switches, has no value: {why.message}"
+        warning = replace(
+            why,
+            message=message,
+            hint="report discounted(...) for this history's own payoff",
+            severity="warning",
+        )
+        return Outcome(model=model, status="solved", method="grid", warnings=(warning,))

@@ -1,0 +1,136 @@
+"""Fitting the meshes to the solution: wide enough to hold the process, and fine where errors arise."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epidsl.numeric.grid.domain import walls
+from epidsl.numeric.grid.iteration import Level
+from epidsl.numeric.grid.mesh import Axis, Mesh
+from epidsl.numeric.grid.problem import Problem
+from epidsl.numeric.system import Array
+
+_EVEN_SHARE = 0.3  # of the nodes, which keep the policy useful away from the path
+_MOST_LOPSIDED = 2.5
+_FEWEST_CELLS = 4
+_MOST_WIDENINGS = 10
+
+
+@dataclass(frozen=True)
+class Pressure:
+    """How much an end of an axis that the model does not impose may move the objective, relatively."""
+
+    regime: int
+    axis: int
+    end: int
+    effect: float
+
+
+def fitted_meshes(
+    problem: Problem, meshes: list[Mesh], solve: Callable[[list[Mesh], Level | None], Level], tol: float
+) -> tuple[list[Mesh], Level]:
+    """Meshes with as many cells as `meshes`, and the last of the pilot solutions that shaped them."""
+    cells = len(meshes[0].axes[0].nodes) - 1 if problem.kept else 0
+    pilot, fits, widenings = None, 0, 0
+    while fits < 2:
+        pilot = solve(meshes, pilot)
+        if pilot.traffic is None or not problem.kept or not np.isfinite(pilot.values).all():
+            break
+        pressed = [p for p in pressures(problem, pilot) if p.effect > 0.02 * tol]
+        pressed = [p for p in pressed if meshes[p.regime].axes[p.axis].ends[p.end] != "given"]
+        if pressed and widenings < _MOST_WIDENINGS:
+            meshes, fits, widenings = _widened(problem, meshes, pressed, cells), 0, widenings + 1
+        else:
+            meshes, fits = [_respaced(problem, pilot, k, cells) for k in range(len(meshes))], fits + 1
+    assert pilot is not None
+    return meshes, pilot
+
+
+def pressures(problem: Problem, level: Level) -> Iterator[Pressure]:
+    """The visits to the outermost cell, times the change of value across it."""
+    traffic = level.traffic
+    assert traffic is not None
+    for k, mesh in enumerate(level.meshes):
+        values, visits = (_shaped(level, k, flat) for flat in (level.values, traffic.visits))
+        for i, axis in enumerate(mesh.axes):
+            crossings = _shaped(level, k, traffic.crossings[:, i])
+            for end, (outer, inner) in enumerate(((0, 1), (-1, -2))):
+                jump = abs(values.take(outer, i + 1) - values.take(inner, i + 1))
+                if axis.ends[end] != "firm":
+                    weight = visits.take(outer, i + 1) + crossings.take(inner, i + 1)
+                elif end == 0 and axis.in_logs and _never_empties(problem, k, i):
+                    weight = crossings.take(
+                        inner, i + 1
+                    )  # the chain can step down to zero, but a path cannot
+                else:
+                    continue
+                yield Pressure(k, i, end, float((weight * jump).sum() / (traffic.size or 1.0)))
+
+
+def _never_empties(problem: Problem, regime: int, axis: int) -> bool:
+    i = problem.kept[axis]
+    return bool(problem.regimes[regime].probe.stays_positive[i] and problem.start[i] > 0)
+
+
+def _shaped(level: Level, regime: int, flat: Array) -> Array:
+    return level.tables(flat)[regime].reshape(len(flat), *level.meshes[regime].shape)
+
+
+def _widened(problem: Problem, meshes: list[Mesh], pressed: list[Pressure], cells: int) -> list[Mesh]:
+    """In every regime alike, since the process carries its state from one to the next."""
+    wider = []
+    for regime, mesh in zip(problem.regimes, meshes, strict=True):
+        axes = list(mesh.axes)
+        for i, end in {(pressure.axis, pressure.end) for pressure in pressed}:
+            axes[i] = _moved(axes[i], end, walls(problem, regime, problem.kept[i])).divided(cells)
+        wider.append(Mesh(tuple(axes)))
+    return wider
+
+
+def _moved(axis: Axis, end: int, limits: tuple[float, float]) -> Axis:
+    low, high, floor = axis.nodes[0], axis.nodes[-1], axis.floor
+    if end == 1 and axis.ends[1] == "movable":
+        high = min(10 * high if axis.in_logs else 2 * high - low, limits[1])
+    elif end == 0 and axis.in_logs and axis.ends[0] != "given":
+        low, floor = low * 1e-3, floor * 1e-3
+    elif end == 0 and axis.ends[0] == "movable":
+        low = max(2 * low - high, limits[0])
+    ends = "firm" if low == limits[0] else axis.ends[0], "firm" if high == limits[1] else axis.ends[1]
+    return replace(axis, nodes=np.array([low, high]), floor=floor, ends=ends)
+
+
+def _respaced(problem: Problem, pilot: Level, regime: int, cells: int) -> Mesh:
+    """A cell's error is its traffic times the value's curvature. Nodes go as the root of that."""
+    assert pilot.traffic is not None
+    axes, values = pilot.meshes[regime].axes, _shaped(pilot, regime, pilot.values)
+    needs = []
+    for i, axis in enumerate(axes):
+        along, traffic = (
+            np.moveaxis(table, i + 1, -1).reshape(-1, len(axis.nodes))
+            for table in (values, _shaped(pilot, regime, pilot.traffic.crossings[:, i]))
+        )
+        widths = np.diff(axis.positions)
+        bends = abs(np.diff(np.diff(along) / widths)) * (widths[1:] + widths[:-1]) / 2
+        errors = np.pad((traffic[:, 1:-1] * bends).sum(axis=0), 1, "edge")
+        needs.append(np.sqrt(errors[1:] + errors[:-1]))
+    totals = np.array([need.sum() for need in needs])
+    totals = np.maximum(totals, totals.max() / _MOST_LOPSIDED**2) + 1e-300
+    counts = np.maximum(np.round(cells * totals / np.exp(np.log(totals).mean())), _FEWEST_CELLS).astype(int)
+    starts = problem.start[problem.kept]
+    return Mesh(tuple(map(_spaced, axes, needs, counts, starts)))
+
+
+def _spaced(axis: Axis, need: Array, cells: int, start: float) -> Axis:
+    widths = np.diff(axis.positions)
+    density = _EVEN_SHARE / widths.sum() + (1 - _EVEN_SHARE) * need / (need.sum() or 1.0) / widths
+    for _ in range(2):
+        padded = np.log(np.pad(density, 1, "edge"))
+        density = np.exp(np.convolve(padded, [0.25, 0.5, 0.25], "valid"))
+    cumulative = np.append(0, np.cumsum(density * widths))
+    positions = np.interp(np.linspace(0, cumulative[-1], cells + 1), cumulative, axis.positions)
+    # On a node, the initial state's value has no interpolation error to disturb the extrapolation.
+    wanted = axis.position(np.array(start))
+    if 0 < (nearest := np.argmin(abs(positions - wanted))) < cells:
+        positions[nearest] = wanted
+    return axis.through(positions)

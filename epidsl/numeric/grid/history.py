@@ -1,0 +1,147 @@
+"""One history under a grid's policy: random switches happen on the dates given, and at no other."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import sympy
+
+from epidsl.model.expressions import shadow_symbol
+from epidsl.model.parts import State
+from epidsl.numeric.constraints import Breach, breaches
+from epidsl.numeric.continuous.piecewise import Piecewise
+from epidsl.numeric.continuous.trajectory import Trajectory
+from epidsl.numeric.discrete.run import Periods, select
+from epidsl.numeric.grid.courses import LOBATTO_NODES, Columns, Course, Flowing, Stepping
+from epidsl.numeric.grid.equations import Place
+from epidsl.numeric.grid.feedback import Feedback
+from epidsl.numeric.grid.stages import Calendar
+from epidsl.numeric.reports import Reporter, evaluate_reports
+from epidsl.numeric.switching import Event
+from epidsl.numeric.system import Array, Points, System
+
+_FAINT = 1e-8
+_STILL = 1e-4
+_MOST_DOUBLINGS = 16
+_PATIENCE = 4  # doublings granted to reports, once the objective needs no more
+
+
+class History:
+    """A course starts at t = 0 and after each event. Each is run out, so that its expected payoff is known."""
+
+    def __init__(self, feedback: Feedback, calendar: Calendar, events: Sequence[Event]) -> None:
+        self.feedback, self.problem, self.calendar = feedback, feedback.problem, calendar
+        problem, model = self.problem, self.problem.model
+        # Parameters that differ between regimes ride along as states, so that reports read the right value.
+        values = np.array([regime.probe.system.parameters for regime in problem.regimes])
+        changes = (values != values[0]).any(axis=0)
+        self._settings = values[:, changes].T
+        riders = [
+            State(name=p.name, source=p.source, initial=sympy.Float(p.value))
+            for p, c in zip(model.parameters, changes, strict=True)
+            if c
+        ]
+        steady = tuple(p for p, c in zip(model.parameters, changes, strict=True) if not c)
+        self.system = System(
+            replace(model, parameters=steady, states=(*model.states, *riders), regimes=(), switches=())
+        )
+
+        kind = Stepping if problem.is_discrete else Flowing
+        self.courses: list[Course] = [kind(feedback, calendar.dates, 0.0, 0, problem.start, 1.0)]
+        self._past: list[Columns] = []
+        self.is_complete = True
+        for date, switch in events:
+            course = self.courses[-1]
+            course.advance(date)
+            if course.t < date:
+                self.is_complete = False
+                break
+            self._past += course.parts
+            target = problem.index[switch.target]
+            self.courses.append(
+                kind(feedback, calendar.dates, date, target, course.after(switch), course.discount)
+            )
+            self._run_out(course, 0)
+        self._run_out(self.courses[-1], _PATIENCE)
+        self.is_complete &= all(course.parts or course.t == calendar.end for course in self.courses)
+        self.is_complete &= not calendar.is_finite or all(course.t == calendar.end for course in self.courses)
+
+    def columns(self) -> Columns | None:
+        last = self.courses[-1]
+        parts = [*self._past, *last.parts]
+        if parts and self.problem.is_discrete:
+            end = last.last_column(parts[-1].controls[:, -1:])
+            parts += [end] if self.calendar.is_finite else []
+        return Columns.joined(parts) if parts else None
+
+    def run(self) -> Trajectory | Periods:
+        columns, infinite = self.columns(), not self.calendar.is_finite
+        assert columns is not None
+        states = np.vstack([columns.states, self._settings[:, columns.regime]])
+        shadows = self._shadows(columns)
+        if self.problem.is_discrete:
+            points = Points(columns.t, columns.t, states, columns.controls, columns.discount, shadows)
+            rest = select(points, slice(-1, None)) if self._is_at_rest(columns) else None
+            return Periods(self.system, points, infinite, rest=rest)
+        count = len(LOBATTO_NODES)
+        edges = np.append(columns.t[::count], columns.t[-1])
+        rows = np.vstack(
+            [states, columns.controls, np.log(np.maximum(columns.discount, 1e-300)), *shadows.values()]
+        )
+        values = rows.T.reshape(len(edges) - 1, count, len(rows))
+        curves = Piecewise(edges, LOBATTO_NODES, values)
+        least, most, cuts = (
+            rows.min(axis=1)[:, None],
+            rows.max(axis=1)[:, None],
+            np.cumsum([len(states), len(columns.controls), 1]),
+        )
+        most[: len(states)] = np.inf
+
+        def sample(t: Array, side: Array) -> Points:
+            x, u, log_discount, slopes = np.split(np.clip(curves(t, side), least, most), cuts)
+            return Points(t, side, x, u, np.exp(log_discount[0]), dict(zip(shadows, slopes, strict=True)))
+
+        return Trajectory(self.system, edges, sample, infinite, accuracy=1e-5)
+
+    def worst_breach(self, run: Trajectory | Periods) -> Breach | None:
+        if isinstance(run, Periods):
+            return next(iter(run.breaches()), None)
+        columns = self.columns()
+        assert columns is not None
+        return next(iter(breaches(Reporter(run), run.sample(columns.t, columns.side))), None)
+
+    def _shadows(self, columns: Columns) -> dict[str, Array]:
+        """A slope along a conserved total is no shadow value of any one state in it, so those are left out."""
+        problem = self.problem
+        slopes = np.zeros_like(columns.states)
+        for regime in np.unique(columns.regime).tolist():
+            part = columns[here := columns.regime == regime]
+            found = self.feedback.slopes(regime, Place(part.t, part.side, part.states[problem.kept]))
+            slopes[np.ix_(problem.kept, here)] = problem.sign * found
+        implied = [i for i in problem.needed if i not in problem.kept]
+        unknown = {*implied, *np.array(problem.kept, int)[problem.spread[implied].any(axis=0)]}
+        states = enumerate(problem.model.states)
+        return {shadow_symbol(state.name).name: slopes[i] for i, state in states if i not in unknown}
+
+    def _run_out(self, course: Course, patience: int) -> None:
+        if self.calendar.is_finite:
+            course.advance(self.calendar.end)
+            return
+        end = max(course.t, self.calendar.end) + 20 * self.problem.quick_time
+        for _ in range(_MOST_DOUBLINGS):
+            course.advance(np.ceil(end) if self.problem.is_discrete else end)
+            if course.has_stopped:
+                return
+            has_faded = (course.discount if patience else course.weight) < _FAINT
+            if has_faded or self._is_at_rest(Columns.joined(course.parts)):
+                if not (patience and evaluate_reports(self.run(), 0.0).longer_run_may_help):
+                    return
+                patience -= 1
+            end *= 2
+
+    def _is_at_rest(self, columns: Columns) -> bool:
+        """Still over the last third, with nothing growing from a tiny seed."""
+        late = columns.states[:, np.searchsorted(columns.t, 2 * columns.t[-1] / 3) - 1 :]
+        sizes = abs(columns.states).max(axis=1)
+        is_growing = (abs(late[:, -1]) > 1.5 * abs(late[:, 0])) & (abs(late[:, -1]) > 1e-13 * sizes)
+        return bool((np.ptp(late, axis=1) <= _STILL * sizes).all() and not is_growing.any())

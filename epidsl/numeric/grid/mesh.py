@@ -1,0 +1,151 @@
+"""Axes, the meshes that they span, and interpolation on them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epidsl.numeric.system import Array
+
+Indices = NDArray[np.intp]
+Stencil = list[tuple[Indices, Array]]  # nodes and their weights
+# A `firm` end is one that the dynamics or a constraint never let a path cross. The grid itself imposes the
+# others: a `movable` one is moved if it matters, and a `given` one is the user's.
+End = Literal["firm", "movable", "given"]
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Differences and interpolation are linear in `position`, which is a log between `floor` and `ceiling`."""
+
+    nodes: Array
+    ends: tuple[End, End]
+    floor: float = math.inf
+    ceiling: float = 1.0
+
+    @property
+    def in_logs(self) -> bool:
+        return self.floor < math.inf
+
+    def position(self, x: Array) -> Array:
+        return np.arcsinh(x / self.floor) + x / self.ceiling if self.in_logs else x / self.ceiling
+
+    @cached_property
+    def positions(self) -> Array:
+        return self.position(self.nodes)
+
+    @cached_property
+    def stretch(self) -> Array:
+        """The slope of `position` at each node."""
+        return 1 / np.hypot(self.nodes, self.floor) + 1 / self.ceiling
+
+    def through(self, positions: Array) -> "Axis":
+        """The axis with these positions for nodes. Its ends stay exactly where they are."""
+        nodes = np.interp(positions, self.positions, self.nodes)
+        if self.in_logs:
+            # Position is convex in this variable, so Newton's method converges from any start.
+            log = np.interp(positions, self.positions, np.arcsinh(self.nodes / self.floor))
+            ratio = self.floor / self.ceiling
+            for _ in range(40):
+                log -= (log + ratio * np.sinh(log) - positions) / (1 + ratio * np.cosh(log))
+            nodes = self.floor * np.sinh(log)
+        nodes[[0, -1]] = self.nodes[[0, -1]]
+        return replace(self, nodes=nodes)
+
+    def divided(self, parts: int) -> "Axis":
+        """With every cell cut into equal parts."""
+        count = len(self.nodes)
+        return self.through(
+            np.interp(np.arange((count - 1) * parts + 1) / parts, np.arange(count), self.positions)
+        )
+
+    @cached_property
+    def _counts(self) -> Array:
+        return np.arange(len(self.nodes), dtype=float)
+
+    def locate(self, x: Array) -> tuple[Indices, Array]:
+        """The cell, and the fraction of the way across it. Beyond an end, and for NaN, an end serves."""
+        place = np.fmax(np.interp(self.position(x), self.positions, self._counts), 0)
+        cell = np.minimum(place.astype(np.intp), len(self.nodes) - 2)
+        return cell, place - cell
+
+    def linear(self, x: Array) -> Stencil:
+        cell, fraction = self.locate(x)
+        return [(cell, 1 - fraction), (cell + 1, fraction)]
+
+    def cubic(self, x: Array) -> Stencil:
+        first = np.clip(self.locate(x)[0] - 1, 0, len(self.nodes) - 4)
+        at = np.clip(self.position(x), self.positions[0], self.positions[-1])
+        near = [self.positions[first + k] for k in range(4)]
+        return [
+            (first + k, math.prod((at - near[j]) / (near[k] - near[j]) for j in range(4) if j != k))  # type: ignore[misc]
+            for k in range(4)
+        ]
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """A table on a mesh is flat, with the last axis running fastest."""
+
+    axes: tuple[Axis, ...]
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis.nodes) for axis in self.axes)
+
+    @cached_property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def strides(self) -> list[int]:
+        return [math.prod(self.shape[i + 1 :]) for i in range(len(self.shape))]
+
+    @cached_property
+    def points(self) -> Array:
+        """A row for each axis, and a column for each node."""
+        return np.array([self.on_nodes(i, axis.nodes) for i, axis in enumerate(self.axes)]).reshape(
+            -1, self.size
+        )
+
+    def on_nodes(self, i: int, along: Array) -> Array:
+        """The table that varies as `along` does on axis i, and not on the others."""
+        return np.broadcast_to(along.reshape(-1, *[1] * (len(self.shape) - i - 1)), self.shape).ravel()
+
+    def divided(self, parts: int) -> "Mesh":
+        return Mesh(tuple(axis.divided(parts) for axis in self.axes))
+
+    def stencil(self, x: Sequence[Array] | Array, cubic: bool = False) -> Stencil:
+        corners: Stencil = [(np.zeros((), np.intp), np.ones(()))]
+        for axis, stride, values in zip(self.axes, self.strides, x, strict=True):
+            along = [
+                (node * stride, weight) for node, weight in (axis.cubic if cubic else axis.linear)(values)
+            ]
+            corners = [(node + more, weight * share) for node, weight in corners for more, share in along]
+        return corners
+
+    def interpolate(self, table: Array, x: Sequence[Array] | Array) -> Array:
+        """Multilinear. `table` may have leading dimensions."""
+        return weighted(table, self.stencil(x))
+
+    def interpolate_smoothly(self, table: Array, x: Sequence[Array] | Array) -> Array:
+        """Cubic, but held within the values at the cell's corners, so that a cliff raises no false summit."""
+        corners = np.array([table[node] for node, _ in self.stencil(x)])
+        return np.clip(weighted(table, self.stencil(x, cubic=True)), corners.min(axis=0), corners.max(axis=0))
+
+    def slopes(self, table: Array) -> Array:
+        """Second-order derivatives in each state, a row each."""
+        shaped = table.reshape(self.shape)
+        rows = [
+            np.gradient(shaped, axis.positions, axis=i).ravel() * self.on_nodes(i, axis.stretch)
+            for i, axis in enumerate(self.axes)
+        ]
+        return np.array(rows).reshape(-1, self.size)
+
+
+def weighted(table: Array, stencil: Stencil) -> Array:
+    return sum((table.take(node, axis=-1) * weight for node, weight in stencil), np.zeros(()))

@@ -1,0 +1,157 @@
+"""From a solved grid and a run of its policy to the outcome that a user reads, with its evidence."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epidsl.model.diagnostics import Diagnostic
+from epidsl.numeric.continuous.trajectory import Trajectory
+from epidsl.numeric.discrete.run import Periods
+from epidsl.numeric.faults import first_fault
+from epidsl.numeric.grid.courses import Columns
+from epidsl.numeric.grid.equations import Place
+from epidsl.numeric.grid.fitting import pressures
+from epidsl.numeric.grid.history import History
+from epidsl.numeric.grid.iteration import Level
+from epidsl.numeric.grid.problem import Problem
+from epidsl.numeric.outcome import Check, Outcome, Status, status_of
+from epidsl.numeric.reports import evaluate_reports
+from epidsl.numeric.system import Points
+
+METHOD = "grid"
+
+_CLEAR_BREACH = 0.05
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Extrapolated values. `error` is that of the initial state's, relative to the objective's `size`."""
+
+    level: Level
+    traced: Level  # the finest whose traffic is known
+    size: float
+    error: float
+
+
+def early_failure(problem: Problem, pilot: Level, tol: float) -> tuple[Status, Diagnostic] | None:
+    """What a finer grid would not cure."""
+    model, probe = problem.model, problem.probe
+    assert model.objective is not None
+    zero, controls = np.zeros(1), [probe.controls_at(share)[:, None] for share in (0.5, 0.02, 0.98)]
+    faults = [
+        first_fault(probe.system, Points(zero, zero, problem.start[:, None], u, zero)) for u in controls
+    ]
+    if faults[0] and all(faults):
+        return "failed", faults[0]
+    if not np.isfinite(pilot.at_start(problem)):
+        return "failed", Diagnostic("the values on the grid overflow", model.source, "narrow it with --range")
+    if pilot.traffic and pilot.traffic.faded > tol:
+        hint = "discount more, make the payoff vanish in the long run, or give a finite horizon"
+        return "unbounded", Diagnostic(
+            "the objective diverges: its payoff never fades", model.objective.source, hint
+        )
+    return None
+
+
+def outcome_of(history: History, estimate: Estimate, tol: float) -> Outcome:
+    problem, level = history.problem, estimate.level
+    model, columns = problem.model, history.columns()
+    outcome = Outcome(model=model, status="failed", method=METHOD, agent=problem.agent)
+    if columns is None or not history.is_complete:
+        message = f"the grid's policy could not be followed past t = {min(c.t for c in history.courses):.6g}"
+        return replace(outcome, reason=Diagnostic(message, model.source, "widen the grid with --range"))
+    if runaway := _runaway(history, columns):
+        return replace(outcome, status="unbounded", reason=runaway)
+    run = history.run()
+    checks = _checks(history, run, estimate, tol)
+    status, reason = status_of(checks, model.source)
+    breach = history.worst_breach(run)
+    if breach and breach.relative > _CLEAR_BREACH and not history.feedback.is_feasible(0, _start(problem))[0]:
+        message = f"no policy on the grid keeps the constraints: under the best one, {breach}"
+        hint = "loosen the constraint, or widen the controls' bounds"
+        return replace(
+            outcome, status="infeasible", reason=Diagnostic(message, breach.constraint.source, hint)
+        )
+    objective = problem.sign * history.courses[0].expected + 0.0
+    reports = evaluate_reports(run, objective)
+    dates = np.union1d(history.calendar.dates, [course.began for course in history.courses])
+    entries = np.flatnonzero(np.diff(columns.regime, prepend=-1))
+    times = run.points.t if isinstance(run, Periods) else run.output_times(dates)
+    return replace(
+        outcome,
+        status=status,
+        reason=reason,
+        objective=objective,
+        t=times,
+        paths=run.paths(times),
+        reports=reports.values,
+        checks=checks,
+        warnings=tuple(reports.warnings),
+        details={
+            "grid": " x ".join(
+                f"{n} {name}" for n, name in zip(level.meshes[0].shape, problem.names, strict=True)
+            ),
+            "nodes": level.values.size,
+            "tolerance": tol,
+            "grid_value": problem.sign * level.at_start(problem),
+        },
+        sampler=run.paths,
+        feedback=history.feedback,
+        spells=tuple((float(columns.t[k]), int(columns.regime[k])) for k in entries),
+    )
+
+
+def _start(problem: Problem) -> Place:
+    return Place(0.0, 0.0, problem.start[problem.kept, None])
+
+
+def _checks(history: History, run: Trajectory | Periods, estimate: Estimate, tol: float) -> dict[str, Check]:
+    """The first two share the tolerance, since the objective can be off by their sum."""
+    problem, level, size = history.problem, estimate.level, estimate.size
+    finer = "this is the finest grid that is affordable; loosen --tol, or narrow the grid with --range"
+    gap = max(abs(course.expected - course.promised) / max(size, course.size) for course in history.courses)
+    breach = history.worst_breach(run)
+    broken = max(breach.relative if breach else 0.0, 0.0)
+    # Under random switches one history cannot show that all of them keep the constraints.
+    charged = (
+        abs(level.at_start(problem, level.penalties)) / size
+        if any(r.random for r in problem.regimes)
+        else 0.0
+    )
+    effect, advice = np.nan, ""
+    if estimate.traced.traffic:
+        pressed = max(pressures(problem, estimate.traced), key=lambda pressure: pressure.effect, default=None)
+        effect = pressed.effect if pressed else 0.0
+        if pressed:
+            name, end = problem.names[pressed.axis], ("lower", "upper")[pressed.end]
+            advice = f"{name} presses on the {end} end of its axis; widen it with --range {name}=LOW:HIGH"
+    return {
+        "domain": Check("the ends of the grid do not move the value", effect, tol / 2, advice),
+        "refinement": Check("a finer grid gives the same value", estimate.error, tol / 2, finer),
+        "objective": Check(
+            "the policy, run on the true dynamics, earns the grid's value", gap, tol / 2, finer
+        ),
+        "constraints": Check(
+            "the policy keeps the constraints",
+            max(broken, charged),
+            tol,
+            f"{breach}; {finer}" if broken > tol else finer,
+        ),
+        "iteration": Check(
+            "policy iteration has converged", level.unsettled, tol, "bound the controls more tightly"
+        ),
+    }
+
+
+def _runaway(history: History, columns: Columns) -> Diagnostic | None:
+    problem = history.problem
+    for regime in np.unique(columns.regime).tolist():
+        part = columns[(columns.regime == regime) & (columns.discount > 1e-3)]
+        at = Place(part.t, part.side, part.states[problem.kept])
+        if (j := history.feedback.choosers[regime].runs_away(at, part.controls)) is not None:
+            control = problem.model.controls[j]
+            message = f"the objective improves without limit as {control.name} is pushed further"
+            return Diagnostic(
+                message, control.source, "bound it, give it a cost, or bound the states that it moves"
+            )
+    return None

@@ -1,0 +1,109 @@
+"""Solving on ever finer grids, until the extrapolated value and the policy's own payoff agree."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from epidsl.model.model import Agent, Model
+from epidsl.numeric.grid import scope
+from epidsl.numeric.grid.domain import Ranges, first_meshes
+from epidsl.numeric.grid.feedback import Feedback
+from epidsl.numeric.grid.fitting import fitted_meshes
+from epidsl.numeric.grid.history import History
+from epidsl.numeric.grid.iteration import Level, solve_level
+from epidsl.numeric.grid.mesh import Mesh
+from epidsl.numeric.grid.problem import Problem
+from epidsl.numeric.grid.results import METHOD, Estimate, early_failure, outcome_of
+from epidsl.numeric.grid.stages import Calendar
+from epidsl.numeric.neighbours import broken_from_the_start
+from epidsl.numeric.outcome import Outcome, Progress
+from epidsl.numeric.phases import with_dated_regimes
+from epidsl.numeric.switching import Event, random_switches
+
+# Refining goes past the tolerance while it costs little, since a policy is less accurate than its value.
+_FREE_WORK = 2e4
+_CHEAP_WORK = 4e5
+_AMPLE = 1e-3  # of the tolerance
+
+
+@np.errstate(all="ignore")
+def solve_on_grid(
+    model: Model, agent: Agent, tol: float, ranges: Ranges, events: Sequence[Event], progress: Progress
+) -> Outcome:
+    scope.require_recursive(model)
+    # A limit that changes on a known date binds the state of that date, as it does for the other methods.
+    is_dated = model.clock == "discrete" and model.constraints and not random_switches(model)
+    problem = Problem(with_dated_regimes(model) if is_dated else model, agent)
+    calendar = Calendar(problem)
+    scope.require_solvable(problem, calendar, ranges)
+    nothing = Outcome(model=model, status="infeasible", method=METHOD, agent=agent)
+    if broken := broken_from_the_start(problem.probe.system):
+        return replace(nothing, reason=broken)
+
+    def solve(meshes: list[Mesh], near: Level | None, parts: int = 2) -> Level:
+        fine = [mesh.divided(parts) for mesh in meshes]
+        progress(f"grid of {sum(mesh.size for mesh in fine):,} nodes")
+        return solve_level(problem, fine, calendar.stages(parts), parts, tol, near)
+
+    def work(parts: int) -> float:
+        sizes = [math.prod((count - 1) * parts + 1 for count in mesh.shape) for mesh in meshes]
+        return scope.work(problem, calendar, sizes, parts)
+
+    def levels() -> Iterator[Level]:
+        level, parts = pilot, 1
+        while True:
+            yield (level := solve(meshes, level, parts))
+            parts *= 2
+
+    first = first_meshes(problem, scope.first_cells(problem, calendar), ranges)
+    meshes, pilot = fitted_meshes(problem, first, solve, tol)
+    if failure := early_failure(problem, pilot, tol):
+        return replace(nothing, status=failure[0], reason=failure[1])
+    outcome, parts = nothing, scope.FEWEST_PARTS
+    for estimate in _estimates(problem, levels(), pilot):
+        parts *= 2
+        is_exact = not problem.kept and (problem.is_discrete or calendar.count(1) == 1)
+        is_last = work(parts) > scope.MOST_WORK or is_exact
+        is_worthwhile = work(parts) <= (_CHEAP_WORK if estimate.error > _AMPLE * tol else _FREE_WORK)
+        if not is_last and (is_worthwhile or estimate.error > tol / 2):
+            continue
+        progress("running the policy")
+        nodes = estimate.level.values.size
+        precision = 1e-6 if problem.is_discrete or nodes < _FREE_WORK else 0.01 * math.sqrt(tol)
+        outcome = outcome_of(
+            History(Feedback(problem, estimate.level, precision), calendar, events), estimate, tol
+        )
+        curable = (
+            outcome.checks[name].passed for name in ("objective", "constraints") if name in outcome.checks
+        )
+        if is_last or all(curable):
+            break
+    return outcome
+
+
+def _estimates(problem: Problem, levels: Iterator[Level], traced: Level) -> Iterator[Estimate]:
+    """From the third level on. `traced` is the finest level whose traffic is known."""
+    coarse, middle = next(levels), next(levels)
+    earlier_gap = 0.0
+    for fine in levels:
+        traced = next(level for level in (fine, middle, coarse, traced) if level.traffic or level is traced)
+        first, second = np.diff([level.at_start(problem) for level in (coarse, middle, fine)])
+        # Halving the cells halves the error of upwinding. That of interpolation falls fourfold, but only
+        # once a period moves the state by a cell or more.
+        ratio = float(np.clip(np.nan_to_num(first / second, nan=4), 2, 4)) if problem.is_discrete else 2.0
+        best = fine.extrapolated(middle, 1 / (ratio - 1))
+        if problem.is_discrete:
+            gap = _discrete_gap(first, second, ratio)
+        else:
+            gap = abs(2 * second - first)
+        size = max(traced.traffic.size if traced.traffic else 0.0, abs(best.at_start(problem))) or 1.0
+        # Two extrapolations can agree by chance, but not three.
+        yield Estimate(best, traced, size, max(gap, earlier_gap / 8) / size)
+        coarse, middle, earlier_gap = middle, fine, gap
+
+
+def _discrete_gap(first: float, second: float, ratio: float) -> float:
+    """The observed ratio is fitted to these very values, so the whole correction counts as uncertain."""
+    return max(abs(second) / (ratio - 1), abs(second - (first - second) / (ratio - 1)))

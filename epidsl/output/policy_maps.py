@@ -1,0 +1,131 @@
+"""The policy and the value over the states, with the path on them: curves for one state, heat maps for more."""
+
+import textwrap
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from epidsl.numeric.outcome import Outcome
+from epidsl.numeric.system import Array
+from epidsl.output.feedback import Functions, Map
+from epidsl.output.plots import COLOURS, DASHES, literal
+
+_PANEL_INCHES = (4.2, 3.3)
+_POINTS = (0, 400, 140, 140)  # along each axis drawn, by dimension
+_MARGIN = 0.5  # of the path's own range, on each side of it
+_PATH_COLOUR = "#D55E00"
+
+
+def draw_maps(figure: Figure, outcome: Outcome, functions: Functions) -> None:
+    """At t = 0. Of three states, the one that moves least is held at its initial value."""
+    problem = functions.problem
+    drawn = sorted(
+        np.argsort([-np.ptp(outcome.paths[name]) for name in problem.names], kind="stable")[:2].tolist()
+    )
+    if len(problem.names) == 3 and (
+        seeds := [k for k, a in enumerate(functions.feedback.meshes[0].axes) if a.in_logs]
+    ):
+        drawn = sorted({seeds[0], next(k for k in range(3) if k != seeds[0])})
+    maps = [functions.map(k, _axes(outcome, functions, k, drawn)) for k in range(len(problem.regimes))]
+    names = [problem.names[k] for k in drawn]
+    controls = [control.name for control in outcome.model.controls]
+    rows, columns = len(maps) if len(drawn) > 1 else 1, len(controls) + 1
+    figure.set_size_inches(max(columns, 1.5) * _PANEL_INCHES[0], rows * _PANEL_INCHES[1] + 0.5)
+    figure.set_layout_engine("constrained")
+    panels = figure.subplots(rows, columns, squeeze=False)
+    for column, control in enumerate([*controls, None]):
+        tables = [found.value if control is None else found.policy[control] for found in maps]
+        for k, (found, table) in enumerate(zip(maps, tables, strict=True)):
+            axes, regime = panels[k % rows, column], problem.regimes[k].name
+            if len(drawn) == 1:
+                style = {"color": COLOURS[2 * k % len(COLOURS)], "linestyle": DASHES[k % len(DASHES)]}
+                axes.plot(found.states[names[0]], table, label=literal(regime), **style)  # type: ignore[arg-type]
+            else:
+                _draw_heat(axes, found, names, table, tables)
+            _draw_path(axes, outcome, functions, k, names, control)
+            title = _label(outcome, control) + (f", {regime}" if regime and len(drawn) > 1 else "")
+            axes.set_title(literal(textwrap.fill(title, 44)), fontsize="medium")
+            axes.set_xlabel(literal(_label(outcome, names[0])))
+            axes.set_ylabel(literal(_label(outcome, names[1]) if len(drawn) > 1 else control or "value"))
+    panels[0, 0].legend(fontsize="small", framealpha=0.8)
+
+    notes = [f"{name} = {outcome.paths[name][0]:.3g}" for name in problem.names if name not in names]
+    notes += ["t = 0"] * (len(functions.feedback.stages) > 1) + [outcome.status] * (
+        outcome.status != "solved"
+    )
+    title = (outcome.model.title or Path(outcome.model.source.file).name) + (
+        f" ({', '.join(notes)})" if notes else ""
+    )
+    figure.suptitle(literal(textwrap.fill(title, int(10 * figure.get_figwidth()))))
+
+
+def _axes(outcome: Outcome, functions: Functions, regime: int, drawn: list[int]) -> list[Array]:
+    """Around the path, or all of a range that the user gave."""
+    axes = []
+    for k, axis in enumerate(functions.feedback.meshes[regime].axes):
+        path, (low, high) = outcome.paths[functions.problem.names[k]], axis.nodes[[0, -1]]
+        margin = _MARGIN * (np.ptp(path) or abs(path[0]) or high - low)
+        if "given" not in axis.ends and path.min() - margin < high:
+            is_share = functions.problem.probe.is_compartment[functions.problem.kept[k]]
+            reach = 2 * margin if is_share else margin
+            low, high = (low if is_share else max(low, path.min() - margin)), min(high, path.max() + reach)
+            high = min(high, _last_sensible(functions, regime, k, path))
+        axes.append(
+            np.linspace(low, high, _POINTS[len(functions.problem.names)])
+            if k in drawn
+            else path[:1].clip(low, high)
+        )
+    return axes
+
+
+def _last_sensible(functions: Functions, regime: int, k: int, path: Array) -> float:
+    """A state that rises to a limit whatever the controls, like a share ever infected, means nothing above it."""
+    problem = functions.problem
+    if len(problem.kept) > 1:
+        return np.inf
+    probe, above = problem.regimes[regime].probe, problem.all_states(np.array([[1.01 * path.max()]]))
+    drifts = [
+        probe.values(probe.laws, above, probe.controls_at(share))[problem.kept[k], 0]
+        for share in (0.02, 0.98)
+    ]
+    return float(path.max()) if max(drifts) < 0 and path[-1] > path[0] else np.inf
+
+
+def _draw_heat(axes: Axes, found: Map, names: list[str], table: Array, alike: list[Array]) -> None:
+    across, up = (found.states[name] for name in names)
+    every = np.ma.masked_invalid(np.concatenate([other.ravel() for other in alike])).compressed()
+    low, high = (every.min(), every.max()) if len(every) else (0, 1)
+    heat = np.ma.masked_invalid(table.reshape(len(across), len(up)).T)
+    image = axes.pcolormesh(
+        across, up, heat, cmap="Blues", vmin=low, vmax=max(high, low + 1e-9), rasterized=True
+    )
+    axes.set_facecolor("0.8")
+    axes.figure.colorbar(image, ax=axes)
+
+
+def _draw_path(
+    axes: Axes, outcome: Outcome, functions: Functions, regime: int, names: list[str], control: str | None
+) -> None:
+    """The part of the run that is spent in this regime."""
+    dates, regimes = np.array(outcome.spells).T
+    here = regimes[np.searchsorted(dates, outcome.t, "right") - 1] == regime
+    if not here.any():
+        return
+    across = np.where(here, outcome.paths[names[0]], np.nan)
+    if len(names) > 1 or control is not None:
+        up = outcome.paths[names[1] if len(names) > 1 else control or ""]
+    else:
+        nodes = functions.feedback.meshes[regime].axes[0].nodes
+        up = functions.map(regime, [outcome.paths[names[0]].clip(nodes[0], nodes[-1])]).value
+    look = {"linewidth": 2.0} if len(names) > 1 else {"linewidth": 6.0, "alpha": 0.3}
+    axes.plot(across, up, color=_PATH_COLOUR, label="path" if here[0] else None, **look)  # type: ignore[arg-type]
+    if here[0]:
+        axes.plot(across[0], up[0], "o", color=_PATH_COLOUR, clip_on=False, label="start")
+
+
+def _label(outcome: Outcome, name: str | None) -> str:
+    parts = (*outcome.model.controls, *outcome.model.states)
+    description = next((part.description for part in parts if part.name == name), "")
+    return "value" if name is None else f"{name}: {description}" if description else name

@@ -22,7 +22,8 @@ def calibrated(model: Model) -> Model:
 
     from epidsl.numeric.steady.targets import calibrated_values
 
-    return model.set(calibrated_values(model.editor.free(model) if model.objective else model))
+    values = calibrated_values(model.editor.free(model) if model.objective else model)
+    return replace(model.set(values), warnings=model.warnings)
 
 
 def _started(model: Model, agent: Agent) -> Model:
@@ -51,7 +52,7 @@ def _started(model: Model, agent: Agent) -> Model:
         if not _is_scale_free(found, list(weights))
         for state in [s for s in waiting if s.name in weights and stand_in(s, model) is None][:1]
     ]
-    return replace(started, warnings=(*started.warnings, *warnings))
+    return replace(started, warnings=(*model.warnings, *warnings))
 
 
 def _is_scale_free(found: "SteadyStates", names: list[str]) -> bool:

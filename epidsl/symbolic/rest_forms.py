@@ -43,8 +43,13 @@ class AtPoint:
             lambda node: node.is_Pow and node.base == 0, lambda node: 0 if self.value(node.exp) > 0 else node
         )
 
+    def imbalance(self, expr: sympy.Expr) -> float:
+        """From 0 where the terms of `expr` cancel, to 1."""
+        terms = [self.value(term) for term in sympy.Add.make_args(expr)]
+        return abs(sum(terms)) / (sum(map(abs, terms)) or 1)
+
     def agrees(self, expr: sympy.Expr, value: float) -> bool:
-        return math.isclose(self.value(expr), value, rel_tol=1e-7, abs_tol=1e-13)
+        return math.isclose(self.value(expr), value, rel_tol=1e-7, abs_tol=0 if value else 1e-13)
 
     def _branch(self, node: sympy.Expr) -> sympy.Expr:
         if isinstance(node, If):
@@ -84,7 +89,7 @@ def _eliminations(
     def vanishing_factor(expr: sympy.Expr) -> sympy.Expr:
         factors = sympy.Mul.make_args(sympy.factor_terms(expr))
         moving = (factor for factor in factors if factor.free_symbols & unknowns)
-        return min(moving, key=lambda factor: abs(point.value(factor)), default=sympy.S.Zero)
+        return min(moving, key=point.imbalance, default=sympy.S.Zero)
 
     while usable := [
         e for e in pending if e not in stuck and e.free_symbols & unknowns and size(e) <= _LARGEST_EQUATION

@@ -25,6 +25,21 @@ class Cases:
         )
         self.batch = Batch.joined([self._faces(self._corner(choice)) for choice in self._choices()])
 
+    def refitted(self, batch: Batch) -> Batch:
+        """Points whose controls have changed case, with the states that then drain emptied, or refilled."""
+        equations, x = self.equations, self.equations.states
+        floor, size = equations.lower[x], equations.size[x]
+        points = [batch[:0]]
+        for row in range(len(batch)):
+            point = batch[[row]]
+            was_empty = self.can_empty & ~point.free[:, x]
+            point.free[:, x] |= was_empty
+            point.z[:, x] = np.where(was_empty, floor + 0.01 * size, point.z[:, x])
+            drains = self.can_empty & (equations.motion(point.z) < 0) & (point.z[:, x] - floor < 1e-3 * size)
+            faces = self._closed(point, np.concatenate([was_empty, was_empty | drains]))
+            points.append(self._emptied(point, np.unique(faces, axis=0)))
+        return Batch.joined(points)
+
     def _choices(self) -> list[tuple[int, ...]]:
         """For each control -1, 0 or 1 (floor, between, ceiling); for each constraint, whether it binds."""
         equations, region = self.equations, self.equations.region

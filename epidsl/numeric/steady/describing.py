@@ -10,7 +10,8 @@ from epidsl.model.expressions import Discounted
 from epidsl.numeric.steady.distinct import Root
 from epidsl.numeric.steady.equations import RestEquations
 from epidsl.numeric.steady.linearisation import linearise
-from epidsl.numeric.steady.newton import NEARLY_ZERO, Batch
+from epidsl.numeric.steady.newton import NEARLY_ZERO, Batch, Newton
+from epidsl.numeric.steady.pricing import Pricing
 from epidsl.numeric.steady.results import Kind, RestPoint
 from epidsl.numeric.steady.roots import RootSearch
 from epidsl.numeric.system import Array
@@ -78,7 +79,7 @@ def _slopes(equations: RestEquations) -> dict[str, sympy.Expr]:
 
 def _known(values: dict[str, float]) -> dict[str, float]:
     return {
-        name: float(value) if abs(value) > 1e-25 else 0.0
+        name: float(value) if abs(value) > 1e-60 else 0.0
         for name, value in values.items()
         if np.isfinite(value)
     }
@@ -100,15 +101,16 @@ def _welfare(equations: RestEquations, left_out: set[str]) -> dict[str, sympy.Ex
 
 def _with_prices(equations: RestEquations, states: Array) -> Array:
     """NaN stands for the shadow values where they are not finite and unique."""
-    search, adjoints = RootSearch(equations), equations.adjoints
+    newton, adjoints = Newton(equations), equations.adjoints
+    pricing = Pricing(newton)
     z = np.zeros((len(states), equations.count))
     z[:, equations.states] = states
     unknown = np.zeros(z.shape, bool)
     unknown[:, adjoints] = True
-    batch, solved = search.newton.solve(search.priced(Batch(z, unknown, unknown)))
+    batch, solved = pricing.solve(pricing.fitted(Batch(z, unknown, unknown)))
     slopes = np.nan_to_num(equations(z)[1][:, adjoints[:, None], adjoints])
     solved &= np.linalg.slogdet(slopes)[0] != 0
-    batch.z[(abs(batch.z) < 1e-11 * search.newton.size) & unknown] = 0
+    batch.z[(abs(batch.z) < 1e-13 * newton.size) & unknown] = 0
     batch.z[np.ix_(~solved, equations.prices)] = np.nan
     return batch.z
 

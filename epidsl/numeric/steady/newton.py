@@ -28,7 +28,7 @@ class Batch:
     def __len__(self) -> int:
         return len(self.z)
 
-    def __getitem__(self, rows: np.ndarray | list[int]) -> "Batch":
+    def __getitem__(self, rows: np.ndarray | list[int] | slice) -> "Batch":
         return Batch(self.z[rows], self.free[rows], self.enforced[rows])
 
     @staticmethod

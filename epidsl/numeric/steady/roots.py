@@ -11,7 +11,8 @@ from epidsl.numeric.continuous.probing import Mask
 from epidsl.numeric.steady.cases import Cases
 from epidsl.numeric.steady.distinct import DistinctRoots, Root
 from epidsl.numeric.steady.equations import RestEquations
-from epidsl.numeric.steady.newton import NEARLY_ZERO, Batch, Newton, least_step
+from epidsl.numeric.steady.newton import NEARLY_ZERO, Batch, Newton
+from epidsl.numeric.steady.pricing import Pricing
 from epidsl.numeric.steady.reproduction import wholly_susceptible
 
 _SLACK = 1e-9
@@ -26,9 +27,9 @@ class RootSearch:
         self.cases = Cases(equations, self._random)
         self._anchor = wholly_susceptible(equations.model, equations.region.probe.start)
         self._found = DistinctRoots(self.newton, self._anchor)
+        self.pricing = Pricing(self.newton)
         self.starts = 0
         self.is_settled = False
-        self._has_price_sizes = False
 
     def run(self, rounds: int = _MOST_ROUNDS) -> list[Root]:
         equations, cases = self.equations, self.cases.batch
@@ -38,7 +39,7 @@ class RootSearch:
             origin = np.repeat(np.arange(len(cases)), each)
             starts = self._sampled(cases[origin], anchored=np.arange(len(origin)) % each < 2)
             at_rest, reached = self._brought_to_rest(starts)
-            is_new = self._found.add(self._optimal(self.priced(at_rest[reached])))
+            is_new = self._found.add(self._optimal(self.pricing.fitted(at_rest[reached])))
             if done and not is_new and (self._found.roots or done > 2):
                 self.is_settled = True
                 break
@@ -79,34 +80,11 @@ class RootSearch:
         ended, reached = self.newton.solve(Batch(starts.z, free, enforced), tolerance=1e-4)
         return Batch(ended.z, starts.free, starts.enforced), reached
 
-    def priced(self, batch: Batch) -> Batch:
-        """With the shadow values and multipliers that fit best. The conditions are linear in them."""
-        equations, prices, z = self.equations, self.equations.prices, batch.z.copy()
-        if not (len(prices) and len(batch)):
-            return batch
-        rows = np.concatenate([equations.controls, equations.adjoints])
-        residuals, slopes = equations(z)
-        slopes = np.nan_to_num(slopes[:, rows[:, None], prices], posinf=0, neginf=0)
-        slopes *= batch.enforced[:, rows, None] & batch.free[:, None, prices]
-        units = np.ones(len(prices))
-        units[: len(equations.states)] = 1 / equations.size[equations.states]
-        weights = abs(slopes * units).max(axis=2)
-        weights = np.divide(1, weights, out=np.zeros_like(weights), where=weights > 1e-60)
-        slopes *= weights[:, :, None] * units
-        z[:, prices] += units * least_step(slopes, np.nan_to_num(residuals[:, rows]) * weights, damping=0)
-        z[:, prices] = np.where(batch.free[:, prices], z[:, prices], 0)
-        if not self._has_price_sizes:
-            worth = abs(z[:, prices] / units).max(axis=1)
-            worth = worth[np.isfinite(worth) & (worth > 1e-60)]
-            self.newton.size[prices] = units * (1e-3 * np.quantile(worth, 0.25) if len(worth) else 1)
-            self._has_price_sizes = True
-        return Batch(z, batch.free, batch.enforced)
-
     def _optimal(self, batch: Batch) -> Batch:
         """The valid roots reached from `batch`, changing case where a root shows that its own is wrong."""
         found = []
         for _ in range(3 if self.cases.is_complete else _MOST_PIVOTS):
-            ended, solved = self.newton.solve(batch)
+            ended, solved = self.pricing.solve(batch)
             valid = solved & self.is_valid(ended)
             found.append(ended[valid])
             batch = self._next_cases(ended[~valid], solved[~valid])
@@ -165,4 +143,4 @@ class RootSearch:
         changed = free != batch.free
         following = Batch(z, free, np.where(changed, free, batch.enforced))[changed.any(axis=1)]
         _, unlike = np.unique(following.free, axis=0, return_index=True)
-        return Batch.joined([shared, following[unlike[:40]]])
+        return Batch.joined([shared, self.cases.refitted(following[unlike[:30]])])

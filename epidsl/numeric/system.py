@@ -1,5 +1,6 @@
 """A model's variables as CasADi symbols, and its expressions as functions of many points at once."""
 
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,6 +17,8 @@ from epidsl.model.parts import Control, State
 from epidsl.numeric.lowering import Lowering
 
 Array = NDArray[np.float64]
+
+_LARGEST_BATCH = 256
 _Built = TypeVar("_Built")
 
 
@@ -38,18 +41,20 @@ def call_at_columns(function: ca.Function, *inputs: Array | float) -> list[Array
     """Evaluate `function`, whose outputs are dense, at each column; a vector input serves every column."""
     count = max(np.shape(value)[1] for value in inputs if np.ndim(value) == 2)
     outputs = [np.empty((count, function.nnz_out(i))) for i in range(function.n_out())]
+    rows = [
+        np.broadcast_to(np.transpose(value), (count, function.nnz_in(i))) for i, value in enumerate(inputs)
+    ]
     if count:
-        # Going through DM costs far more than the evaluation itself.
-        buffer, run = (function.map(count) if count > 1 else function).buffer()
-        columns = [
-            np.array(np.broadcast_to(np.transpose(value), (count, function.nnz_in(i))), float, order="C")
-            for i, value in enumerate(inputs)
-        ]
-        for i, value in enumerate(columns):
-            buffer.set_arg(i, value.data)
-        for i, output in enumerate(outputs):
-            buffer.set_res(i, output.data)
-        run()
+        # Going through DM costs far more than the evaluation itself, and so does mapping over a great many.
+        batch = math.ceil(count / math.ceil(count / _LARGEST_BATCH))
+        buffer, run = function.map(batch).buffer()
+        for first in (*range(0, count - batch, batch), count - batch):
+            columns = [np.array(value[first : first + batch], float, order="C") for value in rows]
+            for i, value in enumerate(columns):
+                buffer.set_arg(i, value.data)
+            for i, output in enumerate(outputs):
+                buffer.set_res(i, output[first : first + batch].data)
+            run()
     return [output.T for output in outputs]
 
 

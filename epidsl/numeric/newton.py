@@ -15,9 +15,10 @@ from numpy.typing import NDArray
 
 from epidsl.numeric.system import Array
 
-_CONVERGED = 1e-10
+_CONVERGED = 1e-9
 _ROUNDING = 1e-6  # a correction this small that cannot be reduced is noise in the equations
 _SHORTEST_STEP = 1e-3
+_MOST_TRIALS = 25  # of steps with one Jacobian
 _WORTH_REUSING = 0.2  # a Jacobian is kept while it shrinks each correction by this factor
 _ROOM_KEPT = 0.01  # of the distance to a bound, in one step
 
@@ -97,7 +98,9 @@ def find_root(equations: Equations, guess: Array, most_jacobians: int = 40) -> A
         scale = equations.scale(z)
         factors = BandedLU(equations.jacobian(z), scale)
         step, is_fresh = -factors.solve(residual), True
-        while np.isfinite(largest := abs(step / scale).max()):
+        for _ in range(_MOST_TRIALS):
+            if not (largest := abs(step / scale).max()) < 1e100:
+                return None
             if largest <= _CONVERGED:
                 return np.clip(z + step, *equations.bounds)
             moved = _within(z, share * step, *equations.bounds)
@@ -109,14 +112,12 @@ def find_root(equations: Equations, guess: Array, most_jacobians: int = 40) -> A
                 is_reusable, share = share == 1 and shrinkage < _WORTH_REUSING, min(1.0, 3 * share)
                 if not is_reusable:
                     break
+            elif largest <= (_ROUNDING if is_fresh else 0.1 * _ROUNDING):
+                return z
             elif not is_fresh:
                 break
-            elif largest <= _ROUNDING:
-                return z
             elif (share := share / 2) < _SHORTEST_STEP:
                 return None
-        else:
-            return None
         del factors  # or two large bands would be held at once
     return None
 
@@ -152,9 +153,9 @@ class _Shifted:
 
 
 def find_root_by_blending(equations: Equations, guess: Array) -> Array | None:
-    """Continuation from the equations less their residual at `guess`, which `guess` solves, to the true ones."""
+    """Continuation from the equations less their residual at `guess` to the true ones."""
     miss = equations.residual(guess)
-    return follow(lambda share, z: find_root(_Shifted(equations, (1 - share) * miss), z, 10), guess)
+    return follow(lambda share, z: find_root(_Shifted(equations, (1 - share) * miss), z, 8), guess, 16)
 
 
 def complementary(a: ca.SX, b: ca.SX, slack: ca.SX) -> ca.SX:

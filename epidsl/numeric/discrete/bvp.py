@@ -2,47 +2,60 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from epidsl.numeric.discrete.direct import Direct
 from epidsl.numeric.discrete.path import Path, Tail
+from epidsl.numeric.discrete.shadows import with_swept_shadows
 from epidsl.numeric.discrete.stacked import Stacked
 from epidsl.numeric.discrete.stages import Stages
 from epidsl.numeric.newton import find_root, find_root_by_blending, follow
 
 _WIDEST_SLACK, _NARROWEST_SLACK = 1e-1, 1e-12
+_PATIENCE = 600_000  # unknowns, summed over the solves that failed
 
 
 class BoundaryValue:
     def __init__(self, direct: Direct) -> None:
         self.direct, self.starts, self.problem = direct, direct.starts, direct.problem
         self.stages = Stages(self.starts)
+        self._wasted = 0.0
 
     def solutions(self, end: int, tail: Tail | None) -> list[Path]:
-        """The distinct solutions from cold starts, best first, or else the first that continuation finds."""
+        """The distinct solutions from cold starts, best first, or else one from continuation."""
+        self._wasted = 0.0
         guesses = [guess.ending_in(tail) for guess in self.starts.guesses(end)]
         rest = self._long_run(guesses, tail) if tail else None
-        if rest is not None:
-            settled = replace(rest.stretched(end), first=0)
-            priced = [replace(guess, prices=settled.prices) for guess in guesses]
-            guesses = [settled.starting_from(self.problem.probe.start), *priced]
-        cold = [self.solve(guess) for guess in guesses[:3]]
-        if found := self.starts.distinct(filter(None, cold)):
-            return found
+        settled = rest and replace(rest.stretched(end), first=0)
+        # A stock like capital is only worth what the policy makes of it, which a constant policy does not show.
+        swept = ~self.problem.probe.can_grow_steadily[:, None]
+        guesses = [
+            with_swept_shadows(self.problem, replace(guess, prices=settled.prices if settled else {}), swept)
+            for guess in guesses
+        ]
+        if settled:
+            guesses.insert(0, settled.starting_from(self.problem.probe.start))
+        for batch in (guesses[:3], guesses[3:]):
+            if found := self.starts.distinct(filter(None, map(self.solve, batch))):
+                return found
         warm = next(filter(None, self._continuations(guesses, rest, tail)), None)
         return [warm] if warm else []
 
     def solve(self, guess: Path, slack: float = 0.0, most_jacobians: int = 30) -> Path | None:
+        if self._wasted > _PATIENCE:
+            return None
         self.direct.progress(f"solving the conditions of {guess.end} periods, from {guess.name}")
         stacked = Stacked(self.stages, guess, slack)
-        return self._read(stacked, find_root(stacked, stacked.start, most_jacobians))
+        found = self._read(stacked, find_root(stacked, stacked.start, most_jacobians))
+        self._wasted += 0 if found else max(len(stacked.start), _PATIENCE / 60)
+        return found
 
     def solve_patiently(self, guess: Path) -> Path | None:
         return self.solve(guess) or self._by_tightening(guess)
 
     def lengthened(self, path: Path, end: int) -> Path | None:
+        self._wasted = 0.0
         for method in (self.solve, self._by_tightening):
             if found := next(filter(None, map(method, path.continuations(end))), None):
                 return found
@@ -65,10 +78,16 @@ class BoundaryValue:
             found = _at_its_mean(rest)
         return found
 
-    @cached_property
-    def _has_corners(self) -> bool:
-        lower, upper = self.problem.probe.control_bounds
-        return bool(self.problem.conditions.constraints) or bool(np.isfinite([lower, upper]).any())
+    def _has_corners(self, guess: Path) -> bool:
+        problem, geometric = self.problem, guess.tail.geometric if guess.tail else None
+        limits = [
+            limit
+            for limit in problem.conditions.path_constraints
+            if geometric is None or limit.origin != "bound" or not geometric[problem.bounded_state(limit)]
+        ]
+        return bool(
+            limits or problem.conditions.end_constraints or np.isfinite(self.starts.reachable_bounds).any()
+        )
 
     def _read(self, stacked: Stacked, root: np.ndarray | None) -> Path | None:
         path = None if root is None else stacked.read(root)
@@ -76,7 +95,7 @@ class BoundaryValue:
 
     def _long_run(self, guesses: list[Path], tail: Tail) -> Path | None:
         """Where the economy spends its time once the start is forgotten: a tail alone, twice over."""
-        alone = (replace(guess.from_period(guess.end), name="the long run") for guess in guesses)
+        alone = (replace(guess.from_period(guess.end), name="the long run") for guess in guesses[:3])
         optima = self.starts.distinct(
             filter(None, (self.direct.solve(guess, is_close=False) for guess in alone))
         )
@@ -91,11 +110,12 @@ class BoundaryValue:
     ) -> Iterator[Path | None]:
         end = guesses[0].end
         yield from map(self._by_tightening, guesses[:2])
-        if rest is not None:
-            yield self._by_moving_the_start(replace(rest.stretched(end), first=0))
         for optimum in self.direct.optima(end, tail):
+            self._wasted = 0.0
             named = replace(optimum, name="the planner's optimum")
             yield self.solve_patiently(named) or self._by_blending(named)
+        if rest is not None:
+            yield self._by_moving_the_start(replace(rest.stretched(end), first=0))
         short = self.starts.guesses(min(end, 4))[0].ending_in(tail)
         if found := self.solve_patiently(self.direct.solve(short, is_close=False) or short):
             yield self._by_lengthening(found, end)
@@ -107,7 +127,7 @@ class BoundaryValue:
         def solve_at(share: float, path: Path) -> Path | None:
             return self.solve(path, _WIDEST_SLACK * (_NARROWEST_SLACK / _WIDEST_SLACK) ** share, 12)
 
-        if not self._has_corners:
+        if not self._has_corners(guess):
             return None
         soft = self.solve(guess, _WIDEST_SLACK) or self.solve(guess, 1e-3 * _WIDEST_SLACK)
         hard = soft and follow(solve_at, soft)
@@ -133,6 +153,8 @@ class BoundaryValue:
         return follow(solve_at, short, 16)
 
     def _by_blending(self, guess: Path) -> Path | None:
+        if self._wasted > _PATIENCE:
+            return None
         self.direct.progress(f"blending the conditions of {guess.end} periods, from {guess.name}")
         stacked = Stacked(self.stages, guess, 1e-6)
         soft = self._read(stacked, find_root_by_blending(stacked, stacked.start))

@@ -30,7 +30,7 @@ def recursion_checks(starts: Starts, path: Path, shown: int, tol: float) -> dict
     found = [breach for breach in run.breaches() if not breach.constraint.along_path]
     found += [breach for breach in early.breaches() if breach.constraint.along_path]
     worst = max(found, key=lambda breach: breach.relative, default=None)
-    breach, advice = (worst.relative, f"{worst}; {ADVICE}") if worst else (0.0, "")
+    breach, advice = (worst.relative + 0.0, f"{worst}; {ADVICE}") if worst else (0.0, "")
     return {
         "objective": Check("an independent forward recursion reproduces the objective", error, tol, ADVICE),
         "constraints": Check("the constraints hold in that recursion", breach, 10 * tol, advice),

@@ -24,7 +24,7 @@ def undefined(direct: Direct) -> Diagnostic | None:
 
 
 def infeasibility(direct: Direct) -> Diagnostic | Path | None:
-    """The constraints at fault, or else a feasible start, from the policy that breaks the constraints least."""
+    """The constraints at fault, or else a feasible start, from the policy that breaks them least."""
     problem = direct.problem
     model, probe = problem.model, problem.probe
     points = direct.starts.guesses(problem.first_end)[0].points(problem.system)

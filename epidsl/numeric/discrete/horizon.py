@@ -22,7 +22,7 @@ class Diverges(Exception):
 
 @dataclass(frozen=True)
 class Cut:
-    """A solution on some horizon. Up to `shown` it has no end effect. `error` is what the last move changed."""
+    """A solution on some horizon. Up to `shown` it has no end effect. `error` is the last change."""
 
     path: Path
     shown: int
@@ -45,12 +45,21 @@ def settled(
         cut = Cut(longer, _free_of_end_effects(starts, path, longer), abs(changes[-1]) / starts.size(longer))
         if is_enough(cut):
             return cut
-        if cut.error > 1e-2 and _keeps_growing(changes, 5):
+        if cut.error > 1e-2 and _diverges(starts, path, longer, changes):
             raise Diverges
         path = longer
-    if cut.error > 1e-2 and _keeps_growing(changes, 3):
-        raise Diverges
     return cut
+
+
+def _diverges(starts: Starts, short: Path, long: Path, changes: list[float]) -> bool:
+    """Not before discounting bites, nor if the objective worsens though some policy keeps it finite."""
+    problem = starts.problem
+    if problem.probe.discount_rate > 0 and long.points(problem.system).discount[-1] > 1e-2:
+        return False
+    explodes = abs(long.objective) > 100 * max(abs(short.objective), starts.stake)
+    if not (explodes or _keeps_growing(changes, 3)):
+        return False
+    return problem.sign * changes[-1] > 0 or not starts.has_finite_policy(long.end)
 
 
 def _next_end(starts: Starts, end: int) -> int:
@@ -58,7 +67,7 @@ def _next_end(starts: Starts, end: int) -> int:
         return 2 * end
     rate = starts.probe.discount_rate
     weighty = -math.log(MOST_OF_THE_WEIGHT) / math.log1p(rate) if rate > 0 else math.inf
-    return math.ceil(np.clip(weighty, 1.5 * end, 3 * end))
+    return math.ceil(np.clip(weighty, 1.5 * end, 5 * end))
 
 
 def _keeps_growing(changes: list[float], count: int) -> bool:
@@ -67,13 +76,12 @@ def _keeps_growing(changes: list[float], count: int) -> bool:
 
 
 def _free_of_end_effects(starts: Starts, short: Path, long: Path) -> int:
-    """The short path shows how far back an end effect reaches. The long one is trusted to twice that distance."""
-    before, after = (np.vstack([path.states, path.controls])[:, : short.end] for path in (short, long))
-    natural = np.append(1e-3 * starts.state_size, 1e-2 * starts.probe.control_size)
-    sizes = np.maximum(np.maximum.accumulate(abs(after), axis=1), natural[:, None])
+    """The short path shows how far back an end effect reaches. The long one is given twice that margin."""
+    before, after = (path.states[:, : short.end + 1] for path in (short, long))
+    sizes = np.maximum(np.maximum.accumulate(abs(after), axis=1), 1e-3 * starts.state_size[:, None])
     apart = (abs(before - after) > _AGREEMENT * sizes).any(axis=0)
-    agreed = int(np.argmax(apart)) if apart.any() else short.end
-    return max(min(short.end, long.end - 2 * (short.end - agreed)), agreed, 1)
+    agreed = int(np.argmax(apart)) - 1 if apart.any() else short.end
+    return max(min(short.end, long.end - 2 * (short.end - agreed)), agreed, short.end // 4)
 
 
 class FreeEnd:

@@ -58,7 +58,7 @@ class Path:
         return replace(points, discount=np.append(1.0, factors[:-1].cumprod()))
 
     def weighted_points(self, system: System) -> Points:
-        """The periods in which something is chosen, each with its weight in a discounted sum as `discount`."""
+        """The periods in which something is chosen, with their weights in a discounted sum as `discount`."""
         points = self.points(system)
         if self.tail is None:
             return select(points, slice(-1))
@@ -101,23 +101,35 @@ class Path:
 
     def continuations(self, end: int) -> Iterator["Path"]:
         """Guesses for a longer cut of an infinite horizon, likeliest first."""
-        added = end - self.end
-        if self.tail is not None:
-            averaged = replace(self, states=np.column_stack([self.states[:, :-1], self.tail.mean]))
-            yield averaged.with_rows(lambda rows: _continued(rows, self.end, added)).starting_from(
-                self.states[:, 0]
-            )
-        yield self.with_rows(lambda rows: _continued(rows, 2 * self.end // 3, added))
-        yield self.stretched(end)
+        added, joint = end - self.end, 2 * self.end // 3  # after the joint come end effects
+        if self.tail is None:
+            yield self.with_rows(lambda rows: _continued(rows, joint, added, trends=True))
+            yield self.stretched(end)
+            return
+        trends = bool((_steady_rates(self.states, joint) * self.tail.geometric).any())
+        guess = self.with_rows(lambda rows: _continued(rows, joint, added, trends, rows[:, -1]))
+        states = _continued(self.states, joint, added, trends, self.tail.mean)
+        growth = np.where(trends & self.tail.geometric, self.tail.mean / self.states[:, -1], 1)
+        yield replace(guess, states=states, tail=replace(self.tail, mean=states[:, -1] * growth))
+        yield self.with_rows(lambda rows: _continued(rows, joint, added, trends))
 
 
-def _continued(rows: Array, joint: int, added: int) -> Array:
-    """With `added` columns put in at `joint`. A row that grows or decays at a steady rate goes on doing so."""
-    half, late = (2 * (rows.shape[1] - 1)) // 3, joint - 1
-    with np.errstate(all="ignore"):
-        early_rate, rate = (np.log(rows[:, i] / rows[:, i - 1]) for i in (min(half, late * 3 // 4), late))
-        is_steady = (abs(rate - early_rate) < 0.1 * abs(rate)) & (abs(rate) * joint > 0.1)
-        growth = np.exp(np.clip(np.outer(rate, np.arange(1, added + 1)), -200, 200))
-        inserted = np.where(is_steady[:, None], rows[:, late, None] * growth, rows[:, joint, None])
-    after = rows[:, joint:] * np.where(is_steady[:, None], growth[:, -1:], 1)
-    return np.hstack([rows[:, :joint], inserted, after])
+def _steady_rates(rows: Array, period: int) -> Array:
+    """The rate of each row that grows or decays steadily up to `period`, and zero for the others."""
+    early, late = (np.log(rows[:, i] / rows[:, i - 1]) for i in (2 * period // 3, period))
+    return np.where((abs(late - early) < 0.1 * abs(late)) & (abs(late) * period > 0.1), late, 0)
+
+
+def _continued(rows: Array, joint: int, added: int, trends: bool, target: Array | None = None) -> Array:
+    """With `added` columns put in at `joint`. Rows stay at their level there, or move on to `target`.
+
+    A row that is dying out goes on doing so, and with `trends` so does any that grows or decays steadily.
+    """
+    rates = _steady_rates(rows, joint)
+    rates *= trends | ((rates < 0) & (abs(rows[:, joint]) < 1e-4 * abs(rows).max(axis=1)))
+    growth = np.exp(np.clip(np.outer(rates, np.arange(added + 1)), -200, 200))
+    later = np.hstack([rows[:, joint, None] * growth[:, :-1], rows[:, joint:] * growth[:, -1:]])
+    if target is not None:
+        left = np.exp(-10 * np.arange(later.shape[1]) / max(joint, 1))
+        later = np.where(rates[:, None], later, target[:, None] + np.outer(rows[:, joint] - target, left))
+    return np.hstack([rows[:, :joint], later])

@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 
 from epidsl.model.diagnostics import refusal
-from epidsl.model.expressions import OBJECTIVE, Discounted, Functional
+from epidsl.model.expressions import Discounted, Functional
 from epidsl.model.model import Agent, Model
 from epidsl.model.parts import Constraint, Horizon
 from epidsl.numeric.constraints import constraint_size, size_on
@@ -56,11 +56,10 @@ class Problem:
             outer += TerminalValue(model.terminal_value.expr)
         self._outer = outer
         self.outer = self.totals.replaced(outer, self.source)
-        whole = {OBJECTIVE: outer if model.objective.is_whole else outer + Discounted(stated)}
         self.end_rows = [
-            (self.totals.replaced(constraint.excess.xreplace(whole), constraint.source), constraint)
+            (self.totals.replaced(constraint.excess, constraint.source), constraint)
             for constraint in model.constraints
-            if not constraint.along_path or constraint.excess.has(OBJECTIVE)
+            if not constraint.along_path
         ]
 
     def _derived(self) -> Conditions:

@@ -5,6 +5,8 @@ import numpy as np
 
 from epidsl.numeric.system import Array, Points, System, column
 
+_BATCH = 100
+
 
 def recur(step: ca.Function, first: Array, *inputs: Array | float, count: int) -> Array:
     """`first` and `count` successors as columns, each being `step(previous, *inputs)`.
@@ -14,15 +16,17 @@ def recur(step: ca.Function, first: Array, *inputs: Array | float, count: int) -
     values = np.empty((count + 1, len(first)))
     values[0] = first
     if count and len(first):
-        buffer, run = step.mapaccum(count).buffer()
-        columns = [
-            np.array(np.broadcast_to(np.transpose(value), (count, step.nnz_in(i))), float, order="C")
-            for i, value in enumerate(inputs, 1)
+        batch = min(count, _BATCH)
+        buffer, run = step.mapaccum(batch).buffer()
+        rows = [
+            np.broadcast_to(np.transpose(value), (count, step.nnz_in(i))) for i, value in enumerate(inputs, 1)
         ]
-        for i, value in enumerate([values[0], *columns]):
-            buffer.set_arg(i, value.data)
-        buffer.set_res(0, values[1:].data)
-        run()
+        for done in (*range(0, count - batch, batch), count - batch):
+            columns = [np.array(value[done : done + batch], float, order="C") for value in rows]
+            for i, value in enumerate([values[done], *columns]):
+                buffer.set_arg(i, value.data)
+            buffer.set_res(0, values[done + 1 : done + 1 + batch].data)
+            run()
     return values.T
 
 

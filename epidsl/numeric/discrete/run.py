@@ -50,7 +50,7 @@ class Periods:
         return len(self.points.t) - 1
 
     def paths(self, t: Array) -> dict[str, Array]:
-        """Every named path at any times. Past the end of an infinite run, a path that has settled stays there."""
+        """Every named path at any times. Past the end of an infinite run, a settled path stays put."""
         periods = period_of(t)
         if not ((periods >= 0) & (periods <= (np.inf if self.infinite else self.end))).all():
             raise ValueError(f"times must lie between 0 and {'infinity' if self.infinite else self.end}")
@@ -182,4 +182,6 @@ def _has_settled(row: Array, accuracy: float = 1e-6) -> bool:
 
 def _is_taking_off(row: Array) -> bool:
     """Like the seed of a second wave: too small to see, but growing."""
-    return bool(abs(row[-1]) > 1.5 * abs(row[: 3 * len(row) // 4][-4:]).max(initial=0.0) > 0)
+    return bool(
+        abs(row[-1]) > 1.5 * abs(row[: 3 * len(row) // 4][-4:]).max(initial=0.0) > 0 and (row > 0).all()
+    )

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
-
 from epidsl.numeric.discrete.bvp import BoundaryValue
 from epidsl.numeric.discrete.checks import condition_checks, recursion_checks
 from epidsl.numeric.discrete.deviation import deviation_check
@@ -51,10 +49,14 @@ class Search:
         best, *rivals = solutions
         cut = Cut(best, best.end, 0.0)
         if self.problem.infinite:
+            if rivals:  # most are artefacts of a short horizon
+                longer = (self.bvp.lengthened(path, 4 * path.end) for path in solutions)
+                best, *rivals = self.starts.distinct(filter(None, longer)) or [best]
             cut = self._settled_by_conditions(best)
-            longer = (self.bvp.lengthened(rival, 4 * rival.end) for rival in rivals)
-            reference = self.bvp.lengthened(best, 4 * best.end) if rivals else None
-            rivals = [r for r in longer if r and reference and len(self.starts.distinct([r, reference])) == 2]
+            longer = (self.bvp.lengthened(rival, cut.path.end) for rival in rivals[:_MOST_RIVALS])
+            rivals = [
+                p for p in self.starts.distinct(filter(None, longer)) if not self.starts.is_same(p, cut.path)
+            ]
         checks = self._checks(cut, cut.path)
         checks["deviation"] = deviation_check(self.starts, cut.path, self.tol)
         return Found(cut.path, self._run(cut, has_conditions=True), checks, rivals)
@@ -128,25 +130,27 @@ class Search:
 
         return settled(self.starts, path, self.bvp.lengthened, _MOST_STACKED_UNKNOWNS // width, is_enough)
 
-    def _seen(self, path: Path) -> int:
-        return max(min(int((path.points(self.problem.system).discount > _FADED).sum()), path.end), 1)
+    def _seen(self, path: Path, faded: float = _FADED) -> int:
+        return max(min(int((path.points(self.problem.system).discount > faded).sum()), path.end), 1)
 
     def _refined(self, cut: Cut) -> Cut | None:
         """The same optimum from the derived conditions, which in current value are as exact late as early."""
         if self.problem.conditions.gaps:
             return None
         path, bvp = cut.path, self.bvp
-        early = path.until(self._seen(path)) if self._seen(path) < path.end else path
+        early = [path.until(end) for end in sorted({self._seen(path), self._seen(path, 1e-2)}, reverse=True)]
         if self.problem.infinite:
-            found = bvp.solve_patiently(early)
+            found = next(
+                filter(None, (bvp.solve_patiently(path if p.end == path.end else p) for p in early)), None
+            )
             try:
                 refined = found and self._settled_by_conditions(found)
             except Diverges:
                 return None
         else:
             found = bvp.solve_patiently(path)
-            if found is None and early is not path and (shorter := bvp.solve_patiently(early)):
-                found = bvp.lengthened(shorter, path.end)
+            shorter = filter(None, (bvp.solve_patiently(p) for p in early if p.end < path.end))
+            found = found or next((bvp.lengthened(p, path.end) for p in shorter), None)
             refined = found and replace(cut, path=found)
         if refined is None or not (refined.error <= self.tol or refined.error == cut.error):
             return None

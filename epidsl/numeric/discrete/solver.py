@@ -1,4 +1,4 @@
-"""Solving a discrete-time model: the choice of method, other endings if one fails, and the reason if all do."""
+"""Solving in discrete time: the choice of method, other endings if one fails, and the reason if all do."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,7 +8,7 @@ import numpy as np
 
 from epidsl.model.diagnostics import Diagnostic, refusal
 from epidsl.model.model import Agent, Model
-from epidsl.numeric.discrete.diagnosis import infeasibility, undefined, unboundedness
+from epidsl.numeric.discrete.diagnosis import infeasibility, unboundedness, undefined
 from epidsl.numeric.discrete.horizon import MOST_OF_THE_WEIGHT, Diverges
 from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.problem import Problem

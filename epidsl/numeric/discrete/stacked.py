@@ -20,7 +20,7 @@ _HAIR = 1e-12
 class Stacked:
     """The unknowns are those of periods 0 to `end`, and with a tail one more set for what follows its mean.
 
-    `slack` rounds off complementarity, as a barrier would. With `to_rest` the tail's mean is the steady state.
+    `slack` rounds off complementarity, as a barrier would. With `to_rest` the tail is the steady state.
     """
 
     def __init__(self, stages: Stages, guess: Path, slack: float = 0.0, to_rest: bool = False) -> None:
@@ -107,12 +107,15 @@ class Stacked:
         return replace(path, objective=self.problem.objective(path))
 
     def _mean(self, path: Path, following: Array) -> Array:
-        last, t = path.states[:, -1], float(path.first + path.end)
-        factor = (
-            self._forever
-            or self.probe.values([self.problem.model.discount_factor], last, path.controls[:, -1], t)[0, 0]
+        return (
+            self.stages.mean(path.states[:, -1], following, self._factor(path), self._geometric * 1.0)
+            .full()
+            .ravel()
         )
-        return self.stages.mean(last, following, factor, self._geometric * 1.0).full().ravel()
+
+    def _factor(self, path: Path) -> float:
+        at_end = path.states[:, -1], path.controls[:, -1], float(path.first + path.end)
+        return self._forever or float(self.probe.values([self.problem.model.discount_factor], *at_end)[0, 0])
 
     def _pieces(self) -> Iterator[tuple[Stage, int, int, slice]]:
         """Each stage with the period of its rows, the first period that it reads, and its dates."""
@@ -177,7 +180,10 @@ class Stacked:
         table[layout.constants] = np.reshape(self._guessed_constants(), (-1, 1))
         if guess.tail is not None:
             table = np.column_stack([table, table[:, -1]])
-            table[layout.states, -1] = guess.tail.mean
+            # The mean of the last state and the one that follows, solved for the latter.
+            weight = 1 / self._factor(guess)
+            following = stages.mean(guess.states[:, -1], guess.tail.mean, weight, self._geometric * 1.0)
+            table[layout.states, -1] = following.full().ravel()
         return table.T
 
     def _guessed_constants(self) -> list[float]:

@@ -144,7 +144,7 @@ class Stages:
         return self._step(lower, _part(self._now, self.layout.adjoints), self._added(lower, self._weights))
 
     def _tail(self) -> list[ca.SX]:
-        """The conditions of a period at the mean state, with the value of each stock the same a period later."""
+        """A period's conditions at the mean state, with each stock worth the same a period later."""
         layout, conditions = self.layout, self.conditions
         last, following = _part(self._now, layout.states), _part(self._later, layout.states)
         at_last = self._lowering(self._now)
@@ -215,13 +215,10 @@ class Stages:
         return column(terms)
 
     def _optimal(self, j: int, slope: ca.SX, lower: Lowering) -> ca.SX:
-        probe, control = self.problem.probe, self.conditions.controls[j].control
-        value, size = lower(control.symbol), probe.control_size[j]
-        lowest, highest = probe.control_bounds[0][j], probe.control_bounds[1][j]
-        below = None if control.bounds.lower_open or np.isinf(lowest) else (value - lowest) / size
-        above = None if control.bounds.upper_open or np.isinf(highest) else (highest - value) / size
-        if below is not None and lowest == 0 and self.starts.never_zero[j]:
-            below = None
+        value = lower(self.conditions.controls[j].control.symbol)
+        size, (lowest, highest) = self.problem.probe.control_size[j], self.starts.reachable_bounds[:, j]
+        below = None if np.isinf(lowest) else (value - lowest) / size
+        above = None if np.isinf(highest) else (highest - value) / size
         return stationary(self.conditions.sign * slope * size, below, above, self._slack)
 
     def _limits(self, lower: Lowering, z: ca.SX) -> list[ca.SX]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -26,7 +27,8 @@ class Starts:
     def guesses(self, end: int) -> list[Path]:
         """Unlike starts on which the model is defined, the most promising first."""
         found = [self._simulated(name, controls, end) for name, controls in self._policies.items()]
-        found.append(self.held(found[0]))
+        held = (self.held(self._simulated("", trial.controls[:, 0], end)) for trial in self._trials)
+        found.extend(islice(filter(self._is_defined, held), 1))
         if self.problem.model.guesses:
             found.insert(0, self._hinted(found[0]))
         return [guess for guess in found if self._is_defined(guess)] or found[:1]
@@ -38,15 +40,26 @@ class Starts:
             guess, states=np.where(self.in_logs[:, None], guess.states, states), name="states held"
         )
 
+    def has_finite_policy(self, end: int) -> bool:
+        """Whether some constant policy's objective has stopped moving by `end`."""
+        for controls in (*self._policies.values(), *map(self.probe.controls_at, (0.0, 1.0))):
+            sooner, later = (self.problem.objective(self._simulated("", controls, n)) for n in (end, 2 * end))
+            if abs(later - sooner) <= 1e-3 * abs(sooner) < np.inf:
+                return True
+        return False
+
     def size(self, path: Path) -> float:
         """What an error in the objective is compared with. It is not zero where the objective is."""
         return max(abs(path.objective), 1e-2 * self.problem.gross_size(path), 1e-4 * self.stake)
+
+    def is_same(self, path: Path, known: Path) -> bool:
+        return abs(path.objective - known.objective) <= _SAME * self.size(known)
 
     def distinct(self, optima: Iterable[Path]) -> list[Path]:
         """Best first, without those that are the same as a better one."""
         kept: list[Path] = []
         for path in sorted(optima, key=lambda path: -self.problem.sign * path.objective):
-            if all(abs(path.objective - known.objective) > _SAME * self.size(known) for known in kept):
+            if not any(self.is_same(path, known) for known in kept):
                 kept.append(path)
         return kept
 
@@ -73,7 +86,7 @@ class Starts:
 
     @cached_property
     def in_logs(self) -> Mask:
-        """The states that no policy can empty and that pass through many orders of magnitude, like infections."""
+        """The states that no policy can empty and that span orders of magnitude, like infections."""
         count = len(self.probe.start)
         random = np.random.default_rng(0)
         corners = [0.0, 1.0, *random.choice([0.0, 1.0], (6, self.system.u.numel()))]
@@ -89,13 +102,22 @@ class Starts:
     @cached_property
     def never_zero(self) -> Mask:
         """The controls that must stay above zero, as consumption must under log utility."""
-        probe, trial = self.probe, self._trials[0]
-        if not len(trial.controls):
-            return np.zeros(0, bool)
-        emptied = trial.controls[:, :1] * (1 - np.eye(len(trial.controls)))
-        values = probe.values(probe.next_states + probe.payoff, trial.states[:, min(trial.end, 5)], emptied)
+        probe, controls = self.probe, self._trials[0].controls[:, :1]
+        emptied = controls * (1 - np.eye(len(controls), len(controls) + 1))  # the last column is as it was
+        defined = np.isfinite(probe.values(probe.next_states + probe.payoff, probe.start, emptied))
         is_open = np.array([control.bounds.lower_open for control in self.problem.model.controls], bool)
-        return (probe.control_bounds[0] == 0) & (is_open | ~np.isfinite(values).all(axis=0))
+        return (probe.control_bounds[0] == 0) & (is_open | (defined[:, -1:] & ~defined[:, :-1]).any(axis=0))
+
+    @cached_property
+    def reachable_bounds(self) -> Array:
+        """The lower and the upper bound of each control, infinite where it can never bind."""
+        (lower, upper), controls = self.probe.control_bounds, self.problem.model.controls
+        is_open = np.array(
+            [[c.bounds.lower_open for c in controls], [c.bounds.upper_open for c in controls]], bool
+        )
+        return np.array(
+            [np.where(is_open[0] | self.never_zero, -np.inf, lower), np.where(is_open[1], np.inf, upper)]
+        )
 
     @cached_property
     def _policies(self) -> dict[str, Array]:

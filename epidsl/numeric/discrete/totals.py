@@ -60,7 +60,7 @@ class Total:
 
 
 class Totals:
-    """Collects the report functions of the expressions it is shown. `named` gives those that have a symbol."""
+    """Collects the report functions of the expressions it is shown. Those in `named` have a symbol."""
 
     def __init__(self, probe: DiscreteProbe, named: Mapping[sympy.Expr, sympy.Symbol]) -> None:
         self.probe, self.model = probe, probe.system.model
@@ -77,7 +77,7 @@ class Totals:
             raise refusal(
                 f"{node.keyword}(...) counts whole periods, so it has no slope for a solver to follow",
                 source,
-                "to choose a duration, use `horizon: free` with a final(...) constraint, and count it by final(t)",
+                "use `horizon: free` with a final(...) constraint; final(t) is then the duration",
             )
         if node not in self._named:
             self._named[node] = symbol(f"#total{len(self.items)}")

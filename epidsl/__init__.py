@@ -13,6 +13,8 @@ __all__ = [
     "Model",
     "ModelError",
     "Solution",
+    "SteadyState",
+    "SteadyStates",
     "Sweep",
     "__version__",
     "compare",
@@ -21,6 +23,7 @@ __all__ = [
     "parse",
     "simulate",
     "solve",
+    "steady_states",
     "sweep",
 ]
 
@@ -31,6 +34,8 @@ _HOMES = {
     "Model": "epidsl.model.model",
     "ModelError": "epidsl.model.diagnostics",
     "Solution": "epidsl.output.solution",
+    "SteadyState": "epidsl.output.steady",
+    "SteadyStates": "epidsl.output.steady",
     "Sweep": "epidsl.output.sweep",
     "compare": "epidsl.api",
     "derive": "epidsl.api",
@@ -38,17 +43,19 @@ _HOMES = {
     "parse": "epidsl.language.loading",
     "simulate": "epidsl.api",
     "solve": "epidsl.api",
+    "steady_states": "epidsl.api",
     "sweep": "epidsl.api",
 }
 
 if TYPE_CHECKING:
-    from epidsl.api import compare, derive, simulate, solve, sweep
+    from epidsl.api import compare, derive, simulate, solve, steady_states, sweep
     from epidsl.language.loading import load, parse
     from epidsl.model.diagnostics import ModelError
     from epidsl.model.model import Model
     from epidsl.output.comparison import Comparison
     from epidsl.output.derivation import Derivation
     from epidsl.output.solution import Solution
+    from epidsl.output.steady import SteadyState, SteadyStates
     from epidsl.output.sweep import Sweep
 else:
 

@@ -1,5 +1,7 @@
 """Calibration and starts from a steady state. The sais figures were recomputed independently of epidsl."""
 
+import math
+
 import pytest
 from pytest import approx
 
@@ -34,6 +36,8 @@ STEADY = {
     "i": (0.006293365, 0.003879548),
 }
 WELFARE = (-9155.74002, -9146.61753)
+WELFARE_COST = (2.966162, 2.887673)
+PRICE_OF_A_CONTACT = (-0.00188753, -0.01312955)
 # The paper values a stock a day before it arrives, so these are beta times the shadow values.
 PRICES = {
     "sl": (-10248.9156, -10196.6449),
@@ -72,6 +76,12 @@ def test_sais_steady_states(sais, column, agent):
     assert state.welfare == approx(WELFARE[column], rel=1e-8)
     prices = [sais.parameter_values["beta"] * state[f"lambda_{name}"] for name in PRICES]
     assert prices == approx([pair[column] for pair in PRICES.values()], abs=1e-3)
+
+    p = sais.parameter_values
+    cost = 100 * p["c_free"] * (1 - math.exp((1 - p["beta"]) * state.welfare - p["U_free"])) / p["Y_free"]
+    assert cost == approx(WELFARE_COST[column], abs=1e-4)
+    contact = state["n"] * (p["beta"] * state["lambda_K"] - 1 / state["c"]) / p["mu_c"]
+    assert contact == approx(PRICE_OF_A_CONTACT[column], rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ _NAMES = (
     "check",
     "derive",
     "simulate",
+    "steady",
     "solve",
     "compare",
     "sweep",

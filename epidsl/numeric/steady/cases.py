@@ -122,4 +122,4 @@ class Cases:
         if undefined.any():
             change = np.where(undefined, equations.motion(np.where(z == 0, NEARLY_ZERO, z)), change)
         moves = ~(abs(change) <= 1e-20 * equations.typical_change)
-        return moves.reshape(len(empty), tries, -1).all(axis=1)
+        return np.asarray(moves.reshape(len(empty), tries, -1).all(axis=1))

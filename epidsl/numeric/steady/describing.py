@@ -7,6 +7,7 @@ import numpy as np
 import sympy
 
 from epidsl.model.expressions import Discounted
+from epidsl.model.parts import Control, State
 from epidsl.numeric.steady.distinct import Root
 from epidsl.numeric.steady.equations import RestEquations
 from epidsl.numeric.steady.linearisation import linearise
@@ -123,7 +124,7 @@ def _binding(equations: RestEquations, root: Root) -> Iterator[str]:
 
 
 def _held(equations: RestEquations, root: Root) -> Iterator[tuple[str, sympy.Expr]]:
-    parts = (*equations.model.states, *equations.model.controls)
+    parts: tuple[State | Control, ...] = (*equations.model.states, *equations.model.controls)
     for i in np.flatnonzero(~root.point.free[0] & ~equations.accumulates):
         if i >= len(parts) or abs(root.z[i]) <= NEARLY_ZERO:
             yield equations.names[i], sympy.S.Zero

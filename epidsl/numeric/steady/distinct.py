@@ -89,7 +89,9 @@ class DistinctRoots:
         if not len(flat):
             return root
         is_price = np.isin(np.arange(equations.count), equations.prices)
-        root.loose_prices = (abs(_flat_directions(slopes, point.free[0] & is_price)) > 1e-6).any(axis=0)
+        root.loose_prices = (
+            abs(_flat_directions(slopes, point.free[0] & is_price)).max(axis=0, initial=0) > 1e-6
+        )
         nearby = point[[0] * (2 * len(flat))]
         nearby.z = newton.moved(nearby.z, 0.05 * np.concatenate([flat, -flat]))
         nearby, solved = newton.solve(nearby)

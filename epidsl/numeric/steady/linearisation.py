@@ -102,8 +102,19 @@ def linearise(equations: RestEquations, root: Root, sizes: Array) -> Linearisati
             needed -= int(np.isin(on_states, instant).sum())
         # A direction that decays in the costates alone leads no state back.
         reach = np.linalg.matrix_rank(basis[: len(kept)], 1e-9) if count else 0
-        stability = "unstable" if reach < needed else "saddle" if count == needed else "stable"
+        is_repelling = reach < needed or _is_a_worst_arc(equations, z, instant)
+        stability = "unstable" if is_repelling else "saddle" if count == needed else "stable"
     return Linearisation(names, len(kept), eigenvalues, stability, basis * scales[shown, None], scales[shown])
+
+
+def _is_a_worst_arc(equations: RestEquations, z: Array, instant: np.ndarray) -> bool:
+    """Whether a lone singular control fails Kelley's condition. Paths then leave on both sides."""
+    if equations.is_discrete or len(instant) != 1 or instant[0] not in equations.controls:
+        return False
+    slopes, u = equations.dated_slopes(z)[0], instant[0]
+    moving = np.concatenate([equations.states, equations.adjoints])
+    kelley = slopes[u, moving] @ slopes[np.ix_(moving, moving)] @ slopes[moving, u]
+    return bool(slopes[u, u] == 0 and equations.sign * kelley < 0)
 
 
 def _pencil(equations: RestEquations, z: Array) -> tuple[Array, Array]:
@@ -158,6 +169,7 @@ def _finite_part(inverse: Array, has_hidden_constraints: bool) -> Array:
     return span
 
 
+@np.errstate(all="ignore")
 def _decaying(inverse: Array, shift: float, divide: float, count: int, is_discrete: bool) -> Array:
     """The invariant subspace that grows slower than `divide`, by the matrix sign function.
 

@@ -97,7 +97,7 @@ class Newton:
             self.steps_taken += len(live)
             free, enforced = batch.free[live], batch.enforced[live]
             residuals, slopes = self.measured(Batch(z[live], free, enforced))
-            defined = np.isfinite(residuals).all(axis=1) & np.isfinite(slopes).all(axis=(1, 2))
+            defined = is_defined(residuals, slopes)
             residuals = np.where(enforced & defined[:, None], residuals, 0)
             slopes[~defined] = 0
             step = np.zeros_like(residuals)
@@ -116,6 +116,10 @@ class Newton:
             stuck = abs(step).max(axis=1, initial=0) <= np.where(defined, 1e-3 * error, 0)
             live = live[~(solved[live] | stuck | (idle[live] > _PATIENCE))]
         return Batch(z, batch.free, batch.enforced), solved
+
+
+def is_defined(residuals: Array, slopes: Array) -> Mask:
+    return np.asarray(np.isfinite(residuals).all(axis=1) & np.isfinite(slopes).all(axis=(1, 2)))
 
 
 def shortened(step: Array, limited: np.ndarray) -> Array:

@@ -62,7 +62,7 @@ class Pricing:
         size[prices] = 0
         residuals = self._newton.measured(batch)[0]
         size[prices] = usual
-        return ((abs(residuals) > 1e-8) & batch.enforced).any(axis=1)
+        return np.where(batch.enforced, abs(residuals), 0).max(axis=1) > 1e-8
 
     def _worth(self, z: Array) -> Array:
         return abs(z[:, self._prices] / self._units).max(axis=1)

@@ -8,7 +8,7 @@ import sympy
 
 from epidsl.model.expressions import TIME
 from epidsl.model.model import Model
-from epidsl.model.parts import State
+from epidsl.model.parts import Control, State
 from epidsl.numeric.continuous.probing import Probe
 from epidsl.numeric.system import Array
 
@@ -31,10 +31,10 @@ class Region:
     def __init__(self, model: Model) -> None:
         self.model = model
         started = tuple(replace(state, initial=self._start(state)) for state in model.states)
-        probe = self.probe = Probe.of(replace(model, states=started))
+        probe = self.probe = Probe.of(replace(model, states=started, switches=()))
         self.count = len(model.states)
         declared = np.concatenate([probe.system.state_bounds, probe.system.control_bounds], axis=1)
-        parts = (*model.states, *model.controls)
+        parts: tuple[State | Control, ...] = (*model.states, *model.controls)
 
         undefined_below = np.concatenate(probe.domain) & (declared[0] < 0)
         self.keeps_sign = np.zeros(len(parts), bool)

@@ -11,7 +11,7 @@ from epidsl.numeric.continuous.probing import Mask
 from epidsl.numeric.steady.cases import Cases
 from epidsl.numeric.steady.distinct import DistinctRoots, Root
 from epidsl.numeric.steady.equations import RestEquations
-from epidsl.numeric.steady.newton import NEARLY_ZERO, Batch, Newton
+from epidsl.numeric.steady.newton import NEARLY_ZERO, Batch, Newton, is_defined
 from epidsl.numeric.steady.pricing import Pricing
 from epidsl.numeric.steady.reproduction import wholly_susceptible
 
@@ -68,7 +68,7 @@ class RootSearch:
 
     def _is_defined(self, batch: Batch) -> Mask:
         residuals, slopes = self.newton.measured(batch)
-        return np.isfinite(residuals).all(axis=1) & np.isfinite(slopes).all(axis=(1, 2))
+        return is_defined(residuals, slopes)
 
     def _brought_to_rest(self, starts: Batch) -> tuple[Batch, Mask]:
         equations = self.equations
@@ -115,8 +115,12 @@ class RootSearch:
         valid = (inside | ~free).all(axis=1) & ~self._violations(batch).any(axis=1)
         totals = np.maximum(equations.ceilings @ region.probe.start, equations.ceilings @ self._anchor)
         valid &= ((z[:, x] * kept) @ equations.ceilings.T <= totals * (1 + _SLACK)).all(axis=1)
-        # What was found beside an empty compartment must have a limit there.
-        closer = Batch(np.where(z == NEARLY_ZERO, 1e-20 * z, z), batch.free, batch.enforced)
+        # What was found beside an empty compartment must have a limit there, from any direction.
+        is_nudged = z == NEARLY_ZERO
+        is_extinct = is_nudged[:, x][:, kept & region.probe.is_compartment].all(axis=1)
+        valid &= np.isfinite(equations.motion(np.where(is_nudged, 0, z)))[:, kept].all(axis=1) | ~is_extinct
+        shrunk = 1e-20 * (1 + np.arange(equations.count))
+        closer = Batch(np.where(is_nudged, shrunk * z, z), batch.free, batch.enforced)
         return valid & ((abs(self.newton.measured(closer)[0]) < 1e-7) | ~batch.enforced).all(axis=1)
 
     def _next_cases(self, batch: Batch, solved: Mask) -> Batch:
@@ -128,7 +132,7 @@ class RootSearch:
         )
         wrong = self._violations(batch) & solved[:, None]
         # Where a bound and a constraint hold the same control, the multiplier can take up its slope.
-        shared = batch[wrong[:, u].any(axis=1) & batch.free[:, mu].any(axis=1)]
+        shared = batch[np.flatnonzero(wrong[:, u].any(axis=1) & batch.free[:, mu].any(axis=1))]
         shared.enforced[:, u] |= self._violations(shared)[:, u]
         if self.cases.is_complete:
             return shared
@@ -141,6 +145,8 @@ class RootSearch:
         free[:, u] &= ~(at_floor | at_ceiling)
         z[:, mu] *= free[:, mu]
         changed = free != batch.free
-        following = Batch(z, free, np.where(changed, free, batch.enforced))[changed.any(axis=1)]
+        following = Batch(z, free, np.where(changed, free, batch.enforced))[
+            np.flatnonzero(changed.any(axis=1))
+        ]
         _, unlike = np.unique(following.free, axis=0, return_index=True)
         return Batch.joined([shared, self.cases.refitted(following[unlike[:30]])])

@@ -118,6 +118,14 @@ def test_a_fishery_on_its_singular_arc_and_fished_out():
     assert [(s["x"], s.stability) for s in found] == [(0, "unstable"), (approx(golden), "saddle")]
 
 
+def test_a_singular_arc_between_two_corners_is_their_threshold():
+    text = SIS.replace("(1 - u)*S*I; I -> S: I", "S*I; I -> S: (1 + u)*I").replace("u^2/2", "0.55*u*I")
+    endemic = steady(text)[1:]
+    # On the arc the price of an infection is 0.55, so 0.55*(rho + 1 - beta*(1 - 2*I)) = 1.
+    assert [state["I"] for state in endemic] == approx([1 / 3, (1 / 0.55 + 1.95) / 6, 2 / 3])
+    assert [state.stability for state in endemic] == ["saddle", "unstable", "saddle"]
+
+
 def test_negative_states_and_the_riccati_slope():
     model = epidsl.parse(
         "states: x = 1\ncontrols: u\ndynamics: x' = u\nminimize: (x + 3)^2 + u^2\ndiscount rate: 0.1"
@@ -185,3 +193,15 @@ def test_endless_growth_has_no_steady_state():
 def test_refusals_point_to_fixing_the_control(objective, words):
     with pytest.raises(epidsl.ModelError, match=f"(?s){words}.*--fix"):
         steady(SIS[: SIS.index("minimize")] + objective)
+
+
+def test_an_extinct_population_whose_formulas_read_zero_over_zero_is_not_listed():
+    found = steady("""
+        compartments: S = 0.99; I = 0.01; R = 0; D = 0
+        definitions: N = S + I + R
+        controls: a in (0, 1]
+        flows: S -> I: 0.3*a*S*I/N; I -> R: 0.1*I; I -> D: 0.001*I; R -> S: 0.01*R
+        infected: I
+        maximize: N*(log(a) - a + 1) - I
+        discount rate: 0.001""")
+    assert [(state["S"], state.continuum) for state in found] == [(approx(1), ("S",))]

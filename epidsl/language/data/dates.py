@@ -105,6 +105,11 @@ def elapsed(dates: list[datetime], start: datetime, unit: str) -> list[float] | 
     return [(date - start) / timedelta(days=1) / days for date in dates]
 
 
+def are_different_units(one: str, other: str) -> bool:
+    names = {unit.strip().lower().removesuffix("s") for unit in (one, other)}
+    return len(names) == 2 and names <= {*_DAYS_IN, *_MONTHS_IN}
+
+
 def _are_monthly(dates: list[datetime]) -> bool:
     ends = all(date.day == calendar.monthrange(date.year, date.month)[1] for date in dates)
     return len({date.time() for date in dates}) == 1 and (ends or len({date.day for date in dates}) == 1)

@@ -1,16 +1,22 @@
 """What `series(...)` takes from a sheet: a column of values against the first column, which is time."""
 
+import math
+import re
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import pairwise
 from typing import Any
 
 from epidsl.language.data.cells import MISSING, Cell, label_key, readings
-from epidsl.language.data.dates import date_readings, serial_date
+from epidsl.language.data.dates import date_readings, looks_like_date, serial_date
+from epidsl.language.data.labels import only_count
 from epidsl.language.data.sheet import Row, Sheet, Table, Unreadable
 from epidsl.language.faults import choices
 
 _SERIAL_DAYS = (20_000, 80_000)  # 1954 to 2119
+_TIME_WORD = re.compile(
+    r"^t\b|(?<![a-z])(time|date|hour|day|week|month|quarter|year|period)s?(?![a-z])", re.IGNORECASE
+)
 _AS_ISO = "write dates as 2020-03-01"
 
 
@@ -22,17 +28,19 @@ class Column:
     values: list[float]
     gaps: list[Cell]
     first_date: datetime | None
+    heading: str  # of the times
 
 
 def read_column(sheet: Sheet, name: str | None) -> Column:
-    table, place = sheet.table().with_column(name) if name is not None else _only_column(sheet.table())
-    if place == 0:
-        raise Unreadable(
-            f"'{name}' is the first column, which is time", "put time first, and values after it"
-        )
-    clock = _time_column(table, place)
+    table = sheet.table({label_key(name)} if name else ())
+    table, place = table.with_column(name) if name is not None else _only_column(table)
+    clock = _time_column(table)
+    if place == clock and name is not None:
+        raise Unreadable(f"'{name}' is the column of times", "put time first, and values after it")
+    place = 0 if place == clock else place
     cells = [row[clock] for row in table.body]
-    times: list[Any] = _times(sheet, cells, table.header[clock].text if table.header else "")
+    heading = table.header[clock].text if table.header else ""
+    times: list[Any] = _times(sheet, cells, heading)
     rows = sorted(zip(times, table.body, strict=True), key=lambda pair: pair[0])
     for (earlier, first), (later, second) in pairwise(rows):
         if earlier == later:
@@ -44,7 +52,9 @@ def read_column(sheet: Sheet, name: str | None) -> Column:
     gaps = [row[place] for _, row in rows if row[place].text.lower() in MISSING]
     values = [sheet.number(rows[n][1][place]) for n in known]
     start = rows[0][0]
-    return Column([rows[n][0] for n in known], values, gaps, start if isinstance(start, datetime) else None)
+    return Column(
+        [rows[n][0] for n in known], values, gaps, start if isinstance(start, datetime) else None, heading
+    )
 
 
 def _only_column(table: Table) -> tuple[Table, int]:
@@ -55,28 +65,25 @@ def _only_column(table: Table) -> tuple[Table, int]:
     return table, 1
 
 
-def _time_column(table: Table, values: int) -> int:
-    """R and pandas put the rows' numbers first, under an empty heading."""
-    numbers = [cell.text for cell in table.columns[0]]
-    counts = any(numbers == [str(n) for n in range(first, first + len(numbers))] for first in (0, 1))
-    if not (counts and values > 1 and label_key(table.header[0].text) in ("", "unnamed0")):
+def _time_column(table: Table) -> int:
+    """The first, unless that is plainly not time and another is."""
+    columns = table.columns
+    headings = [cell.text for cell in table.header] or [""] * len(columns)
+    dated = [place for place, column in enumerate(columns) if all(looks_like_date(c.text) for c in column)]
+    if 0 in dated or _TIME_WORD.search(headings[0]):
         return 0
-    is_time = label_key(table.header[1].text) in (
-        "t",
-        "time",
-        "date",
-        "day",
-        "week",
-        "month",
-        "year",
-        "period",
-    )
-    if is_time or all(date_readings(cell.text) for cell in table.columns[1]):
-        return 1
-    hint = "give it a heading if it is time, and otherwise delete it"
-    raise Unreadable(
-        "the first column has no heading, and may only count the rows", hint, table.header[0].line
-    )
+    others = dated or [place for place, text in enumerate(headings) if _TIME_WORD.fullmatch(text)]
+    # R and pandas put the rows' numbers first, under an empty heading.
+    is_counter = only_count(columns[0]) and label_key(headings[0]) in ("", "unnamed0") and len(columns) > 2
+    numbers = [max(readings(cell.text).values(), default=math.nan) for cell in columns[0]]
+    could_be_time = all(a < b for a, b in pairwise(numbers)) or all(a > b for a, b in pairwise(numbers))
+    if others and (is_counter or not could_be_time):
+        return others[0]
+    if others or (is_counter and table.header):
+        other = f"column {others[0] + 1} looks like time" if others else "it may only count the rows"
+        hint = "head it 'time' if it is time, and otherwise put the column of times first"
+        raise Unreadable(f"the first column should be time, but {other}", hint)
+    return 0
 
 
 def _times(sheet: Sheet, cells: Row, heading: str) -> list[float] | list[datetime]:

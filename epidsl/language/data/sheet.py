@@ -43,6 +43,13 @@ class Table:
         """With the first row as the header, where that is made of numbers."""
         return Table(self.body[0], self.body[1:])
 
+    def with_text_first(self) -> "Table":
+        """With labels and remarks before the numbers, wherever the file has them."""
+        columns = self.columns
+        order = sorted(range(len(columns)), key=lambda place: is_numeric(columns[place]))
+        header = [self.header[place] for place in order] if self.header else []
+        return Table(header, [[row[place] for place in order] for row in self.body])
+
     def with_column(self, name: str) -> tuple["Table", int]:
         for table in (self, self.headed()):
             texts = [cell.text for cell in table.header]
@@ -109,13 +116,14 @@ class Sheet:
             start -= 1
         while stop < len(rows) and _lacks_only_values(rows[stop], labels):
             stop += 1
-        header, body = rows[start - 1] if start else [], rows[start:stop]
+        header, body = _header(rows[:start], labels), rows[start:stop]
         width = max(map(len, (header, *body)))
         padded = [row + [Cell("", row[0].line)] * (width - len(row)) for row in (header, *body) if row]
         used = [
             place
             for place, column in enumerate(zip(*padded, strict=True))
-            if any(cell.text for cell in column) and not (header and is_extra(column[0]) and width > 2)
+            if any(cell.text for cell in column)
+            and not (header and place and is_extra(column[0]) and width > 2)
         ]
         kept = [[row[place] for place in used] for row in padded]
         return Table(kept[0], kept[1:]) if header else Table([], kept)
@@ -145,6 +153,12 @@ class Sheet:
         if math.isinf(value):
             raise Unreadable(f"'{cell.text[:40]}' is too large", "the largest is about 1e308", cell.line)
         return value
+
+
+def is_numeric(column: Row) -> bool:
+    """A slip in one cell does not make a column of labels."""
+    known = [cell for cell in column if cell.text.lower() not in MISSING]
+    return 2 * sum(bool(readings(cell.text)) for cell in known) >= len(known)
 
 
 def _rows(lines: Iterable[str], separator: str) -> list[Row]:
@@ -222,4 +236,18 @@ def _is_preamble(rows: list[Row], labels: Container[str]) -> bool:
 
 def _lacks_only_values(row: Row, labels: Container[str]) -> bool:
     first, *rest = row
-    return label_key(first.text) in labels and all(cell.text.lower() in MISSING for cell in rest)
+    return (
+        len(rest) > 0
+        and label_key(first.text) in labels
+        and all(cell.text.lower() in MISSING for cell in rest)
+    )
+
+
+def _header(above: list[Row], labels: Container[str]) -> Row:
+    """The last row of text, unless that only gives the units of the row above it."""
+    if len(above) < 2 or len(above[-2]) < 2:
+        return above[-1] if above else []
+    names, last = above[-2:]
+    is_named, is_last_named = (any(label_key(cell.text) in labels for cell in row) for row in (names, last))
+    is_blank = all(cell.text.lower() in MISSING or cell.text[0] in "([" for cell in last)
+    return names if is_blank or (is_named and not is_last_named) else last

@@ -8,7 +8,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import cast
 
-from epidsl.language.data.dates import date_readings, elapsed
+from epidsl.language.data.dates import are_different_units, date_readings, elapsed
 from epidsl.language.data.series import Column, read_column
 from epidsl.language.data.sheet import Sheet, Unreadable
 from epidsl.language.data.tables import read_table
@@ -145,6 +145,9 @@ class DataSources:
             if times[0] > max(times[-1] - times[0], 1000):
                 hint = "the model starts at t = 0; count time from there, or write dates as 2020-03-01"
                 self._warn(call, f"the series is constant until its first row, at t = {times[0]:g}", hint)
+            if are_different_units(column.heading, self._unit):
+                remark = f"its times are headed '{column.heading}', but are read in the unit '{self._unit}'"
+                self._warn(call, remark, "convert them, or write them as dates")
             return times
         origin = (
             _given_date(start[0], call.children[4]) if start else self._shared_start(column.first_date, call)

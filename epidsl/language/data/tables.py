@@ -3,9 +3,9 @@
 import math
 from collections.abc import Sequence
 
-from epidsl.language.data.cells import MISSING, Cell, label_key, readings
+from epidsl.language.data.cells import Cell, label_key
 from epidsl.language.data.labels import members_named, mismatch, name_each_once, names_any, only_count
-from epidsl.language.data.sheet import Row, Sheet, Table, Unreadable
+from epidsl.language.data.sheet import Row, Sheet, Table, Unreadable, is_numeric
 from epidsl.language.faults import choices
 from epidsl.language.groups.sets import IndexSet
 
@@ -17,8 +17,8 @@ def read_table(
 ) -> tuple[dict[tuple[str, ...], float], list[str]]:
     """The values by their members, and what the reader should be told about them."""
     try:
-        reader = _Reader(sheet, sets)
-        cells = reader.cells(column)
+        reader = _Reader(sheet, sets, column)
+        cells = reader.cells()
     except Unreadable:
         other = sheet.as_one_column() if len(sets) < 2 else None
         if other is None:
@@ -28,15 +28,17 @@ def read_table(
 
 
 class _Reader:
-    def __init__(self, sheet: Sheet, sets: Sequence[IndexSet]) -> None:
-        self._sets = sets
-        self._table = sheet.table({label_key(member) for over in sets for member in over.members})
+    def __init__(self, sheet: Sheet, sets: Sequence[IndexSet], column: str | None) -> None:
+        self._sets, self._column = sets, column
+        labels = [column or "", *(member for over in sets for member in over.members)]
+        self._table = sheet.table(set(map(label_key, labels)) - {""})
         self.remarks: list[str] = []
 
-    def cells(self, column: str | None) -> Cells:
-        table, sets = self._table, self._sets
-        if column is not None:
-            return self._listed(*self._with_column(column))
+    def cells(self) -> Cells:
+        if self._column is not None:
+            return self._listed(*self._with_column(self._column))
+        table = self._table = self._table.with_text_first()
+        sets = self._sets
         if len(sets) == 2 and not self._is_listed():
             return self._matrix(*sets)
         if len(sets) == 1 and (row := self._as_row(sets[0])):
@@ -58,7 +60,7 @@ class _Reader:
 
     def _only_values(self, table: Table) -> int:
         columns = table.columns
-        numeric = [place for place, column in enumerate(columns) if _is_numeric(column)]
+        numeric = [place for place, column in enumerate(columns) if is_numeric(column)]
         if len(numeric) > 1:
             labelled = self._label_columns(table, numeric[-1])
             numeric = [n for n in numeric if n not in labelled and not (n == 0 and only_count(columns[0]))]
@@ -106,7 +108,7 @@ class _Reader:
                 raise Unreadable(f"it has {len(table.body)} rows, where one value is needed", self._wanted())
             return {(): columns[values][0]}
         others = [column for place, column in enumerate(columns) if place != values]
-        texts = [column for column in others if not _is_numeric(column)]
+        texts = [column for column in others if not is_numeric(column)]
         texts += [column for column in others[: min(values, 1)] if names_any(column, sets[0])]
         labels = max(texts, key=lambda column: names_any(column, sets[0]), default=[])
         members = self._in_order(labels, sets[0], len(table.body), "row")
@@ -145,6 +147,8 @@ class _Reader:
             for rows, over in ((down, across), (across, down))
         ):
             table = table.headed()
+        if table.header and not all(row[-1].text for row in table.body):
+            table.require_headings()
         last = _filled(table.header)[-len(down.members) :]
         is_turned = name_each_once(last, down) and not name_each_once(last, across) and not only_count(last)
         if is_turned:
@@ -152,7 +156,7 @@ class _Reader:
         start = _label_width(table, len(across.members))
         labels = max(
             table.columns[:start],
-            key=lambda column: (name_each_once(column, down), not _is_numeric(column)),
+            key=lambda column: (name_each_once(column, down), not is_numeric(column)),
             default=[],
         )
         if (
@@ -205,12 +209,6 @@ def _filled(row: Row) -> Row:
     return [cell for cell in row if cell.text]
 
 
-def _is_numeric(column: Row) -> bool:
-    """A slip in one cell does not make a column of labels."""
-    known = [cell for cell in column if cell.text.lower() not in MISSING]
-    return 2 * sum(bool(readings(cell.text)) for cell in known) >= len(known)
-
-
 def _is_header(row: Row, over: IndexSet) -> bool:
     return name_each_once(row, over) or only_count(row)
 
@@ -224,7 +222,7 @@ def _label_width(table: Table, wanted: int) -> int:
             column
         )
         is_spare = len(columns) - width > wanted and whole and (len(column) > 1 or only_count(column))
-        if _is_numeric(column) and not is_spare:
+        if is_numeric(column) and not is_spare:
             break
         width += 1
     return width

@@ -1,7 +1,8 @@
 """A model's conditions laid out like a paper's appendix, ready for any format."""
 
+import copy
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy
 
@@ -10,6 +11,7 @@ from epidsl.model.parts import Definition, UserFunction
 from epidsl.output import appendix_prose as prose
 from epidsl.output.appendix_prose import Prose
 from epidsl.output.expression_text import ExpressionPrinter
+from epidsl.output.families import Condenser, Origins, Statement
 from epidsl.symbolic.calculus import ZERO, Partial, PartialFunction, size, without_aggregates
 from epidsl.symbolic.conditions import Conditions, ControlCondition, Costate
 from epidsl.symbolic.implications import Implications
@@ -55,6 +57,8 @@ class Appendix:
         self.conditions, self.implied, self.expand = conditions, implied, expand
         self.model, self.calculus = conditions.original, implied.calculus
         self.is_discrete = self.model.clock == "discrete"
+        self.origins: Origins = {}
+        self._omissions: list[Prose] = []
         self.unsimplified = list(implied.unfinished)
         self._text = ExpressionPrinter(self.model).doprint
         self._bounds = self._control_bounds()
@@ -73,12 +77,32 @@ class Appendix:
         self.introduction = prose.problem(conditions, self._own)
         self.concavity = prose.concavity(implied.concavity, conditions.sign)
 
+    def condensed(self, full: bool = False) -> "Appendix":
+        """For reading: unless `full`, each large family stands once, with its index."""
+        condenser, short = Condenser(self.model, full), copy.copy(self)
+
+        def lines(section: Section) -> Iterator[Line]:
+            statements = (Statement(line.name, (line.formula, *line.note)) for line in section.lines)
+            for name, (formula, *note), remark in condenser.statements(statements):
+                yield Line(
+                    name, formula, (*note, f"; {remark}" if note else remark) if remark else tuple(note)
+                )
+
+        short.sections = {
+            key: replace(found, lines=tuple(lines(found))) for key, found in self.sections.items()
+        }
+        short.introduction = list(map(condenser.parts, self.introduction))
+        short.origins = condenser.origins
+        short._omissions = [prose.OMITTED] if condenser.has_omitted else []
+        return short
+
     def remarks(self) -> dict[str, list[Prose]]:
         """The closing paragraphs, under their titles."""
         remarks: dict[str, list[Prose]] = {
             "Is the Hamiltonian " + ("concave?" if self.conditions.sign > 0 else "convex?"): [self.concavity],
             "These conditions are incomplete": [(gap.message,) for gap in self.conditions.gaps],
             "Left unsimplified": [(note,) for note in self.unsimplified],
+            "Left out": self._omissions,
         }
         return {title: paragraphs for title, paragraphs in remarks.items() if paragraphs}
 

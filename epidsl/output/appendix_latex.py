@@ -4,6 +4,7 @@ import re
 import textwrap
 from collections.abc import Iterator
 
+from epidsl.model.parts import family_of
 from epidsl.output.appendix import Appendix, Line
 from epidsl.output.appendix_prose import Prose
 from epidsl.output.expression_latex import LatexPrinter
@@ -34,10 +35,9 @@ def appendix_latex(appendix: Appendix) -> str:
     for title, paragraphs in appendix.remarks().items():
         blocks += [rf"\subsection*{{{escaped(title)}}}", *map(printer.prose, paragraphs)]
     model = appendix.model
-    if described := [
-        part for part in (*model.states, *model.controls, *model.parameters) if part.description
-    ]:
-        lines = (rf"${printer.name(part.name)}$\quad {escaped(part.description)}" for part in described)
+    parts = (*model.states, *model.controls, *model.parameters)
+    if described := dict.fromkeys((family_of(p.name), p.description) for p in parts if p.description):
+        lines = (rf"${printer.name(name)}$\quad {escaped(description)}" for name, description in described)
         blocks += _section("Notation", "", lines)
     folded = (textwrap.fill(block, 110, break_long_words=False, break_on_hyphens=False) for block in blocks)
     return "\n\n".join([_PREAMBLE, *filter(None, folded), r"\end{document}"])

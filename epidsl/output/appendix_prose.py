@@ -20,6 +20,7 @@ INTERIOR: Prose = ("While the control is between its bounds:",)
 LINEAR: Prose = ("The Hamiltonian is linear in these controls, with the slopes:",)
 MASS: Prose = ("counting also any mass that the multiplier puts on single dates",)
 NO_EFFECT: Prose = ("at the margin, this control changes nothing that counts",)
+OMITTED: Prose = ("Some members of large groups. Add --full, or full=True in Python, to see every one.",)
 TOO_LONG = "Some formulas would be too long written out, and keep their definitions named."
 
 

@@ -4,6 +4,7 @@ import re
 import textwrap
 from bisect import bisect_right
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import accumulate
 
 import sympy
@@ -11,6 +12,7 @@ import sympy
 from epidsl.output.appendix import Appendix, Line
 from epidsl.output.appendix_prose import Prose
 from epidsl.output.expression_text import ExpressionPrinter
+from epidsl.output.families import renamed
 from epidsl.output.page import printable
 from epidsl.symbolic.calculus import Partial
 from epidsl.symbolic.names import NEXT
@@ -23,11 +25,18 @@ class ConditionPrinter(ExpressionPrinter):
     """Puts the payoff before the terms that shadow values price, and brackets a named derivative."""
 
     def __init__(self, appendix: Appendix) -> None:
-        super().__init__(appendix.model)
+        super().__init__(appendix.model, appendix.origins)
         model, definitions = appendix.model, appendix.calculus.definitions
         self.partials = {name: part for name, part in definitions.items() if isinstance(part, Partial)}
         declared = (*model.parameters, *model.states, *model.controls, *definitions.values())
         self._unpriced = {"t", *(part.name for part in declared)}
+        self._members: dict[str, str] = {}  # for a name such as S[a], a member that it stands for
+        for name, (origin, renaming) in appendix.origins.items():
+            self._members[name] = self._members.get(origin, origin)
+            self._unpriced |= {name} if origin in self._unpriced else set()
+            if partial := self.partials.get(origin.removesuffix(NEXT)):
+                of, variable = renamed(partial.of, renaming), renamed(partial.variable, renaming)
+                self.partials[name.removesuffix(NEXT)] = replace(partial, of=of, variable=variable)
 
     def formula(self, formula: sympy.Basic) -> str:
         if isinstance(formula, sympy.Tuple):
@@ -73,7 +82,7 @@ def _line(line: Line, shows_name: bool, printer: ConditionPrinter) -> str:
 
 def _folded(formula: str) -> str:
     """Broken after an operator or a comma, as a model file may be, inside as few brackets as will fit."""
-    depths = list(accumulate((char == "(") - (char == ")") for char in formula))
+    depths = list(accumulate((char in "([") - (char in ")]") for char in formula))
     breaks = [found.end() for found in re.finditer(r"(?<= [-+=]) |, +", formula)]
     lines, start, room = [], 0, _WIDTH
     while len(formula) - start > room and (ahead := breaks[bisect_right(breaks, start) :][:_WIDTH]):

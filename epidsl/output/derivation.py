@@ -44,9 +44,13 @@ class Derivation:
         self.not_derived = tuple(gap.message.removeprefix("not derived: ") for gap in conditions.gaps)
         self.unsimplified = tuple(appendix.unsimplified)
 
-    def to_latex(self) -> str:
+    def to_text(self, *, full: bool = False) -> str:
+        """What printing gives. With `full`, every member of a large group has its own lines."""
+        return appendix_text(self._appendix.condensed(full))
+
+    def to_latex(self, *, full: bool = False) -> str:
         """A whole document, for pdflatex."""
-        return appendix_latex(self._appendix)
+        return appendix_latex(self._appendix.condensed(full))
 
     def to_dict(self) -> Document:
         """What `epidsl derive --json` prints."""
@@ -79,10 +83,10 @@ class Derivation:
         return json_text(self.to_dict())
 
     def __str__(self) -> str:
-        return appendix_text(self._appendix)
+        return self.to_text()
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_markdown_(self) -> str:
-        return appendix_markdown(self._appendix)
+        return appendix_markdown(self._appendix.condensed())

@@ -8,10 +8,11 @@ import sympy
 from sympy.core.function import AppliedUndef
 from sympy.printing.precedence import PRECEDENCE, precedence
 
-from epidsl.model.expressions import TIME, Abs, If, Node, Series
+from epidsl.model.expressions import TIME, Abs, If, Node, Series, symbol
 from epidsl.output.appendix import HAMILTONIAN, LAGRANGIAN, Appendix, Limit
 from epidsl.output.appendix_prose import Prose
 from epidsl.output.appendix_text import ConditionPrinter
+from epidsl.output.families import Omitted, SumOver
 from epidsl.output.latex_text import escaped, name_parts
 from epidsl.symbolic.calculus import PartialFunction
 from epidsl.symbolic.names import NEXT
@@ -50,7 +51,9 @@ class LatexPrinter(ConditionPrinter):
         return (rf"\dot{{{base}}}" if is_rate else base) + (f"_{{{below}}}" if below else "")
 
     def parenthesize(self, item: sympy.Basic, level: int, strict: bool = False) -> str:
-        needs_brackets = precedence(item) <= level and not (item.is_Rational and item > 0)
+        needs_brackets = isinstance(item, SumOver) or (
+            precedence(item) <= level and not (item.is_Rational and item > 0)
+        )
         return self._bracketed([item]) if needs_brackets else self._print(item)
 
     def _print(self, expr: sympy.Basic, **settings: object) -> str:
@@ -63,7 +66,8 @@ class LatexPrinter(ConditionPrinter):
         parts = _DECORATED.fullmatch(expr.name)
         assert parts is not None
         date = f"t+{parts['ahead']}" if parts["ahead"] else ""
-        moves = expr != TIME and not self._dated.isdisjoint(self.appendix.calculus.reads(expr))
+        member = symbol(self._members.get(expr.name, expr.name))
+        moves = expr != TIME and not self._dated.isdisjoint(self.appendix.calculus.reads(member))
         if self.appendix.is_discrete and moves:
             date = "t"
         return self._quantity(parts["name"], date, is_rate=bool(parts["rate"]))
@@ -93,6 +97,12 @@ class LatexPrinter(ConditionPrinter):
             return self._function_name(call.name) + self._bracketed(call.args)
         if isinstance(call, Series):
             return rf"\text{{{escaped(self.appendix.model.series[int(first)].label)}}}"
+        if isinstance(call, SumOver):
+            index, over = (self.name(part.name) for part in call.args[1:3])
+            but = rf",\, {index} \ne {self.name(call.left_out)}" if call.left_out else ""
+            return rf"\sum_{{{index} \in {over}{but}}} {self.parenthesize(first, PRECEDENCE['Add'])}"
+        if isinstance(call, Omitted):
+            return rf"\text{{[{first} more terms]}}"
         if isinstance(call, Abs | sympy.Abs):
             return self._bracketed(call.args, "||")
         if isinstance(call, Limit):

@@ -9,6 +9,7 @@ from sympy.printing.str import StrPrinter
 
 from epidsl.model.expressions import Series, names_in
 from epidsl.model.model import Model
+from epidsl.output.families import Omitted, Origins
 
 
 def expression_text(expr: sympy.Basic, model: Model | None = None) -> str:
@@ -19,11 +20,14 @@ def expression_text(expr: sympy.Basic, model: Model | None = None) -> str:
 class ExpressionPrinter(StrPrinter):
     """A sympy printer: subclass it and add `_print_<Class>` methods for further kinds of node."""
 
-    def __init__(self, model: Model | None = None) -> None:
+    def __init__(self, model: Model | None = None, origins: Origins | None = None) -> None:
         super().__init__()
         self.model = model
         parts = (*model.parameters, *model.definitions, *model.controls, *model.states) if model else ()
         self._rank = {part.name: rank for rank, part in enumerate(parts)}
+        for name, (member, _) in (origins or {}).items():
+            if member in self._rank:
+                self._rank.setdefault(name, self._rank[member])
 
     def _print(self, expr: sympy.Basic, **settings: object) -> str:
         if isinstance(expr, Series) and self.model is not None:
@@ -50,7 +54,7 @@ class ExpressionPrinter(StrPrinter):
 
     def _print_Add(self, expr: sympy.Add, order: str | None = None) -> str:
         # Gains come before losses: `1 - theta*L`, where sympy has `-L*theta + 1`.
-        terms = sorted(self._in_order(expr.args), key=lambda term: (_is_negated(term), term.is_Number))
+        terms = sorted(self._in_order(expr.args), key=_place_in_sum)
         first, *rest = (f"({self._print(term)})" if term.is_Add else self._print(term) for term in terms)
         return first + "".join(f" - {text[1:]}" if text.startswith("-") else f" + {text}" for text in rest)
 
@@ -106,6 +110,10 @@ class ExpressionPrinter(StrPrinter):
             return sorted((self._rank.get(name, last), name[0].isupper(), name) for name in names_in(part))
 
         return sorted(parts, key=key)
+
+
+def _place_in_sum(term: sympy.Expr) -> tuple[bool, bool, bool]:
+    return isinstance(term, Omitted), _is_negated(term), term.is_Number
 
 
 def _is_negated(term: sympy.Expr) -> bool:

@@ -8,6 +8,7 @@ from epidsl.cli.reply import Reply
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_model_options(parser)
+    parser.add_argument("--full", action="store_true", help="print every member of a large group")
 
 
 def run(options: Namespace) -> Reply:
@@ -15,5 +16,7 @@ def run(options: Namespace) -> Reply:
 
     model = chosen_model(options)
     return Reply(
-        data=lambda: equations_document(model), text=lambda: equations_text(model), diagnostics=model.warnings
+        data=lambda: equations_document(model),
+        text=lambda: equations_text(model, options.full),
+        diagnostics=model.warnings,
     )

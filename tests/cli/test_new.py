@@ -66,3 +66,11 @@ def test_a_copy_may_take_the_name_of_its_bundled_base(command, base):
 def test_a_refusal_leaves_nothing_behind(command, arguments):
     assert command("new", *arguments).status == 2
     assert os.listdir() == ["model.epi"]
+
+
+def test_bundled_data_are_copied_and_own_data_are_not(command):
+    assert command("new", "mine", "--from", "age_groups").status == 0
+    Path("sub").mkdir()
+    assert command("new", "sub/other", "--from", "mine.epi").status == 0
+    files = [str(Path(name).resolve()) for name in ("mine_contacts.csv", "mine_people.csv")]
+    assert list(epidsl.load("sub/other.epi").data_files) == files

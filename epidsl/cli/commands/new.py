@@ -13,7 +13,7 @@ from epidsl.model.diagnostics import Source
 from epidsl.output.documents import document
 from epidsl.output.errors import bad_argument
 from epidsl.output.files import write_file
-from epidsl.resources import bundled_models
+from epidsl.resources import bundled_models, shipped
 
 # Comments and other strings match too, so that nothing inside them is taken for a reference.
 _FILE_REFERENCE = re.compile(
@@ -43,15 +43,31 @@ def run(options: Namespace) -> Reply:
     if not origin.is_file():
         raise bad_argument(f"cannot copy '{origin}': it is not a file")
     text = "\n".join(split_lines(read_text(origin, model.source), str(origin)))
-    text = _with_references_moved(text, origin, target.parent)
-    write_file(target, text.encode(), replace=False)
+    copies = _data_copies(model.data_files, origin, target)
+    text = _with_references_moved(text, origin, target.parent, copies)
+    files = {copy: file.read_bytes() for file, copy in copies.items() if f'"{copy.name}"' in text}
+    files = {target: text.encode(), **files}
+    if taken := [path for path in files if os.path.lexists(path)]:
+        raise bad_argument(f"'{taken[0]}' already exists", "choose another name")
+    for path, content in files.items():
+        write_file(path, content, replace=False)
 
     verb = "solve" if model.objective else "check" if model.controls else "simulate"
-    advice = f"Wrote {target}. Edit it, and run: epidsl {verb} {shlex.quote(str(target))}"
+    advice = f"Wrote {', '.join(map(str, files))}. Edit it, and run: epidsl {verb} {shlex.quote(str(target))}"
     return Reply(data=lambda: document("done", file=str(target)), text=lambda: advice)
 
 
-def _with_references_moved(text: str, origin: Path, folder: Path) -> str:
+def _data_copies(data_files: tuple[str, ...], origin: Path, target: Path) -> dict[Path, Path]:
+    """Bundled data are copied, since they are there to be replaced. The user's own stay where they are."""
+    files = [Path(file).resolve() for file in data_files]
+    return {
+        file: target.with_name(f"{target.stem}_{file.name.removeprefix(f'{origin.stem}_')}")
+        for file in files
+        if file.is_relative_to(shipped("models"))
+    }
+
+
+def _with_references_moved(text: str, origin: Path, folder: Path, copies: dict[Path, Path]) -> str:
     """The text of `origin`, with the files that it names as a file in `folder` must name them."""
     from epidsl.language.extending import find_model
 
@@ -59,12 +75,13 @@ def _with_references_moved(text: str, origin: Path, folder: Path) -> str:
 
     def moved(match: re.Match[str]) -> str:
         name = (match["base"] or match["data"] or "").strip(_QUOTES)
-        if not name or os.path.isabs(name):
+        if not name or os.path.isabs(os.path.expanduser(name)):
             return match[0]
         if match["base"]:
             file = find_model(name, origin.parent, Source(str(origin)), other_than=origin.resolve()).resolve()
         else:
             file = (origin.parent / name).resolve()
+            file = copies.get(file, file).resolve()
         name = bundled.get(file) or Path(os.path.relpath(file, folder.resolve())).as_posix()
         return f'{match["extends"] or match["call"]}"{name}"'
 

@@ -77,7 +77,8 @@ class Condenser:
         self._is_needed = not full and any(len(members) > _LARGEST_IN_FULL for members in self._sets.values())
         self._taken = {member for members in self._sets.values() for member in members}
         self._taken |= {
-            part.name for part in (*model.parameters, *model.states, *model.controls, *model.definitions)
+            family_of(part.name)
+            for part in (*model.parameters, *model.states, *model.controls, *model.definitions)
         }
         self._rolled: dict[sympy.Basic, sympy.Basic] = {}
         self.origins: dict[str, tuple[str, Renaming]] = {}

@@ -75,6 +75,13 @@ def test_labels_that_a_range_cannot_check_are_a_warning(loaded):
     assert "file's order" in remarks(model)[0]
 
 
+@pytest.mark.parametrize(
+    ("declaration", "data"), [(MATRIX, "1,2,3\n4,5,6\n7,8,9\n1,1,1"), (VECTOR, "1,5\n2,7\n3,9")]
+)
+def test_a_numbering_that_could_be_data_is_a_warning(loaded, declaration, data):
+    assert "not taken for data" in remarks(loaded(declaration, data))[0]
+
+
 def test_labels_say_which_way_round_a_table_is(loaded):
     model = loaded('x[sex, age] = 2*read("d.csv")', ",M,F\nyoung,4,1\nmiddle,5,2\nold,6,3")
     assert values(model) == [2, 4, 6, 8, 10, 12]

@@ -63,6 +63,8 @@ class _Reader:
         numeric = [place for place, column in enumerate(columns) if is_numeric(column)]
         if len(numeric) > 1:
             labelled = self._label_columns(table, numeric[-1])
+            if not table.header and self._sets:
+                self._note_counter(columns[0], self._sets[0])
             numeric = [n for n in numeric if n not in labelled and not (n == 0 and only_count(columns[0]))]
         if len(numeric) != 1:
             names = [table.header[place].text for place in numeric] if table.header else []
@@ -169,6 +171,8 @@ class _Reader:
         headings = _headings(table, start, across)
         rows = self._in_order(labels, down, len(table.body), "row")
         columns = self._in_order(headings, across, len(table.columns) - start, "column")
+        if not self._table.header and bool(labels) != bool(headings):
+            self._note_counter(labels or headings, down if labels else across)
         if down is across:
             columns = _aligned(rows, columns, labels, headings, down)
         return {
@@ -193,6 +197,12 @@ class _Reader:
                 f"its labels are not members of '{over.name}', so they are numbered in the file's order"
             )
         return list(over.members)
+
+    def _note_counter(self, cells: Row, over: IndexSet) -> None:
+        """With no header to say so, 1, 2, 3 could as well be data."""
+        if only_count(cells) and not name_each_once(cells, over):
+            first = ", ".join(cell.text for cell in cells[:3])
+            self.remarks.append(f"the numbering that starts with {first} is not taken for data")
 
     def _wanted(self) -> str:
         sizes = " by ".join(str(len(over.members)) for over in self._sets)

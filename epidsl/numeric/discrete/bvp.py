@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from epidsl.numeric.discrete.stages import Stages
 from epidsl.numeric.newton import find_root, find_root_by_blending, follow
 
 _WIDEST_SLACK, _NARROWEST_SLACK = 1e-1, 1e-12
+_MOST_SWEEPS = 50
 _PATIENCE = 600_000  # unknowns, summed over the solves that failed
 
 
@@ -28,7 +30,7 @@ class BoundaryValue:
         guesses = [guess.ending_in(tail) for guess in self.starts.guesses(end)]
         rest = self._long_run(guesses, tail) if tail else None
         settled = rest and replace(rest.stretched(end), first=0)
-        # A stock like capital is only worth what the policy makes of it, which a constant policy does not show.
+        # A stock like capital is worth what the policy makes of it, which a constant one does not show.
         swept = ~self.problem.probe.can_grow_steadily[:, None]
         guesses = [
             with_swept_shadows(self.problem, replace(guess, prices=settled.prices if settled else {}), swept)
@@ -56,9 +58,12 @@ class BoundaryValue:
 
     def lengthened(self, path: Path, end: int) -> Path | None:
         self._wasted = 0.0
-        for method in (self.solve, self._by_tightening):
+        for method in (partial(self.solve, most_jacobians=10), self._by_tightening):
             if found := next(filter(None, map(method, path.continuations(end))), None):
                 return found
+        # A wave that arrives just as the horizon ends is awkward, so aim past it.
+        if self.problem.infinite and (found := self._by_sweeping(next(path.continuations(2 * end)))):
+            return found
 
         def solve_at(share: float, shorter: Path) -> Path | None:
             longer = max(round(path.end + share * (end - path.end)), shorter.end + 1)
@@ -110,6 +115,7 @@ class BoundaryValue:
     ) -> Iterator[Path | None]:
         end = guesses[0].end
         yield from map(self._by_tightening, guesses[:2])
+        yield self._by_sweeping(guesses[0])
         for optimum in self.direct.optima(end, tail):
             self._wasted = 0.0
             named = replace(optimum, name="the planner's optimum")
@@ -134,13 +140,36 @@ class BoundaryValue:
         # Where multipliers are not unique the hard equations are singular, and the nearly hard ones will do.
         return hard and (self.solve(hard, most_jacobians=8) or hard)
 
+    def _by_sweeping(self, guess: Path) -> Path | None:
+        """Simulate forwards, price backwards and adjust the controls, until Newton's method can take over.
+
+        That moves an epidemic wave by a fraction of its width at a time. A simulation has no such limit.
+        """
+        probe, path, share, last = self.problem.probe, guess, 0.3, np.zeros_like(guess.controls)
+        simulated, sizes = probe.stays_positive[:, None], probe.control_size[:, None]
+        lower, upper = (bound[:, None] for bound in probe.control_bounds)
+        if not simulated.any() or self.stages.constants:
+            return None
+        self.direct.progress(f"sweeping {guess.end} periods, from {guess.name}")
+        for sweep in range(1, _MOST_SWEEPS + 1):
+            anchors, width = path.states[:, 1:], np.where(simulated, np.inf, 0)
+            corridor = anchors - width, anchors + width
+            states = self.problem.recursion.run(path.states[:, 0], path.controls, corridor, anchors).states
+            path = with_swept_shadows(self.problem, replace(path, states=states), simulated)
+            if sweep % 10 == 0 and (found := self.solve(path, most_jacobians=8)):
+                return found
+            step = Stacked(self.stages, path).control_step()
+            step = np.clip(step, 0.5 * (lower - path.controls), 0.5 * (upper - path.controls))
+            share = min(1.2 * share, 0.7) if np.vdot(step / sizes, last / sizes) >= 0 else share / 2
+            path, last = replace(path, controls=path.controls + share * step), step
+        return None
+
     def _by_moving_the_start(self, settled: Path) -> Path | None:
         origin, target = settled.states[:, 0], self.problem.probe.start
 
         def solve_at(share: float, path: Path) -> Path | None:
-            in_logs = origin ** (1 - share) * target**share
-            state = np.where((origin > 0) & (target > 0), in_logs, origin + share * (target - origin))
-            return self.solve(path.starting_from(target if share == 1 else state), most_jacobians=10)
+            state = (1 - share) * origin + share * target
+            return self.solve(path.starting_from(state), most_jacobians=10)
 
         first = self.solve_patiently(settled)
         return first and follow(solve_at, first)

@@ -68,6 +68,21 @@ class Stacked:
         floors[:, layout.discount] = 1e-200
         return np.maximum(sizes, floors).ravel()
 
+    def control_step(self) -> Array:
+        """Newton's step for the controls of each period of the guess alone, with all else held fixed."""
+        stage, controls, count = self.stages.period, self.layout.controls, len(self.stages.varying)
+        dates, first = slice(0, self.guess.end), self.layout.constants.stop
+        rows, columns = stage.rows - first, stage.columns - controls.start
+        own = (rows >= 0) & (rows < count) & (columns >= 0) & (columns < count)
+        slopes = np.zeros((self.guess.end, count, count))
+        slopes[:, rows[own], columns[own]] = self._evaluate(stage.jacobian, self.start, 0, dates)[:, own]
+        residual = self._evaluate(stage.residual, self.start, 0, dates)[:, first : first + count]
+        step = np.zeros_like(self.guess.controls)
+        step[self.stages.varying, dates] = -(np.linalg.pinv(np.nan_to_num(slopes)) @ residual[..., None])[
+            ..., 0
+        ].T
+        return np.nan_to_num(step)
+
     def read(self, z: Array) -> Path:
         stages, layout, conditions = self.stages, self.layout, self.stages.conditions
         lower, upper = self.bounds

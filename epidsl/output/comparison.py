@@ -67,7 +67,9 @@ class Comparison:
             crossings=[asdict(crossing) for crossing in self.crossings],
             wedges=wedges,
             wedges_matched_by=self.wedges_matched_by,
-            wedge_definitions=printer.definitions(self.wedges.values()),
+            wedge_definitions=printer.definitions(
+                formula for wedge in self.wedges.values() for formula in wedge.formulas.values()
+            ),
             warnings=self.warnings,
         )
         return data | {name: side.to_dict() for name, side in zip(SIDES, self._sides, strict=True)}

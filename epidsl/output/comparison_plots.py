@@ -21,7 +21,8 @@ from epidsl.studies.wedge_paths import WedgePath
 
 _MOST_PANELS = 20
 _PANEL_INCHES = (3.8, 2.8)
-_WEDGE_STYLES = {"static": (COLOURS[2], "--"), "dynamic": (COLOURS[3], "-."), "total": (COLOURS[6], "-")}
+# The total comes first and is pale, since a part often lies on top of it.
+_WEDGE_STYLES = {"total": ("#BBBBBB", "-"), "static": (COLOURS[2], "--"), "dynamic": (COLOURS[6], ":")}
 
 
 def draw_comparison(figure: Figure, compared: Compared, labels: Sequence[str]) -> None:
@@ -35,7 +36,6 @@ def draw_comparison(figure: Figure, compared: Compared, labels: Sequence[str]) -
     figure.set_layout_engine("constrained")
     for index, draw in enumerate(shown, start=1):
         axes = figure.add_subplot(rows, columns, index)
-        axes.margins(x=0)
         draw(axes)
         axes.ticklabel_format(useOffset=False, scilimits=(-4, 6))
         axes.spines[["top", "right"]].set_visible(False)
@@ -110,6 +110,7 @@ def _over_time(sides: Sequence[Outcome], name: str, end: float, axes: Axes) -> N
 def _wedge(side: Outcome, name: str, wedge: WedgePath, end: float, axes: Axes) -> None:
     for part, style in _WEDGE_STYLES.items():
         _line(axes, side, wedge.t, wedge.paths[part], end, *style)
+    axes.lines[0].set_linewidth(3)
     axes.legend(axes.lines, list(_WEDGE_STYLES), fontsize="small", framealpha=0.7)
     axes.set_title(literal(f"wedge in {name}, along the planner's path"), fontsize="medium")
 

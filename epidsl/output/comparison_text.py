@@ -22,6 +22,7 @@ Labels = tuple[str, str]
 
 _MOST_ROWS = 12
 _LONGEST_LABEL = 40
+_LONGEST_STATE_FORMULA = 200
 _AGENTS = {"planner": "planner", "private": "private agents"}
 
 
@@ -81,9 +82,9 @@ class WedgePrinter(ExpressionPrinter):
         text: str = super().parenthesize(item, level, strict)
         return f"({text})" if text in self._partials else text
 
-    def definitions(self, wedges: Iterable[WedgePath]) -> dict[str, str]:
-        """What the named derivatives in the wedges' formulas stand for."""
-        nodes = Calculus(self.model).nodes(expr for wedge in wedges for expr in wedge.formulas.values())
+    def definitions(self, formulas: Iterable[sympy.Expr]) -> dict[str, str]:
+        """What the named derivatives in `formulas` stand for."""
+        nodes = Calculus(self.model).nodes(formulas)
         used = {node.name for node in nodes if node.is_Symbol or isinstance(node, AppliedUndef)}
         bodies = {name: part.expr for name, part in self._partials.items() if name in used}
         for part in self.model.functions:
@@ -175,22 +176,40 @@ def _add_crossings(page: Page, compared: Compared, labels: Labels, in_units: str
 
 
 def _add_wedges(page: Page, wedges: WedgePaths) -> None:
-    printer = WedgePrinter(wedges.model)
-    shown = dict(list(wedges.by_name.items())[:_MOST_ROWS])
+    printer, controls = WedgePrinter(wedges.model), {control.name for control in wedges.model.controls}
+    shown = list(wedges.by_name.items())[:_MOST_ROWS]
+    printed: list[sympy.Expr] = []
     formulas: Rows = []
     figures: Rows = []
-    for name, wedge in shown.items():
-        for part in ("static", "dynamic", "external"):
-            formulas.append((name if part == "static" else "", part, printer.doprint(wedge.formulas[part])))
-        for part, path in wedge.paths.items():
-            known = path[np.isfinite(path)]
-            values = (path[0], known.min(), known.max()) if len(known) else (None,) * 3
-            figures.append((name if part == "static" else "", part, *(number_text(v, 4) for v in values)))
+    for name, wedge in shown:
+        if not any(formula != 0 for formula in wedge.formulas.values()):
+            formulas.append((name, "none"))
+            continue
+        for index, part in enumerate(("static", "dynamic", "external")):
+            text = printer.doprint(wedge.formulas[part])
+            if name in controls or len(text) <= _LONGEST_STATE_FORMULA:
+                printed.append(wedge.formulas[part])
+            else:
+                text = f"({len(text)} characters, in --json)"
+            formulas.append(("" if index else name, part, text))
+        figures += [("" if index else name, *row) for index, row in enumerate(_wedge_figures(wedge))]
     if left_out := len(wedges.by_name) - len(shown):
-        figures.append(("", f"and {left_out} more wedges, in --json"))
+        formulas.append(("", "", f"and {left_out} more wedges, in --json"))
     page.table("Wedges: the planner's slope of the Hamiltonian in each variable, less an agent's", formulas)
-    page.table("Where", [(f"{head} = {body}",) for head, body in printer.definitions(shown.values()).items()])
+    page.table("Where", [(f"{head} = {body}",) for head, body in printer.definitions(printed).items()])
     heading = (
         f"Wedges along the planner's path, with the agent's shadow values at the same {wedges.matched_by}"
     )
     page.table(heading, figures, ("", "", "start", "lowest", "highest"))
+
+
+def _wedge_figures(wedge: WedgePath) -> Rows:
+    known = {part: path[np.isfinite(path)] for part, path in wedge.paths.items()}
+    rounding = 1e-12 * max(abs(values).max(initial=0.0) for values in known.values())
+    rows: Rows = []
+    for part, values in known.items():
+        figures = (wedge.paths[part][0], values.min(), values.max()) if len(values) else (np.nan,) * 3
+        rows.append(
+            (part, *(number_text(0.0 if abs(figure) <= rounding else figure, 4) for figure in figures))
+        )
+    return rows

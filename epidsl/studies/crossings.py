@@ -1,8 +1,9 @@
 """Where two policies are equal at the same value of a state."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,12 @@ class Crossing:
     state: float
     value: float
     times: tuple[float, float]
+
+
+class _Contact(NamedTuple):
+    level: float
+    reach: float
+    power: float
 
 
 def find_crossings(first: Course, second: Course, control: str) -> list[Crossing]:
@@ -90,21 +97,33 @@ def _start_of_approach(gaps: Array) -> int:
 def _point_of_contact(gap: Gap, levels: Array, gaps: Array, swaps: bool) -> tuple[float, float]:
     """Where a gap that starts above 1 closes, and from how far away that was judged.
 
-    Once two policies coincide their gap is noise, whose zeros mean nothing. So the point is extrapolated,
-    in a way that is exact for a gap that closes like a power of the distance. A solver may cut the last
-    corner short, at next to no cost in the objective; the larger gaps then still point to it.
+    Once two policies coincide their gap is noise, whose zeros mean nothing, so the point is extrapolated.
+    A solver may also cut or round the last corner, at next to no cost in the objective. Large gaps that
+    close along a straight line then overrule the small ones.
     """
-    contact, reach = _first_below(gap, levels, gaps, _SMALL_GAPS[-1]), 0.0
-    for heights in (_SMALL_GAPS, _LARGE_GAPS):
-        if gaps[0] > heights[0]:
-            far, middle, near = (_first_below(gap, levels, gaps, height) for height in heights)
-            if middle != far and 0.1 < (shrinks := (near - middle) / (middle - far)) < 0.8:
-                contact = near + (near - middle) * shrinks / (1 - shrinks)
-                reach = abs(contact - far)
-                break
+    fine, coarse = (_extrapolated(gap, levels, gaps, heights) for heights in (_SMALL_GAPS, _LARGE_GAPS))
+    if (
+        fine
+        and coarse
+        and abs(coarse.power - 1) < 0.15
+        and abs(fine.level - coarse.level) > coarse.reach / 10
+    ):
+        fine = None
+    contact, reach, _ = fine or coarse or (_first_below(gap, levels, gaps, _SMALL_GAPS[-1]), 0.0, 0.0)
     if swaps and abs((zero := _first_below(gap, levels, gaps, 0.0)) - contact) <= reach:
         return zero, reach
     return float(np.clip(contact, levels.min(), levels.max())), reach
+
+
+def _extrapolated(gap: Gap, levels: Array, gaps: Array, heights: Sequence[float]) -> _Contact | None:
+    """Exact for a gap that closes like a power of the distance; None for any other."""
+    if gaps[0] <= heights[0]:
+        return None
+    far, middle, near = (_first_below(gap, levels, gaps, height) for height in heights)
+    if middle == far or not 0.1 < (shrinks := (near - middle) / (middle - far)) < 0.8:
+        return None
+    level = near + (near - middle) * shrinks / (1 - shrinks)
+    return _Contact(level, abs(level - far), power=math.log(heights[1] / heights[0], shrinks))
 
 
 def _first_below(gap: Gap, levels: Array, gaps: Array, height: float) -> float:

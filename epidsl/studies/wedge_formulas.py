@@ -11,7 +11,7 @@ from epidsl.symbolic.calculus import size, without_aggregates
 from epidsl.symbolic.tidy import tidy
 from epidsl.symbolic.wedges import Wedge
 
-_MOST_TERMS = 200  # multiplying out can explode
+_MOST_TERMS = 40  # multiplying out can explode, and a long formula stays long
 
 
 def wedge_formulas(wedge: Wedge, model: Model) -> dict[str, sympy.Expr]:

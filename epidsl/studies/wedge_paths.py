@@ -16,7 +16,7 @@ from epidsl.model.expressions import TIME, names_in
 from epidsl.model.model import Model
 from epidsl.model.rewriting import placed_expressions
 from epidsl.numeric.outcome import Outcome
-from epidsl.numeric.system import Array, System
+from epidsl.numeric.system import Array, Points, System
 from epidsl.studies.courses import Course
 from epidsl.studies.resampling import paths_at, points_of
 from epidsl.studies.wedge_formulas import wedge_formulas
@@ -59,13 +59,11 @@ def wedge_paths(planner: Outcome, private: Outcome, equilibrium_of: Callable[[Mo
     elif by_state:
         own = _prices_at_same_state(planner, private, equilibrium_of)
     else:
-        own = _prices(private, np.where(planner.t <= private.t[-1], planner.t, np.nan))
+        own = _prices(private, planner.t)
     prices = dict.fromkeys(needed, np.full(len(planner.t), np.nan)) | _prices(planner, planner.t)
     prices |= {twin: own[name] for name, twin in twins.items() if name in own}
 
-    # Slopes such as that of (T/X)^0 have a limit at X = 0, but no value.
-    points = replace(points, states=np.where(points.states == 0, 1e-100, points.states), extras=prices)
-    rows = system.evaluate(exprs, points).reshape(len(formulas), -1, len(planner.t))
+    rows = _evaluate(system, exprs, replace(points, extras=prices)).reshape(len(formulas), -1, len(planner.t))
     by_name = {
         name: WedgePath(
             formulas=parts,
@@ -75,6 +73,13 @@ def wedge_paths(planner: Outcome, private: Outcome, equilibrium_of: Callable[[Mo
         for (name, parts), values in zip(formulas.items(), rows, strict=True)
     }
     return WedgePaths(model=found.model, by_name=by_name, matched_by="state" if by_state else "time")
+
+
+def _evaluate(system: System, exprs: list[sympy.Expr], points: Points) -> Array:
+    rows = system.evaluate(exprs, points)
+    # Slopes such as that of (T/X)^0 have a limit at X = 0, but no value.
+    nearby = replace(points, states=np.where(points.states == 0, 1e-100, points.states))
+    return np.where(np.isnan(rows), system.evaluate(exprs, nearby), rows)
 
 
 def _depends_on_one_state(private: Outcome) -> bool:
@@ -96,11 +101,13 @@ def _prices(outcome: Outcome, times: Array) -> Prices:
     known = np.isfinite(times)
     times = np.where(known, times, 0.0)
     values: dict[str, Array | float] = {**outcome.multipliers}
-    if outcome.model.clock == "discrete":
-        values |= {name + NEXT: path for name, path in paths_at(outcome, times + 1).items()}
     if outcome.conditions_at is not None:
-        values |= outcome.conditions_at(times)
-    values |= paths_at(outcome, times)
+        found = outcome.conditions_at(np.minimum(times, outcome.t[-1]))
+        values |= {name: np.where(times <= outcome.t[-1], value, np.nan) for name, value in found.items()}
+    values |= paths_at(outcome, times)  # these go on after an infinite run's end, once they have settled
+    if outcome.model.clock == "discrete":
+        for name, later in paths_at(outcome, times + 1).items():
+            values[name + NEXT] = np.where(np.isnan(later), values.get(name + NEXT, np.nan), later)
     return {name: np.where(known, value, np.nan) for name, value in values.items()}
 
 

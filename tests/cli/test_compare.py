@@ -75,20 +75,12 @@ def test_bad_input(command, arguments, message):
     assert answer.status == 2 and re.search(message, answer.err, re.DOTALL)
 
 
-def test_wedges_reach_every_kind_of_output(command):
-    data = command("compare", "logistic", "--json", "--csv", "gap.csv", "--plot", "gap.svg").data
-    wedge = data["wedges"]["a"]
-    assert wedge["formulas"]["dynamic"] == "n*a^(n - 1)*h*lambda_y" and "dh/dy" in data["wedge_definitions"]
-    with open("gap.csv") as file:
-        assert float(next(csv.DictReader(file))["wedge.a.total"]) == wedge["paths"]["total"][0] < 0
-    assert "wedge in a" in Path("gap.svg").read_text()
-
-
-def test_the_manuals_worked_example_gives_the_figures_that_it_quotes(command):
+def test_the_manuals_worked_example_gives_its_figures_and_wedges(command):
     manual = MANUAL.read_text()
     example = re.search(r"epidsl (compare logistic --against y \\.*?)\n```", manual, re.DOTALL)[1]
-    answer = command(*shlex.split(example.replace("\\\n", " ")))
+    answer = command(*shlex.split(example.replace("\\\n", " ")), "--plot", "gap.svg")
     assert answer.status == 0 and "dynamic   n*a^(n - 1)*h*lambda_y" in answer.out
     for name, published in (("yc", 0.1027), ("a_hat", 0.6238), ("gain", 0.0032)):
         assert float(re.search(rf"\n  {name} +(\S+)", answer.out)[1]) == pytest.approx(published, abs=5e-5)
         assert str(published) in manual
+    assert "wedge in a" in Path("gap.svg").read_text()

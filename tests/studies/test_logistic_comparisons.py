@@ -1,5 +1,6 @@
 """Table 2 of Gonzalez-Eiras and Niepelt (JEDC 2025), recomputed from the value equations in state space."""
 
+import json
 from functools import cache
 
 import numpy as np
@@ -87,6 +88,13 @@ def test_the_static_and_dynamic_externalities():
     # The dynamic one changes sign where V is lowest, and outweighs the static one from yc on.
     turns = [planner["y"][np.argmax(wedge[part] > 0) + np.array([-1, 0])] for part in ("dynamic", "total")]
     assert turns[0][0] < 0.038956 < turns[0][1] and turns[1][0] < 0.102695 < turns[1][1]
+
+
+def test_wedges_reach_the_json_object_and_the_frame():
+    data, frame = json.loads(row("baseline").to_json()), row("baseline").to_frame()
+    wedge = data["wedges"]["a"]
+    assert wedge["formulas"]["dynamic"] == "n*a^(n - 1)*h*lambda_y" and "dh/dy" in data["wedge_definitions"]
+    assert frame.loc[wedge["t"], "wedge.a.total"].tolist() == wedge["paths"]["total"]
 
 
 def test_sides_of_different_models_have_no_wedges():

@@ -1,4 +1,4 @@
-"""The policy and the value over the states, with the path on them: curves for one state, heat maps for more."""
+"""The policy and the value over the states, with the path on them, as curves or heat maps."""
 
 import textwrap
 from pathlib import Path

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from epidsl.numeric.grid.mesh import Indices
@@ -10,7 +11,7 @@ from epidsl.numeric.system import Array
 
 Solver = Callable[[Array, bool], Array]
 
-_DENSE = 420  # nodes; so small a grid needs no scipy
+_SMALL = 250  # nodes; so small a grid is not worth importing scipy for
 _SMALL_LOOP = 50
 _LARGEST_EXACT_LOOP = 12_000  # in three dimensions, beyond which exact factors fill up
 
@@ -19,7 +20,8 @@ class Moves:
     """The entries of a sparse matrix."""
 
     def __init__(self) -> None:
-        self._parts: list[tuple[Indices, Indices, Array]] = [(np.empty(0, np.intp),) * 2 + (np.empty(0),)]  # type: ignore[list-item]
+        nowhere = np.empty(0, np.intp)
+        self._parts: list[tuple[Indices, Indices, Array]] = [(nowhere, nowhere, np.empty(0))]
 
     def add(self, rows: Indices, columns: Indices, weights: Array) -> None:
         rows, columns, weights = np.broadcast_arrays(rows, columns, weights)
@@ -40,15 +42,30 @@ class Moves:
         rows, columns, weights = self.entries()
         return np.bincount(columns, weights * visits[rows], len(visits)).astype(float)
 
-    def solver(self, size: int, dimensions: int, repeated: bool = False) -> Solver:
-        """Solves with `1 - P`, or with its transpose. A `repeated` solve is worth importing scipy for."""
+    def solver(self, size: int, dimensions: int) -> Solver:
+        """Solves with `1 - P`, or with its transpose."""
         rows, columns, weights = self.entries()
         if not len(rows):
             return lambda right, transposed: right
-        if size <= _DENSE and not repeated:
-            matrix = np.eye(size) - np.bincount(rows * size + columns, weights, size**2).reshape(size, size)
-            return lambda right, transposed: np.linalg.solve(matrix.T if transposed else matrix, right)
+        if size <= _SMALL:
+            return _small_solver(rows, columns, weights, size)
         return _sparse_solver(rows, columns, weights, size, dimensions)
+
+
+def _small_solver(rows: Indices, columns: Indices, weights: Array, size: int) -> Solver:
+    places, which = np.unique(
+        np.append(columns * size + rows, np.arange(size) * (size + 1)), return_inverse=True
+    )
+    values = np.bincount(which, np.append(-weights, np.ones(size)))
+    starts = np.searchsorted(places, np.arange(size + 1) * size)
+    matrix = ca.DM(ca.Sparsity(size, size, starts.tolist(), (places % size).tolist()), values.tolist())
+
+    def solve(right: Array, transposed: bool) -> Array:
+        if not np.isfinite(values).all():
+            return np.full(size, np.nan)
+        return np.array(ca.solve(matrix.T if transposed else matrix, right.tolist(), "csparse").nonzeros())
+
+    return solve
 
 
 def _sparse_solver(rows: Indices, columns: Indices, weights: Array, size: int, dimensions: int) -> Solver:

@@ -13,6 +13,7 @@ Merit = Callable[[Terms], Array]
 _OPEN_MARGIN = 1e-9
 _DECADES = 8  # that an unbounded control covers on each side of its typical size
 _SCAN_POINTS = {1: 9, 2: 5, 3: 4}
+_LEAST_PARABOLA = 1e-6
 _PROJECTIONS = 7
 _ALLOWED = 1e-10
 _STRAY_PRICE = 1e6  # in units of the objective's size: any allowed control beats any other
@@ -67,10 +68,14 @@ class Chooser:
         while (steps > (last := self.precision / np.where(self._is_bounded, 1, self._span))).any():
             steps = steps / shrink
             for j in np.flatnonzero(steps * shrink > last).tolist():
-                near = u[:, None].repeat(len(offsets), axis=1)
-                near[j] = self._control(j, self._share(j, u[j]) + offsets * steps[j])
-                rival, rival_score = self._winner(at, merit, near)
-                u, score = np.where(rival_score > score, rival, u), np.maximum(rival_score, score)
+                u, score = self._better(at, merit, self._moved(u, j, offsets * steps[j]), u, score)
+        # The summit of a parabola makes a smooth policy smooth, where the steps alone would leave a staircase.
+        for j, step in enumerate(np.maximum(steps, _LEAST_PARABOLA)):
+            below, above = self._scores(at, merit, self._moved(u, j, np.array([[-step], [step]])))[1]
+            summit = np.clip(
+                np.nan_to_num(step / 2 * (above - below) / (2 * score - above - below)), -step, step
+            )
+            u, score = self._better(at, merit, self._moved(u, j, summit[None]), u, score)
         return u
 
     def allowed(self, at: Place, u: Array) -> Array:
@@ -109,7 +114,9 @@ class Chooser:
                 (0, self.lower[j], declared[0][j]),
                 (1, self.upper[j], declared[1][j]),
             ):
-                if (is_there := abs(self._share(j, row) - share) < 1e-3).any() and limit != bound:
+                if (is_there := abs(self._share(j, row) - share) < 1e-3).any() and (
+                    limit != bound or np.isinf(bound)
+                ):
                     snapped = u.copy()
                     snapped[j] = bound
                     if (
@@ -135,16 +142,30 @@ class Chooser:
             return (u - self.lower[j]) / (self.upper[j] - self.lower[j] or 1.0)
         return (np.arcsinh((u - self._origin[j]) / self._unit[j]) - self._first[j]) / self._span[j]
 
+    def _moved(self, u: Array, j: int, shares: Array) -> Array:
+        candidates = u[:, None].repeat(len(shares), axis=1)
+        candidates[j] = self._control(j, self._share(j, u[j]) + shares)
+        return candidates
+
+    def _better(
+        self, at: Place, merit: Merit, candidates: Array, u: Array, score: Array
+    ) -> tuple[Array, Array]:
+        rival, rival_score = self._winner(at, merit, candidates)
+        return np.where(rival_score > score, rival, u), np.maximum(rival_score, score)
+
     def _winner(self, at: Place, merit: Merit, candidates: Array) -> tuple[Array, Array]:
+        u, score = self._scores(at, merit, candidates)
+        first, columns = score.argmax(axis=0), np.arange(u.shape[2])
+        return u[:, first, columns], score[first, columns]
+
+    def _scores(self, at: Place, merit: Merit, candidates: Array) -> tuple[Array, Array]:
         u = self.allowed(at, candidates)
         terms = self.equations.terms(at, u)
         score = merit(terms)
         if self.equations.is_limited:
             price = _STRAY_PRICE * self.equations.problem.value_size
             score = score - price * np.maximum(terms.stray - 10 * _ALLOWED, 0)
-        score = np.broadcast_to(np.where(np.isfinite(score), score, -np.inf), u.shape[1:])
-        first, columns = score.argmax(axis=0), np.arange(u.shape[2])
-        return u[:, first, columns], score[first, columns]
+        return u, np.broadcast_to(np.where(np.isfinite(score), score, -np.inf), u.shape[1:])
 
     def _equilibrium(self, at: Place, merit: Merit, size: int) -> Array:
         """Controls from which no one agent gains by departing, by bisection on each in turn."""

@@ -14,7 +14,7 @@ from epidsl.numeric.system import Array
 
 LOBATTO_NODES = (0.0, 0.5 - 0.05**0.5, 0.5 + 0.05**0.5, 1.0)
 _LOBATTO_WEIGHTS = np.array([1, 5, 5, 1]) / 12
-_ACCURACY = 1e-8
+_ACCURACY = 1e-7
 _MOST_STEPS = 8000
 _MOST_PERIODS = 60_000
 _LONGEST_HOLD = 256
@@ -40,7 +40,7 @@ class Columns:
 
 
 class Course(ABC):
-    """`weight` is the discount since the course began, times the chance that it has not been cut short."""
+    """`weight` is the discount since the course began, times the chance that no switch has come."""
 
     def __init__(
         self, feedback: Feedback, dates: Array, t: float, regime: int, states: Array, discount: float
@@ -97,7 +97,7 @@ class Course(ABC):
             self.states, self.regime = self.after(switch), self.problem.index[switch.target]
 
     def _leaves_mesh(self, before: Array, after: Array) -> bool:
-        """Whether an endless run enters an outermost cell, where an end that is not the model's bends the policy."""
+        """Whether an endless run nears an end that is not the model's, which would bend the policy."""
         axes = zip(self.feedback.meshes[self.regime].axes, self.problem.kept, strict=True)
         return self.feedback.stages[-1].kind == "forever" and any(
             (axis.ends[0] != "firm" and after[i] < axis.nodes[2] <= before[i])
@@ -184,7 +184,7 @@ class Stepping(Course):
 
     def _agree(self, first: Array, second: Array) -> np.ndarray:
         sizes = self.feedback.choosers[self.regime].sizes(first)
-        return (abs(first - second) <= 0.1 * self.feedback.precision * sizes).all(axis=0)
+        return (abs(first - second) <= _ACCURACY * sizes).all(axis=0)
 
     def _periods(self, count: int) -> int:
         """Supposes that the last controls stay, and takes periods up to the first in which they do not."""

@@ -18,6 +18,8 @@ Ranges = Mapping[str, tuple[float, float]]
 _TRIAL_STEPS = 160
 _SMALL_SHARE = 0.05
 _BELOW_SEED = 1e-4
+_WIDE = 20.0  # times a state's own size
+_FARTHEST = 1e9
 _FAINT = 1e-4
 
 
@@ -68,6 +70,7 @@ def _axis(
 ) -> Axis:
     probe, state, start = regime.probe, regime.model.states[i], problem.start[i]
     least, most = walls(problem, regime, i)
+    highest = min(highest, _FARTHEST * probe.size[i])
     margin = 0.25 * (highest - lowest) or 0.5 * probe.size[i]
     low, high = max(lowest - margin, least), min(highest + margin, most)
     if state.is_compartment:
@@ -84,8 +87,14 @@ def _axis(
     ):
         seeds = problem.start[problem.kept][probe.is_compartment[problem.kept]]
         seed = start or seeds[seeds > 0].min(initial=_SMALL_SHARE * high)
-        low, floor = 0.0, _BELOW_SEED * min(seed, _SMALL_SHARE * high)
+        # Near zero, the value of a state that can simply be drained is linear, and logs would only blur it.
+        is_drained = not (probe.stays_positive[i] or _is_eaten_up(regime, i))
+        low, floor = 0.0, (1 if is_drained else _BELOW_SEED) * min(seed, _SMALL_SHARE * high)
         ceiling = max(min(highest, high), _SMALL_SHARE * high) / 4 if state.is_compartment else np.inf
+    elif least < 0 and high - low > _WIDE * probe.size[i]:
+        # Trials that blow up say little about where a sensible policy goes.
+        low, high = max(low, -(_WIDE**2) * probe.size[i]), min(high, _WIDE**2 * probe.size[i])
+        floor, ceiling = probe.size[i], np.inf
     kind: End = "movable"
     if given is not None:
         low, high, kind = max(given[0], least), min(given[1], most), "given"

@@ -18,7 +18,7 @@ _CLEAR_PENALTY = 0.05  # of the objective's size
 
 
 class Feedback:
-    """Values are those of the maximised payoff. A `Place` holds flat arrays of equal length, or single times."""
+    """Values are those of the maximised payoff. A `Place` holds flat arrays, or single times."""
 
     def __init__(self, problem: Problem, level: Level, precision: float) -> None:
         self.problem, self.level, self.meshes, self.stages = problem, level, level.meshes, level.stages

@@ -42,7 +42,7 @@ def fitted_meshes(
         if pressed and widenings < _MOST_WIDENINGS:
             meshes, fits, widenings = _widened(problem, meshes, pressed, cells), 0, widenings + 1
         else:
-            meshes, fits = [_respaced(problem, pilot, k, cells) for k in range(len(meshes))], fits + 1
+            meshes, fits = [respaced(problem, pilot, k, cells) for k in range(len(meshes))], fits + 1
     assert pilot is not None
     return meshes, pilot
 
@@ -90,9 +90,10 @@ def _widened(problem: Problem, meshes: list[Mesh], pressed: list[Pressure], cell
 
 def _moved(axis: Axis, end: int, limits: tuple[float, float]) -> Axis:
     low, high, floor = axis.nodes[0], axis.nodes[-1], axis.floor
+    is_positive_log = axis.in_logs and low >= 0
     if end == 1 and axis.ends[1] == "movable":
-        high = min(10 * high if axis.in_logs else 2 * high - low, limits[1])
-    elif end == 0 and axis.in_logs and axis.ends[0] != "given":
+        high = min(10 * high if is_positive_log else 2 * high - low, limits[1])
+    elif end == 0 and is_positive_log and axis.ends[0] != "given":
         low, floor = low * 1e-3, floor * 1e-3
     elif end == 0 and axis.ends[0] == "movable":
         low = max(2 * low - high, limits[0])
@@ -100,7 +101,7 @@ def _moved(axis: Axis, end: int, limits: tuple[float, float]) -> Axis:
     return replace(axis, nodes=np.array([low, high]), floor=floor, ends=ends)
 
 
-def _respaced(problem: Problem, pilot: Level, regime: int, cells: int) -> Mesh:
+def respaced(problem: Problem, pilot: Level, regime: int, cells: int) -> Mesh:
     """A cell's error is its traffic times the value's curvature. Nodes go as the root of that."""
     assert pilot.traffic is not None
     axes, values = pilot.meshes[regime].axes, _shaped(pilot, regime, pilot.values)
@@ -129,8 +130,9 @@ def _spaced(axis: Axis, need: Array, cells: int, start: float) -> Axis:
         density = np.exp(np.convolve(padded, [0.25, 0.5, 0.25], "valid"))
     cumulative = np.append(0, np.cumsum(density * widths))
     positions = np.interp(np.linspace(0, cumulative[-1], cells + 1), cumulative, axis.positions)
-    # On a node, the initial state's value has no interpolation error to disturb the extrapolation.
-    wanted = axis.position(np.array(start))
-    if 0 < (nearest := np.argmin(abs(positions - wanted))) < cells:
-        positions[nearest] = wanted
+    # On a node, the initial state's value has no interpolation error to disturb the extrapolation. Zero is
+    # where a path most often comes to rest.
+    for wanted in axis.position(np.array([0.0, start])):
+        if 0 < (nearest := np.argmin(abs(positions - wanted))) < cells:
+            positions[nearest] = wanted
     return axis.through(positions)

@@ -27,7 +27,7 @@ _PATIENCE = 4  # doublings granted to reports, once the objective needs no more
 
 
 class History:
-    """A course starts at t = 0 and after each event. Each is run out, so that its expected payoff is known."""
+    """A course starts at t = 0 and after each event. Each is run out, to know its expected payoff."""
 
     def __init__(self, feedback: Feedback, calendar: Calendar, events: Sequence[Event]) -> None:
         self.feedback, self.problem, self.calendar = feedback, feedback.problem, calendar
@@ -111,7 +111,7 @@ class History:
         return next(iter(breaches(Reporter(run), run.sample(columns.t, columns.side))), None)
 
     def _shadows(self, columns: Columns) -> dict[str, Array]:
-        """A slope along a conserved total is no shadow value of any one state in it, so those are left out."""
+        """A slope along a conserved total is no shadow value of any state in it, so those are left out."""
         problem = self.problem
         slopes = np.zeros_like(columns.states)
         for regime in np.unique(columns.regime).tolist():

@@ -79,10 +79,10 @@ def solve_level(
     braking = problem.quick_time / (16 * parts)
     kind = Bellman if problem.is_discrete else Upwind
     schemes = [
-        kind(Chooser(Equations(problem, regime, braking, meshes[k]), 0.03 * tol**0.5), meshes, k)
+        kind(Chooser(Equations(problem, regime, braking, meshes[k]), 0.2 * tol**0.5), meshes, k)
         for k, regime in enumerate(problem.regimes)
     ]
-    iteration = _Iteration(problem, schemes, tol, len(stages) > 1)
+    iteration = _Iteration(problem, schemes, tol)
     later = near.carried_to(meshes, near.values[-1]) if near else np.zeros(iteration.size)
     values, penalties = np.zeros((2, len(stages) + 1, iteration.size))
     chains = []
@@ -98,8 +98,8 @@ def solve_level(
 
 
 class _Iteration:
-    def __init__(self, problem: Problem, schemes: Sequence[Scheme], tol: float, is_repeated: bool) -> None:
-        self.problem, self.schemes, self.tol, self.is_repeated = problem, schemes, tol, is_repeated
+    def __init__(self, problem: Problem, schemes: Sequence[Scheme], tol: float) -> None:
+        self.problem, self.schemes, self.tol = problem, schemes, tol
         self.size = schemes[-1].part.stop
         self.controls: list[Array | None] = [None] * len(schemes)
         self.unsettled = 0.0
@@ -110,7 +110,7 @@ class _Iteration:
         is_direct = stage.kind in ("jump", "end") or (stage.kind == "step" and self.problem.is_discrete)
         for count in range(_MOST_PER_STEP if stage.kind == "step" else _MOST_ITERATIONS):
             chain = self._chain(stage, values)
-            solver = chain.now.solver(self.size, len(self.problem.kept), self.is_repeated)
+            solver = chain.now.solver(self.size, len(self.problem.kept))
             before, values = values, solver(chain.gain + chain.later.expected(later), False)
             if is_direct or not self.problem.model.controls:
                 return values, chain, solver

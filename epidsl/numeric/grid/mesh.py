@@ -20,7 +20,7 @@ End = Literal["firm", "movable", "given"]
 
 @dataclass(frozen=True)
 class Axis:
-    """Differences and interpolation are linear in `position`, which is a log between `floor` and `ceiling`."""
+    """Differences and interpolation are linear in `position`, a log between `floor` and `ceiling`."""
 
     nodes: Array
     ends: tuple[End, End]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 import sympy
@@ -28,7 +29,7 @@ class Regime:
 
 
 class Problem:
-    """All states are `offset + spread @ kept`, but for those that nothing reads, which are left at their start."""
+    """All states are `offset + spread @ kept`. Those that nothing reads are left at their start."""
 
     def __init__(self, model: Model, agent: Agent = "planner") -> None:
         assert model.objective is not None
@@ -40,6 +41,7 @@ class Problem:
         self.regimes = [self._regime(name, dict(values[name])) for name in values]
         self.index = {regime.name: i for i, regime in enumerate(self.regimes)}
         self.probe = self.regimes[0].probe
+        self.lowered: dict[str, Any] = {}  # each regime's formulas, once they are needed
         self.non_negative: Mask = np.all([_non_negative(regime.probe) for regime in self.regimes], axis=0)
         self.needed = self._needed_states()
         self.kept, self.spread = self._without_conserved()
@@ -140,7 +142,7 @@ class Problem:
         return np.hstack([probe.values(exprs, *samples(probe)) for exprs in moves])
 
     def _claim_to_an_axis(self, i: int) -> tuple[bool, bool, bool, int]:
-        """An axis resolves a tiny seed and ends exactly at a limit; a difference of other states does neither."""
+        """An axis resolves a tiny seed and ends exactly at a limit; a difference of states does neither."""
         model, name = self.model, self.model.states[i].name
         states, controls, times = samples(self.probe)
         states[i] = 0

@@ -21,6 +21,7 @@ from epidsl.numeric.system import Points
 METHOD = "grid"
 
 _CLEAR_BREACH = 0.05
+_ENDLESS = 1e6  # times the objective's expected size
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Estimate:
     error: float
 
 
-def early_failure(problem: Problem, pilot: Level, tol: float) -> tuple[Status, Diagnostic] | None:
+def early_failure(problem: Problem, pilot: Level) -> tuple[Status, Diagnostic] | None:
     """What a finer grid would not cure."""
     model, probe = problem.model, problem.probe
     assert model.objective is not None
@@ -45,7 +46,7 @@ def early_failure(problem: Problem, pilot: Level, tol: float) -> tuple[Status, D
         return "failed", faults[0]
     if not np.isfinite(pilot.at_start(problem)):
         return "failed", Diagnostic("the values on the grid overflow", model.source, "narrow it with --range")
-    if pilot.traffic and pilot.traffic.faded > tol:
+    if pilot.traffic and pilot.traffic.faded > 0.5 and pilot.traffic.size > _ENDLESS * problem.value_size:
         hint = "discount more, make the payoff vanish in the long run, or give a finite horizon"
         return "unbounded", Diagnostic(
             "the objective diverges: its payoff never fades", model.objective.source, hint
@@ -112,12 +113,8 @@ def _checks(history: History, run: Trajectory | Periods, estimate: Estimate, tol
     gap = max(abs(course.expected - course.promised) / max(size, course.size) for course in history.courses)
     breach = history.worst_breach(run)
     broken = max(breach.relative if breach else 0.0, 0.0)
-    # Under random switches one history cannot show that all of them keep the constraints.
-    charged = (
-        abs(level.at_start(problem, level.penalties)) / size
-        if any(r.random for r in problem.regimes)
-        else 0.0
-    )
+    # One history cannot show that all keep the constraints, nor that fear of a breach has not bent the policy.
+    charged = abs(level.at_start(problem, level.penalties)) / size
     effect, advice = np.nan, ""
     if estimate.traced.traffic:
         pressed = max(pressures(problem, estimate.traced), key=lambda pressure: pressure.effect, default=None)
@@ -125,7 +122,14 @@ def _checks(history: History, run: Trajectory | Periods, estimate: Estimate, tol
         if pressed:
             name, end = problem.names[pressed.axis], ("lower", "upper")[pressed.end]
             advice = f"{name} presses on the {end} end of its axis; widen it with --range {name}=LOW:HIGH"
+    faded = estimate.traced.traffic.faded if estimate.traced.traffic else np.nan
     return {
+        "horizon": Check(
+            "payoffs in the far future do not matter",
+            faded,
+            tol / 10,
+            "the objective diverges, or the path rests between nodes; add discounting, or use collocation",
+        ),
         "domain": Check("the ends of the grid do not move the value", effect, tol / 2, advice),
         "refinement": Check("a finer grid gives the same value", estimate.error, tol / 2, finer),
         "objective": Check(

@@ -149,7 +149,7 @@ class Upwind(Scheme):
     def __init__(self, chooser: Chooser, meshes: Sequence[Mesh], here: int) -> None:
         super().__init__(chooser, meshes, here)
         mesh = self.mesh
-        # For each axis, upwards and then downwards: the neighbour, and the cells passed per unit of the state.
+        # For each axis, up and then down: the neighbour, and the cells passed per unit of the state.
         self._neighbours: list[list[tuple[Indices, Array]]] = []
         for i, axis in enumerate(mesh.axes):
             per_cell = 1 / np.diff(axis.positions)

@@ -7,7 +7,7 @@ from epidsl.model.diagnostics import Diagnostic, ModelError, Source, refusal
 from epidsl.model.expressions import Functional
 from epidsl.model.model import Model
 from epidsl.numeric.grid.domain import Ranges
-from epidsl.numeric.grid.equations import Equations
+from epidsl.numeric.grid.formulas import Formulas
 from epidsl.numeric.grid.problem import Problem
 from epidsl.numeric.grid.stages import Calendar
 from epidsl.numeric.switching import random_switches
@@ -84,7 +84,7 @@ def require_solvable(problem: Problem, calendar: Calendar, ranges: Ranges) -> No
         )
         raise refusal(message, model.source, _other_way(model))
     if problem.agent == "private" and any(
-        Equations(problem, r, 1.0).agent_moves_states for r in problem.regimes
+        Formulas.of(problem, r).agent_moves_states for r in problem.regimes
     ):
         message = "the grid method solves for private agents only where every state is an aggregate one"
         raise refusal(

@@ -59,7 +59,7 @@ def solve_on_grid(
 
     first = first_meshes(problem, scope.first_cells(problem, calendar), ranges)
     meshes, pilot = fitted_meshes(problem, first, solve, tol)
-    if failure := early_failure(problem, pilot, tol):
+    if failure := early_failure(problem, pilot):
         return replace(nothing, status=failure[0], reason=failure[1])
     outcome, parts = nothing, scope.FEWEST_PARTS
     for estimate in _estimates(problem, levels(), pilot):
@@ -70,8 +70,7 @@ def solve_on_grid(
         if not is_last and (is_worthwhile or estimate.error > tol / 2):
             continue
         progress("running the policy")
-        nodes = estimate.level.values.size
-        precision = 1e-6 if problem.is_discrete or nodes < _FREE_WORK else 0.01 * math.sqrt(tol)
+        precision = 1e-4 if problem.is_discrete else 0.03 * math.sqrt(tol)
         outcome = outcome_of(
             History(Feedback(problem, estimate.level, precision), calendar, events), estimate, tol
         )
@@ -94,13 +93,12 @@ def _estimates(problem: Problem, levels: Iterator[Level], traced: Level) -> Iter
         # once a period moves the state by a cell or more.
         ratio = float(np.clip(np.nan_to_num(first / second, nan=4), 2, 4)) if problem.is_discrete else 2.0
         best = fine.extrapolated(middle, 1 / (ratio - 1))
-        if problem.is_discrete:
-            gap = _discrete_gap(first, second, ratio)
-        else:
-            gap = abs(2 * second - first)
+        gap = _discrete_gap(first, second, ratio) if problem.is_discrete else abs(2 * second - first)
         size = max(traced.traffic.size if traced.traffic else 0.0, abs(best.at_start(problem))) or 1.0
-        # Two extrapolations can agree by chance, but not three.
-        yield Estimate(best, traced, size, max(gap, earlier_gap / 8) / size)
+        # Gaps that shrink slowly, as beside a kink, add up to more than the last. And two extrapolations can
+        # agree by chance, but not three.
+        to_come = float(np.clip(1 / max(earlier_gap / gap - 1, 1e-9), 1, 3)) if earlier_gap and gap else 1.0
+        yield Estimate(best, traced, size, max(to_come * gap, earlier_gap / 8) / size)
         coarse, middle, earlier_gap = middle, fine, gap
 
 

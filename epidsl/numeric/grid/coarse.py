@@ -1,0 +1,86 @@
+"""A start for collocation from a very coarse grid, which sees all policies at once and so is not led astray."""
+
+import numpy as np
+
+from epidsl.model.diagnostics import ModelError
+from epidsl.model.model import Model
+from epidsl.numeric.continuous.piecewise import Piecewise
+from epidsl.numeric.continuous.trajectory import Trajectory
+from epidsl.numeric.grid import scope
+from epidsl.numeric.grid.domain import first_meshes
+from epidsl.numeric.grid.equations import Place
+from epidsl.numeric.grid.feedback import Feedback
+from epidsl.numeric.grid.fitting import respaced
+from epidsl.numeric.grid.iteration import Level, solve_level
+from epidsl.numeric.grid.problem import Problem
+from epidsl.numeric.grid.stages import Calendar
+from epidsl.numeric.system import Array, Points
+
+_MOST_DECLARED_STATES = 6
+_MOST_CONTROLS = 2
+_CELLS = {1: 128, 2: 14}
+_ROUGH = 0.1
+_STEPS = 90
+_FAINT = 1e-3
+
+
+@np.errstate(all="ignore")
+def coarse_start(model: Model) -> Trajectory | None:
+    """The planner's path under the grid's policy, or None where that would not be quick."""
+    is_small = len(model.states) <= _MOST_DECLARED_STATES and 0 < len(model.controls) <= _MOST_CONTROLS
+    if not is_small or model.clock == "discrete" or model.switches or model.objective is None:
+        return None
+    if model.horizon.kind != "infinite":
+        return None
+    try:
+        scope.require_recursive(model)
+        problem = Problem(model)
+        if len(problem.kept) not in _CELLS:
+            return None
+        calendar = Calendar(problem)
+        if calendar.count(1) > 1:
+            return None
+        return _path(Feedback(problem, _solved(problem, calendar), _ROUGH**2))
+    except (ModelError, ArithmeticError, np.linalg.LinAlgError, RuntimeError):  # the last: a singular chain
+        return None
+
+
+def _solved(problem: Problem, calendar: Calendar) -> Level:
+    cells, stages = _CELLS[len(problem.kept)], calendar.stages(1)
+    meshes = first_meshes(problem, cells, {})
+    level = solve_level(problem, meshes, stages, 1, _ROUGH, None)
+    if not np.isfinite(level.values).all():
+        return level
+    return solve_level(problem, [respaced(problem, level, 0, cells)], stages, 1, _ROUGH, level)
+
+
+def _path(feedback: Feedback) -> Trajectory | None:
+    """Euler steps, in logs for a state that cannot reach zero. A start need be no better."""
+    problem, equations = feedback.problem, feedback.equations[0]
+    probe, kept = problem.probe, problem.kept
+    least, most = np.where(problem.non_negative, 0, -np.inf), probe.state_bounds[1]
+    t, states, discount, times, rows = 0.0, problem.start, 1.0, [], []
+    for _ in range(_STEPS):
+        at = Place(t, t, states[kept, None])
+        u = feedback.controls(0, at)
+        times.append(t)
+        rows.append(np.concatenate([states, u[:, 0], [discount]]))
+        if discount < _FAINT:
+            break
+        motion = equations.true_motion(t, t, states, u[:, 0])
+        sizes = abs(states) + np.where(probe.stays_positive, 1e-300, 0.02 * probe.size)
+        step = min(0.3 * (sizes / abs(motion))[kept].min(), problem.quick_time / 2 + t / 10)
+        shrinks = probe.stays_positive & (motion < 0) & (states > 0)
+        states = np.where(shrinks, states * np.exp(step * motion / states), states + step * motion)
+        states, t = np.clip(states, least, most), t + step
+        discount *= float(np.exp(-step * equations.terms(at, u).discount).item())
+    values, edges = np.array(rows), np.array(times)
+    if len(edges) < 2 or not np.isfinite(values).all() or not (np.diff(edges) > 0).all():
+        return None
+    lines = Piecewise(edges, (0.0, 1.0), np.stack([values[:-1], values[1:]], axis=1))
+
+    def sample(t: Array, side: Array) -> Points:
+        x, u, discount = np.split(lines(t, side), [len(problem.start), -1])
+        return Points(t, side, x, u, discount[0])
+
+    return Trajectory(probe.system, edges, sample, infinite=True)

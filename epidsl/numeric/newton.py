@@ -39,7 +39,7 @@ class Stripe:
 
     def pick(self, vector: Array, places: NDArray[np.int_]) -> Array:
         """The elements of `vector` at `places` of the first copy, and likewise for every other copy."""
-        windows = sliding_window_view(vector[places.min() :], np.ptp(places) + 1)
+        windows = sliding_window_view(vector[places.min() :], int(np.ptp(places)) + 1)
         return windows[:: self.stride][: len(self.values), places - places.min()]
 
 

@@ -17,12 +17,13 @@ class Pointwise:
     residual: object
     slope: object
     bounds: tuple = (-np.inf, np.inf)
+    least_scale: float = 1.0
 
     def jacobian(self, z):
         return [diagonal(self.slope(z))]
 
     def scale(self, z):
-        return np.ones_like(z)
+        return np.maximum(abs(z), self.least_scale)
 
 
 def test_banded_factors_solve_a_badly_scaled_system():
@@ -41,8 +42,8 @@ def test_a_start_from_which_full_steps_diverge(method):
 
 
 def test_iterates_stay_within_bounds():
-    equations = Pointwise(lambda z: np.log(z) + 20, lambda z: 1 / z, (0.0, np.inf))
-    assert find_root(equations, np.ones(1)) == approx(np.exp(-20), abs=1e-9)
+    equations = Pointwise(lambda z: np.log(z) + 20, lambda z: 1 / z, (0.0, np.inf), least_scale=0.0)
+    assert find_root(equations, np.ones(1)) == approx(np.exp(-20), rel=1e-9, abs=0)
 
 
 def test_no_root_is_none():

@@ -61,4 +61,4 @@ def unboundedness(direct: Direct) -> Diagnostic | None:
 
 def _optimum(direct: Direct, model: Model) -> Path | None:
     other = Direct(Starts(Problem(replace(model, guesses=()), is_cut=True)), direct.progress)
-    return next(iter(other.optima(direct.problem.first_end)), None)
+    return next(iter(other.optima(direct.problem.first_end, most_starts=3)), None)

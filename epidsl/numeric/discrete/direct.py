@@ -5,6 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+import numpy as np
+
+from epidsl.model.expressions import Peak, Trough
 from epidsl.numeric.discrete.kernels import Kernels
 from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.shadows import with_swept_shadows
@@ -13,27 +16,43 @@ from epidsl.numeric.discrete.transcription import Transcription
 from epidsl.numeric.outcome import Progress
 
 _ROUNDINGS = (3e-2, 3e-3, 3e-4, 3e-5, 3e-6, 3e-7)
+_MOST_PEAK_MOVES = 30
 _FAINT = 1e-6  # of a state's size, discounted
 
 
 class Direct:
-    """`verdicts` records how each solve that did not converge ended."""
-
-    def __init__(self, starts: Starts, progress: Progress, takes_aggregates_as_given: bool = False) -> None:
+    def __init__(self, starts: Starts, progress: Progress) -> None:
         self.starts, self.problem, self.progress = starts, starts.problem, progress
-        self.kernels = Kernels(starts, takes_aggregates_as_given)
-        self.verdicts: list[str] = []
+        self.kernels = Kernels(starts)
 
-    def optima(self, end: int, tail: Tail | None = None) -> list[Path]:
+    def optima(self, end: int, tail: Tail | None = None, most_starts: int | None = None) -> list[Path]:
         """The distinct local optima that the first guesses lead to, best first."""
-        found = (self.solve(guess.ending_in(tail), is_close=False) for guess in self.starts.guesses(end))
+        guesses = self.starts.guesses(end)[:most_starts]
+        found = (self.solve(guess.ending_in(tail), is_close=False) for guess in guesses)
         return self.starts.distinct(path for path in found if path is not None)
 
     def first_solved(self, guesses: Iterable[Path]) -> Path | None:
         return next(filter(None, map(self.solve, guesses)), None)
 
     def solve(self, guess: Path, is_close: bool = True) -> Path | None:
+        """A peak that is wanted high is pushed up where the guess has it, and followed until it stays."""
+        found = self._sharpened(guess, is_close)
+        follows_a_peak = any(isinstance(total.node, Peak | Trough) for total in self.problem.totals.items)
+        for _ in range(_MOST_PEAK_MOVES if follows_a_peak else 0):
+            moved = found and self._sharpened(found, is_close=True)
+            if found is None or moved is None or self.starts.is_same(moved, found):
+                return moved or found
+            found = moved
+        return found
+
+    def _sharpened(self, guess: Path, is_close: bool) -> Path | None:
         """Kinks are sharpened step by step, and each solve is scaled by the one before."""
+        points = guess.weighted_points(self.problem.system)
+        if not all(
+            np.isfinite(rows).all()
+            for rows in (guess.states, points.states, points.controls, points.discount)
+        ):
+            return None
         self.progress(f"optimising {guess.end} periods, from {guess.name}")
         roundings = _ROUNDINGS[is_close:] if self.kernels.smoothing.sizes else (0.0,) * (2 - is_close)
         found = None
@@ -42,7 +61,6 @@ class Direct:
             transcription = Transcription(self.kernels, self.starts, found or guess, is_warm, rounding)
             answer = transcription.program.solve(warm=is_warm)
             if answer.verdict != "converged":
-                self.verdicts.append(answer.verdict)
                 break
             found = transcription.read(answer)
         return found and self._with_faint_shadows(found)

@@ -37,7 +37,7 @@ def settled(
     is_enough: Callable[[Cut], bool],
 ) -> Cut:
     """The first of ever longer solutions that is enough, or else the last. Raises Diverges."""
-    cut, changes = Cut(path, path.end // 2, np.nan), []
+    cut, changes = Cut(path, path.end // 2, np.nan), list[float]()
     while (end := _next_end(starts, path.end)) <= max(longest, 2 * path.end * (not changes)):
         if (longer := lengthened(path, end)) is None:
             break

@@ -7,6 +7,7 @@ import sympy
 from epidsl.model.expressions import Aggregate, Functional
 from epidsl.model.rewriting import placed_expressions
 from epidsl.numeric.collocation.smoothing import Smoothing
+from epidsl.numeric.continuous.probing import Mask
 from epidsl.numeric.discrete.path import tail_mean
 from epidsl.numeric.discrete.starts import Starts
 from epidsl.numeric.program import Kernel
@@ -62,7 +63,7 @@ class Kernels:
     def states(self, z: Array) -> Array:
         return np.where(self.in_logs[:, None], np.exp(z) * (z > np.log(10 * _TRACE)), z)
 
-    def settings(self, points: Points, rounding: Array, geometric: Array) -> Array:
+    def settings(self, points: Points, rounding: Array, geometric: Mask) -> Array:
         """A column for each point. The aggregates take the values that they have there."""
         system = self.problem.system
         shared = np.concatenate([system.parameters, rounding, geometric])

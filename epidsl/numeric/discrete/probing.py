@@ -19,20 +19,12 @@ class DiscreteProbe(Probe):
         self.laws = [law - state.symbol for law, state in zip(self.laws, system.model.states, strict=True)]
 
     @cached_property
-    def _drains_in_proportion(self) -> Mask:
-        return Probe.stays_positive.func(self)
-
-    @cached_property
-    def can_overshoot(self) -> Mask:
-        """The states that a single period can take from above zero to below."""
-        declared = (self.system.state_bounds[0] >= 0) | self.domain[0]
-        return (self.values(self.next_states, *self.samples(declared | self._drains_in_proportion)) < 0).any(
-            axis=1
-        )
-
-    @cached_property
     def stays_positive(self) -> Mask:
-        return self._drains_in_proportion & ~self.can_overshoot
+        """As in continuous time, less the states that a single period can take from above zero to below."""
+        drain_in_proportion = super().stays_positive
+        assumed = (self.system.state_bounds[0] >= 0) | self.domain[0] | drain_in_proportion
+        following = self.values(self.next_states, *self.samples(assumed))
+        return np.logical_and(drain_in_proportion, ~(following < 0).any(axis=1))
 
     @cached_property
     def can_grow_steadily(self) -> Mask:

@@ -66,7 +66,7 @@ class Problem:
         """With every bound that the solvers impose, declared or not, as a constraint with a multiplier."""
         states = []
         for state, lowest, overshoots in zip(
-            self.model.states, self.probe.state_bounds[0], self.probe.can_overshoot, strict=True
+            self.model.states, self.probe.state_bounds[0], ~self.probe.stays_positive, strict=True
         ):
             bounds = replace(state.bounds, lower_open=False, upper_open=False)
             bounds = replace(bounds, lower=sympy.S.Zero) if lowest == 0 else bounds

@@ -104,7 +104,7 @@ class Search:
             if longer and abs(longer.objective - shorter.objective) <= 1e-3 * self.starts.size(longer):
                 return longer
             # A cut-off acts as a sure cure, and may hide the true optimum. Where it matters, start afresh.
-            fresh = self.direct.optima(end, shorter.tail)
+            fresh = self.direct.optima(end, shorter.tail, most_starts=2)
             return next(iter(self.starts.distinct(filter(None, [longer, *fresh]))), None)
 
         longest = _MOST_DIRECT_UNKNOWNS // self.problem.unknowns_per_period
@@ -144,14 +144,14 @@ class Search:
                 filter(None, (bvp.solve_patiently(path if p.end == path.end else p) for p in early)), None
             )
             try:
-                refined = found and self._settled_by_conditions(found)
+                refined = self._settled_by_conditions(found) if found else None
             except Diverges:
                 return None
         else:
             found = bvp.solve_patiently(path)
             shorter = filter(None, (bvp.solve_patiently(p) for p in early if p.end < path.end))
             found = found or next((bvp.lengthened(p, path.end) for p in shorter), None)
-            refined = found and replace(cut, path=found)
+            refined = replace(cut, path=found) if found else None
         if refined is None or not (refined.error <= self.tol or refined.error == cut.error):
             return None
         gain = self.problem.sign * (refined.path.objective - path.objective) / self.starts.size(path)
@@ -177,4 +177,4 @@ class Search:
         if not self.problem.infinite:
             return cut.path.run(system)
         rest = self.bvp.steady_state(cut.path) if has_conditions else None
-        return replace(cut.path.run(system, cut.shown), rest=rest and rest.points(system))
+        return replace(cut.path.run(system, cut.shown), rest=rest.points(system) if rest else None)

@@ -29,15 +29,22 @@ class Stacked:
         self._count = guess.end + 1 + (guess.tail is not None)
         self._geometric = guess.tail.geometric if guess.tail else np.zeros(len(guess.states), bool)
         self._forever = _FOREVER * to_rest
-        self._shared = np.concatenate([stages.system.parameters, [slack, self._forever], self._geometric])
+        self._shared: Array = np.concatenate(
+            [stages.system.parameters, [slack, self._forever], self._geometric]
+        )
         self._dated = self._dated_inputs()
         self.bounds = self._bounds()
         self.start = np.clip(self._packed().ravel(), *self.bounds)
         self.start[self.layout.states] = guess.states[:, 0]
         self._given = self.start[self.layout.carried].copy()
+        if stages.totals.items:
+            self._start_the_sums()
 
     def residual(self, z: Array) -> Array:
-        parts = [self._evaluate(stage.residual, z, *place).ravel() for stage, _, *place in self._pieces()]
+        parts = [
+            self._evaluate(stage.residual, z, first, dates).ravel()
+            for stage, _, first, dates in self._pieces()
+        ]
         return np.concatenate([z[self.layout.carried] - self._given, *parts])
 
     def jacobian(self, z: Array) -> list[Stripe]:
@@ -120,6 +127,13 @@ class Stacked:
         if path.tail is not None:
             path = replace(path, tail=Tail(self._mean(path, table[layout.states, -1]), self._geometric))
         return replace(path, objective=self.problem.objective(path))
+
+    def _start_the_sums(self) -> None:
+        """While they are zero, the residual of each running total is minus what its period adds."""
+        layout, count = self.layout, len(self._given)
+        rows = self.residual(self.start)[count : count + (self._count - 1) * layout.width]
+        added = -rows.reshape(-1, layout.width)[:, layout.sums.start - layout.sums.stop :]
+        self.start.reshape(self._count, -1)[1:, layout.sums] = np.nan_to_num(added).cumsum(axis=0)
 
     def _mean(self, path: Path, following: Array) -> Array:
         return (

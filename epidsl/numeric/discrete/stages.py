@@ -136,7 +136,8 @@ class Stages:
                 ca.SX(0, 1) if following is None else following,
             ),
         ):
-            names |= {symbols[i].name: values[i] for i in range(values.numel()) if symbols[i] is not None}
+            pairs = zip(symbols, map(values.__getitem__, range(values.numel())), strict=False)
+            names |= {name.name: value for name, value in pairs if name is not None}
         return Lowering(conditions.model, names)
 
     def _period(self) -> list[ca.SX]:

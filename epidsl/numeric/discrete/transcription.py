@@ -68,7 +68,7 @@ class Transcription:
             tail=tail and Tail(states[:, -1], tail.geometric),
             prices=self._shadow_values(answer, states) | self._path_multipliers(answer, states),
             numbers=dict(zip(names, answer.multipliers[self._end_rows].tolist(), strict=True)),
-            objective=-self.problem.sign * answer.rows[OBJECTIVE_ROW] + 0.0,
+            objective=-self.problem.sign * float(answer.rows[OBJECTIVE_ROW]) + 0.0,
         )
 
     def _columns(self, path: Path) -> Points:

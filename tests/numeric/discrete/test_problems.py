@@ -15,7 +15,7 @@ from epidsl.numeric.discrete.starts import Starts
 
 SIR = """
 time: discrete
-parameters: beds = 0.15; budget = 8; N = 1
+parameters: beds = 0.2; budget = 8; N = 1
 compartments: S = 0.99*N; I = 0.01*N; R = 0
 controls: L in [0, 0.7]
 flows: S -> I: 0.5*(1 - L)*S*aggregate(I)/N; I -> R: 0.15*I
@@ -38,11 +38,11 @@ def slope(model, name, value, step):
 @pytest.mark.parametrize(("goal", "sign"), [("minimize: L^2 + 5*I", -1), ("maximize: -L^2 - 5*I", 1)])
 def test_prices_are_slopes_of_the_objective(goal, sign):
     limits = "constraints: icu: I <= beds; cash: integral(L) <= budget\nreports: worth = discounted(mu_icu)"
-    model = epidsl.parse(f"{SHORT}{goal}\ndiscount rate: 0.01\n{limits}").set(budget=7)
+    model = epidsl.parse(f"{SHORT}{goal}\ndiscount rate: 0.01\n{limits}").set(budget=5.5)
     solution = solved(model)
     assert solution["lambda_I"][0] == approx(slope(model, "I", 0.01, 1e-6), rel=1e-4)
-    assert solution.multipliers["mu_cash"] == approx(sign * slope(model, "budget", 7, 1e-4), rel=1e-4)
-    assert solution.reports["worth"] == approx(sign * slope(model, "beds", 0.15, 1e-6), rel=1e-3)
+    assert solution.multipliers["mu_cash"] == approx(sign * slope(model, "budget", 5.5, 1e-4), rel=1e-4)
+    assert solution.reports["worth"] == approx(sign * slope(model, "beds", 0.2, 1e-6), rel=1e-3)
     assert solution.multipliers["mu_cash"] > 0 < solution.reports["worth"]
 
 

@@ -83,9 +83,13 @@ def compare(
         crossings = [found for name in policies for found in find_crossings(courses[0], courses[1], name)]
 
     wedges = None
-    if first.model is second.model and first.chooses and have_paths and not first.model.switches:
+    if first.model is second.model and first.chooses and have_paths:
         planner, private = outcomes if first.agent == "planner" else outcomes[::-1]
-        wedges = wedge_paths(planner, private, lambda model: run(Side(model, "private"), "wedges"))
+        if switches := first.model.switches:
+            message = "wedges are not derived for a model with switches"
+            warnings.append(Diagnostic(message, switches[0].source, severity="warning"))
+        else:
+            wedges = wedge_paths(planner, private, lambda model: run(Side(model, "private"), "wedges"))
 
     values, unknown = joint.evaluate(outcomes, crossings)
     return Compared(

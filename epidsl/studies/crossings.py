@@ -12,7 +12,7 @@ from epidsl.studies.courses import Course
 
 _CLOSE = 1e-3  # of the policies' range: a gap that counts as a difference
 # Gaps, in units of that one, from which a meeting is extrapolated.
-_SMALL_GAPS, _LARGE_GAPS = (1, 1 / 4, 1 / 16), (32, 16, 8)
+_SMALL_GAPS, _LARGE_GAPS, _LARGEST_GAPS = (1, 1 / 4, 1 / 16), (32, 16, 8), (128, 64, 32)
 _MOST_CROSSINGS = 20
 
 Gap = Callable[[Array], Array]
@@ -90,8 +90,11 @@ def _shared_levels(first: Course, second: Course) -> Array:
 
 def _start_of_approach(gaps: Array) -> int:
     """Where the gap was last large, if it has not closed since; or else the last point."""
-    start = int(np.flatnonzero(gaps > _LARGE_GAPS[0]).max(initial=0))
-    return start if gaps[start] > _LARGE_GAPS[0] and gaps[start:].min() > 1 else len(gaps) - 1
+    for height in (_LARGEST_GAPS[0], _LARGE_GAPS[0]):
+        large = np.flatnonzero(gaps > height)
+        if len(large) and gaps[large[-1] :].min() > 1:
+            return int(large[-1])
+    return len(gaps) - 1
 
 
 def _point_of_contact(gap: Gap, levels: Array, gaps: Array, swaps: bool) -> tuple[float, float]:
@@ -102,6 +105,7 @@ def _point_of_contact(gap: Gap, levels: Array, gaps: Array, swaps: bool) -> tupl
     close along a straight line then overrule the small ones.
     """
     fine, coarse = (_extrapolated(gap, levels, gaps, heights) for heights in (_SMALL_GAPS, _LARGE_GAPS))
+    coarse = coarse or _extrapolated(gap, levels, gaps, _LARGEST_GAPS)
     if (
         fine
         and coarse

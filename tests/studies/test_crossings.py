@@ -56,6 +56,7 @@ def test_a_falling_state_gives_its_crossings_in_the_order_of_time():
         (lambda x: (x - 0.437) ** 2, "meet"),
         (lambda x: np.where(x < 0.436, 0.437 - x, 0), "meet"),  # a solver's shortcut at the corner
         (lambda x: np.maximum(0.437 - x, 0.8 * np.maximum(0.467 - x, 0) ** 2), "meet"),  # or its detour
+        (lambda x: np.where(x < 0.427, 0.437 - x, 0), "meet"),  # a longer shortcut
         (lambda x: np.where(x < 0.437, 0.5, 0), "meet"),
         (lambda x: np.where(x < 0.437, 0.5, -0.5), "cross"),
         (lambda x: (0.437 - x) ** 3, "cross"),

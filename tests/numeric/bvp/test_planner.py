@@ -1,0 +1,63 @@
+import pytest
+from pytest import approx
+
+import epidsl
+from tests.numeric.known_answers import RAMSEY, RAMSEY_PROPENSITY, ROUGH, SMOOTH, solved
+
+# A shallow lake: phosphorus x, loading a. It has a clean and a turbid saddle.
+LAKE = """
+states: x = 0.6
+controls: a in (0, inf)
+dynamics: x' = a - 0.65*x + x^2/(1 + x^2)
+maximize: log(a) - 0.5*x^2
+discount rate: 0.03
+reports: limit = final(x)
+"""
+
+
+@pytest.mark.parametrize("name", [*SMOOTH, "minimum time"])
+def test_the_objective(name):
+    text, value = (SMOOTH | ROUGH)[name]
+    solution = solved(text, method="bvp")
+    assert solution.method == "bvp"
+    assert solution.objective == approx(value, rel=1e-5)
+
+
+def test_the_path_ends_on_the_stable_manifold():
+    solution = solved(RAMSEY, method="bvp")
+    assert solution["c"] == approx(RAMSEY_PROPENSITY * solution["k"], rel=1e-4)
+
+
+def test_a_marginal_product_may_be_infinite_at_the_end():
+    text = RAMSEY.replace("k = 1", "k = 1 in [0, inf)") + "horizon: 20"
+    assert solved(text, method="bvp").objective == approx(solved(text).objective, rel=1e-5)
+
+
+def test_control_bounds_are_met_by_complementarity():
+    solution = solved(epidsl.load("lockdown"), method="bvp")
+    assert solution.reports["welfare_loss"] == approx(1.494957, rel=1e-5)
+    assert (solution["L"].min(), solution["L"].max()) == (0, 0.7)
+
+
+@pytest.mark.parametrize("start", [0.3, 1.5])
+def test_among_saddles_the_path_from_the_same_start_decides(start):
+    model = epidsl.parse(LAKE).set(x=start)
+    saddles = [state.values["x"] for state in epidsl.steady_states(model) if state.stability == "saddle"]
+    indirect, direct = solved(model, method="bvp"), solved(model)
+    assert indirect.reports["limit"] == approx(min(saddles) if start < 1 else max(saddles), rel=1e-4)
+    assert indirect.objective == approx(direct.objective, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "why"),
+    [
+        ("singular arc", "u follows a singular arc"),
+        ("Bryson and Denham's wall", "x <= 1/9 binds"),
+        ("lowest peak", "a peak or trough"),
+    ],
+)
+def test_where_it_does_not_apply_it_says_why(name, why):
+    solution = epidsl.solve(epidsl.parse(ROUGH[name][0]), method="bvp")
+    assert solution.status == "failed"
+    assert why in solution.reason.message
+    assert "--method collocation" in solution.reason.hint

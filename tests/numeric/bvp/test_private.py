@@ -1,0 +1,58 @@
+from math import log
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import epidsl
+from epidsl.numeric.bvp.deviation import deviation_check
+from epidsl.numeric.collocation.search import Search
+from epidsl.numeric.continuous.probing import Probe
+from tests.numeric.known_answers import REGULATOR, solved
+
+SPILLOVER = """
+states: k = 1
+controls: c in (0, inf)
+dynamics: k' = 0.3*k^0.3*aggregate(k)^0.7 - 0.05*k - c
+maximize: log(c)
+discount rate: 0.03
+"""
+COMMONS = "states: x = 0\ncontrols: u\ndynamics: x' = u\nmaximize: u - u^2/2 - aggregate(x)\nhorizon: 1"
+
+
+def test_agents_who_ignore_a_spillover_grow_more_slowly():
+    solution = solved(SPILLOVER, agent="private")
+    assert solution.objective == approx(log(0.24) / 0.03 + 0.01 / 0.03**2, rel=1e-5)
+    assert solution.at(100, "k") == approx(np.e, rel=1e-4)
+    assert solution.checks["deviation"].passed
+
+
+def test_price_takers_reach_the_planners_allocation():
+    text = """
+    states: k = 1
+    controls: c in (0, inf)
+    dynamics: k' = aggregate(0.3*k^-0.7 - 0.05)*k + aggregate(0.7*k^0.3) - c
+    maximize: log(c)
+    discount rate: 0.03
+    """
+    assert solved(text, agent="private").objective == approx(solved(text).objective, rel=1e-5)
+
+
+def test_the_shadow_value_is_the_agents_own():
+    solution = solved(COMMONS, agent="private")
+    assert solution["u"] == approx(1, rel=1e-6)
+    assert solution["lambda_x"] == approx(0, abs=1e-9)
+
+
+def test_the_planners_allocation_fails_the_deviation_check():
+    search = Search(Probe.of(epidsl.parse(COMMONS)), 1e-5, None, lambda message: None)
+    optimum = search.run()[0].candidate
+    check = deviation_check(search.refiner.shadows(optimum), 1e-5, lambda message: None)
+    # The planner sets u = t and gets 1/6. Setting u = 1 alone would gain another 1/6.
+    assert check.error == approx(1, rel=1e-4)
+    assert not check.passed
+
+
+def test_a_model_without_aggregates_has_no_externality():
+    with pytest.raises(epidsl.ModelError, match="no externality"):
+        epidsl.solve(epidsl.parse(REGULATOR), agent="private")

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from epidsl.model.diagnostics import Diagnostic, ModelError
 from epidsl.model.model import Model
+from epidsl.numeric.constraints import without_idle_constraints
 from epidsl.numeric.continuous.simulation import simulate_continuous
 from epidsl.numeric.discrete.simulation import simulate_discrete
 from epidsl.numeric.outcome import DEFAULT_TOLERANCE, Outcome, Progress
@@ -23,6 +24,7 @@ def simulate(
 ) -> Outcome:
     """A broken constraint is a warning, or with `must_be_feasible` makes the outcome `infeasible`."""
     require_supported(model)
+    model = without_idle_constraints(model)
     if model.controls:
         raise ModelError(
             Diagnostic(

@@ -8,6 +8,7 @@ from epidsl.model.model import Agent, Model
 from epidsl.numeric.choice import reason_for, without_random_switches
 from epidsl.numeric.collocation.search import Hint
 from epidsl.numeric.collocation.solver import solve_by_collocation
+from epidsl.numeric.constraints import without_idle_constraints
 from epidsl.numeric.outcome import DEFAULT_TOLERANCE, Outcome, Progress
 from epidsl.numeric.phases import with_dated_regimes
 from epidsl.numeric.simulate import simulate
@@ -36,7 +37,7 @@ class Solver:
             raise refusal("the model has no objective to optimise", model.source, hint)
         if self.agent == "private":
             derive_conditions(model, self.agent)  # refuses a model with no externality
-        outcome = replace(self._dispatch(model), model=model)
+        outcome = replace(self._dispatch(without_idle_constraints(model)), model=model)
         if self.method == "auto":
             why = reason_for(model, outcome.method, self.agent)
             outcome = replace(outcome, details={**outcome.details, "why": why})

@@ -114,6 +114,10 @@ class BoundaryValue:
         self, guesses: list[Path], rest: Path | None, tail: Tail | None
     ) -> Iterator[Path | None]:
         end = guesses[0].end
+        if rest is not None:
+            # Close to the start, the tail is a poor stand-in for what follows.
+            far = replace(rest.stretched(4 * end), first=0).starting_from(self.problem.probe.start)
+            yield self.solve(far) or self._by_sweeping(far)
         yield from map(self._by_tightening, guesses[:2])
         yield self._by_sweeping(guesses[0])
         for optimum in self.direct.optima(end, tail):

@@ -5,8 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-import numpy as np
-
 from epidsl.model.expressions import Peak, Trough
 from epidsl.numeric.discrete.kernels import Kernels
 from epidsl.numeric.discrete.path import Path, Tail

@@ -23,8 +23,16 @@ class DiscreteProbe(Probe):
         """As in continuous time, less the states that a single period can take from above zero to below."""
         drain_in_proportion = super().stays_positive
         assumed = (self.system.state_bounds[0] >= 0) | self.domain[0] | drain_in_proportion
-        following = self.values(self.next_states, *self.samples(assumed))
-        return np.logical_and(drain_in_proportion, ~(following < 0).any(axis=1))
+        states, controls, times = self.samples(assumed)
+        lower, upper = self.control_bounds
+        # An unlimited control can outspend any income.
+        extreme = np.clip(
+            controls * np.where(np.isinf(upper - lower), 1e6, 1)[:, None], lower[:, None], upper[:, None]
+        )
+        following = np.hstack(
+            [self.values(self.next_states, states, some, times) for some in (controls, extreme)]
+        )
+        return np.logical_and(drain_in_proportion, ~(following < -1e-12 * self.size[:, None]).any(axis=1))
 
     @cached_property
     def can_grow_steadily(self) -> Mask:
@@ -32,6 +40,15 @@ class DiscreteProbe(Probe):
         lower, upper = self.system.state_bounds
         is_positive = (lower == 0) | ((lower < 0) & (self.domain[0] | self.stays_positive))
         return is_positive & (self.start > 0) & np.isinf(upper) & ~self.is_compartment
+
+    @cached_property
+    def refills_when_empty(self) -> Mask:
+        """The stocks with an income of their own, like a worker's savings, which may come to rest at zero."""
+        emptied = self.start[:, None] * (1 - np.eye(len(self.start)))
+        following = [
+            np.diag(self.values(self.next_states, emptied, self.controls_at(end))) for end in (0.0, 1.0)
+        ]
+        return np.fmax(*following) > 0
 
 
 def reads_policy(model: Model, expr: sympy.Basic) -> bool:

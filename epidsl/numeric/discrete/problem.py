@@ -133,7 +133,8 @@ class Problem:
         if not (is_discounted and late[0, 0] < 1):
             return []
         growing = self.probe.can_grow_steadily
-        masks = [growing, np.zeros_like(growing)] if growing.any() else [growing]
+        masks = [growing & ~self.probe.refills_when_empty, growing, np.zeros_like(growing)]
+        masks = list({mask.tobytes(): mask for mask in masks}.values())
         return [Tail(self.probe.start, mask) for mask in masks]
 
     @cached_property

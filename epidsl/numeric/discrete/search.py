@@ -1,6 +1,6 @@
 """From a problem to its best solution and the evidence for it, by either method."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -138,24 +138,31 @@ class Search:
         if self.problem.conditions.gaps:
             return None
         path, bvp = cut.path, self.bvp
-        early = [path.until(end) for end in sorted({self._seen(path), self._seen(path, 1e-2)}, reverse=True)]
         if self.problem.infinite:
-            found = next(
-                filter(None, (bvp.solve_patiently(path if p.end == path.end else p) for p in early)), None
-            )
+            found = next(filter(None, map(bvp.solve_patiently, self._reliable_parts(path))), None)
             try:
                 refined = self._settled_by_conditions(found) if found else None
             except Diverges:
                 return None
         else:
-            found = bvp.solve_patiently(path)
-            shorter = filter(None, (bvp.solve_patiently(p) for p in early if p.end < path.end))
-            found = found or next((bvp.lengthened(p, path.end) for p in shorter), None)
+            parts = filter(
+                None, map(bvp.solve_patiently, (p for p in self._reliable_parts(path) if p is not path))
+            )
+            found = bvp.solve_patiently(path) or next(
+                (bvp.lengthened(part, path.end) for part in parts), None
+            )
             refined = replace(cut, path=found) if found else None
         if refined is None or not (refined.error <= self.tol or refined.error == cut.error):
             return None
         gain = self.problem.sign * (refined.path.objective - path.objective) / self.starts.size(path)
         return refined if -3 * self.tol <= gain <= 100 * self.tol else None
+
+    def _reliable_parts(self, path: Path) -> Iterator[Path]:
+        """The periods that the direct transcription saw, and then the first of them, solved on their own."""
+        seen, clear = self._seen(path), self._seen(path, _FADED**0.5)
+        yield path if seen == path.end else path.until(seen)
+        if clear < path.end and (alone := self.direct.solve(path.until(clear), is_close=False)):
+            yield alone
 
     def _checks(self, cut: Cut, priced: Path) -> dict[str, Check]:
         """`priced` is the path whose own multipliers are held to the derived conditions."""

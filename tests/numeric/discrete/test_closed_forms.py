@@ -110,6 +110,21 @@ def test_an_unstable_regulator_follows_the_riccati_equation(method, beta):
     assert shadows == approx(2 * P @ [solution["x"], solution["v"]], abs=1e-8)
 
 
+def test_an_impatient_saver_runs_down_to_the_borrowing_limit():
+    solution = solved("""
+        time: discrete
+        states: a = 3 in [0, inf)
+        controls: c in (0, inf)
+        dynamics: a(+1) = 1.02*a + 1 - c
+        maximize: -1/c
+        discount factor: 0.95
+        """)
+    broke = np.argmax(solution["a"] < 1e-9)
+    assert solution["c"][1:broke] / solution["c"][: broke - 1] == approx(sqrt(0.95 * 1.02))
+    assert solution["c"][broke:] == approx(1)
+    assert solution["c"][broke - 1] * sqrt(0.95 * 1.02) <= 1 <= solution["c"][broke - 1]
+
+
 def test_a_tree_is_cut_when_it_grows_more_slowly_than_the_discount():
     solution = solved("""
         time: discrete

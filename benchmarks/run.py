@@ -33,6 +33,7 @@ class Case:
 CASES = (
     Case("solve lockdown", max_mib=400),
     Case("solve age_groups", max_mib=2048, against="solve lockdown", max_ratio=20),
+    Case("solve lockdown --method grid", max_mib=1024, against="solve lockdown", max_ratio=5),
     Case("check lockdown"),
     Case("simulate lockdown --fix L=0", against="check lockdown"),
     Case("--help"),

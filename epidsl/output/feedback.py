@@ -32,10 +32,12 @@ class Functions:
     def __init__(self, feedback: "Feedback") -> None:
         self.feedback, self.problem = feedback, feedback.problem
 
+    @np.errstate(all="ignore")
     def value(self, states: Mapping[str, ArrayLike], regime: str | None, t: float) -> Any:
         k, at, shape = self._asked(states, regime, t)
         return _shaped(self._where_feasible(k, at, self.problem.sign * self.feedback.value(k, at)), shape)
 
+    @np.errstate(all="ignore")
     def policy(self, states: Mapping[str, ArrayLike], regime: str | None, t: float) -> dict[str, Any]:
         k, at, shape = self._asked(states, regime, t)
         rows = self._where_feasible(k, at, self.feedback.controls(k, at))

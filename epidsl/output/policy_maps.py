@@ -1,6 +1,7 @@
 """The policy and the value over the states, with the path on them, as curves or heat maps."""
 
 import textwrap
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,25 +10,26 @@ from matplotlib.figure import Figure
 
 from epidsl.numeric.outcome import Outcome
 from epidsl.numeric.system import Array
+from epidsl.output.errors import bad_argument
 from epidsl.output.feedback import Functions, Map
 from epidsl.output.plots import COLOURS, DASHES, literal
 
 _PANEL_INCHES = (4.2, 3.3)
-_POINTS = (0, 400, 140, 140)  # along each axis drawn, by dimension
+_POINTS = 160  # along each side of a heat map
 _MARGIN = 0.5  # of the path's own range, on each side of it
 _PATH_COLOUR = "#D55E00"
 
 
 def draw_maps(figure: Figure, outcome: Outcome, functions: Functions) -> None:
-    """At t = 0. Of three states, the one that moves least is held at its initial value."""
+    """At t = 0. Of three states, one is held at its initial value."""
     problem = functions.problem
-    drawn = sorted(
-        np.argsort([-np.ptp(outcome.paths[name]) for name in problem.names], kind="stable")[:2].tolist()
+    if not problem.names:
+        raise bad_argument("there is no policy map to draw, since no state matters in this model")
+    mesh = functions.feedback.meshes[0]
+    by_interest = sorted(
+        range(len(mesh.axes)), key=lambda k: (k > 0, not mesh.axes[k].in_logs, -mesh.shape[k])
     )
-    if len(problem.names) == 3 and (
-        seeds := [k for k, a in enumerate(functions.feedback.meshes[0].axes) if a.in_logs]
-    ):
-        drawn = sorted({seeds[0], next(k for k in range(3) if k != seeds[0])})
+    drawn = sorted(by_interest[:2])
     maps = [functions.map(k, _axes(outcome, functions, k, drawn)) for k in range(len(problem.regimes))]
     names = [problem.names[k] for k in drawn]
     controls = [control.name for control in outcome.model.controls]
@@ -63,25 +65,25 @@ def draw_maps(figure: Figure, outcome: Outcome, functions: Functions) -> None:
 
 def _axes(outcome: Outcome, functions: Functions, regime: int, drawn: list[int]) -> list[Array]:
     """Around the path, or all of a range that the user gave."""
-    axes = []
+    problem, axes = functions.problem, []
     for k, axis in enumerate(functions.feedback.meshes[regime].axes):
-        path, (low, high) = outcome.paths[functions.problem.names[k]], axis.nodes[[0, -1]]
+        path, (low, high) = outcome.paths[problem.names[k]], axis.nodes[[0, -1]]
         margin = _MARGIN * (np.ptp(path) or abs(path[0]) or high - low)
-        if "given" not in axis.ends and path.min() - margin < high:
-            is_share = functions.problem.probe.is_compartment[functions.problem.kept[k]]
-            reach = 2 * margin if is_share else margin
-            low, high = (low if is_share else max(low, path.min() - margin)), min(high, path.max() + reach)
-            high = min(high, _last_sensible(functions, regime, k, path))
-        axes.append(
-            np.linspace(low, high, _POINTS[len(functions.problem.names)])
-            if k in drawn
-            else path[:1].clip(low, high)
-        )
+        if not axis.is_asked_for and low < path.max() + margin and path.min() - margin < high:
+            if not problem.probe.is_compartment[problem.kept[k]]:
+                low = max(low, path.min() - margin, path.min() / 2 if axis.in_logs and low >= 0 else low)
+            high = min(high, path.max() + 2 * margin, _last_sensible(functions, regime, k, path))
+        if k not in drawn:
+            axes.append(path[:1].clip(low, high))
+        elif len(drawn) > 1:
+            axes.append(np.linspace(low, high, _POINTS))
+        else:
+            axes.append(replace(axis, nodes=np.array([low, high])).divided(3 * _POINTS).nodes)
     return axes
 
 
 def _last_sensible(functions: Functions, regime: int, k: int, path: Array) -> float:
-    """A state that rises to a limit whatever the controls, like a share ever infected, means nothing above it."""
+    """A state that rises to a limit whatever the controls means nothing above it."""
     problem = functions.problem
     if len(problem.kept) > 1:
         return np.inf

@@ -202,7 +202,7 @@ class Solution(Outcome):
         self._require_paths()
         if self.feedback is None:
             raise ValueError(
-                f"{self.method} gives paths over time only; solve with method='grid' for functions of the state"
+                f"{self.method} gives paths only; solve with method='grid' for functions of the state"
             )
         return Functions(self.feedback)
 

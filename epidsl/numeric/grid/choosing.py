@@ -69,7 +69,7 @@ class Chooser:
             steps = steps / shrink
             for j in np.flatnonzero(steps * shrink > last).tolist():
                 u, score = self._better(at, merit, self._moved(u, j, offsets * steps[j]), u, score)
-        # The summit of a parabola makes a smooth policy smooth, where the steps alone would leave a staircase.
+        # A parabola's summit makes a smooth policy smooth, where the steps alone would leave a staircase.
         for j, step in enumerate(np.maximum(steps, _LEAST_PARABOLA)):
             below, above = self._scores(at, merit, self._moved(u, j, np.array([[-step], [step]])))[1]
             summit = np.clip(

@@ -1,4 +1,4 @@
-"""A start for collocation from a very coarse grid, which sees all policies at once and so is not led astray."""
+"""A start for collocation from a very coarse grid, which weighs all policies at once."""
 
 import numpy as np
 

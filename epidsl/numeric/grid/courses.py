@@ -55,7 +55,7 @@ class Course(ABC):
 
     @property
     def expected(self) -> float:
-        """The expected payoff of the policy. The grid gives what follows a random switch, or the course's end."""
+        """The policy's expected payoff. The grid values what follows a random switch, or the end."""
         if self.feedback.stages[int(self.feedback.stage_at(self.t))].kind == "end":
             last = self.feedback.equations[self.regime].terminal_value(
                 self._here(self.feedback.stages[-1].side)

@@ -103,7 +103,7 @@ def _axis(
                 f"the range of {state.name} lies outside its limits", state.source, "widen the range"
             )
     ends: tuple[End, End] = "firm" if low == least else kind, "firm" if high == most else kind
-    return Axis(np.array([low, high]), ends, floor, ceiling)
+    return Axis(np.array([low, high]), ends, floor, ceiling, given is not None)
 
 
 def _is_singular_at_zero(regime: Regime, i: int) -> bool:

@@ -12,7 +12,9 @@ from epidsl.numeric.grid.problem import Problem
 from epidsl.numeric.system import Array
 
 _EVEN_SHARE = 0.3  # of the nodes, which keep the policy useful away from the path
+_EVEN_SHARE_IF_ASKED = 0.6
 _MOST_LOPSIDED = 2.5
+_BAND = 0.1  # of an axis
 _FEWEST_CELLS = 4
 _MOST_WIDENINGS = 10
 
@@ -48,7 +50,7 @@ def fitted_meshes(
 
 
 def pressures(problem: Problem, level: Level) -> Iterator[Pressure]:
-    """The visits to the outermost cell, times the change of value across it."""
+    """The discounted chance of reaching an end, times the change of value over a band beside it."""
     traffic = level.traffic
     assert traffic is not None
     for k, mesh in enumerate(level.meshes):
@@ -59,6 +61,10 @@ def pressures(problem: Problem, level: Level) -> Iterator[Pressure]:
                 jump = abs(values.take(outer, i + 1) - values.take(inner, i + 1))
                 if axis.ends[end] != "firm":
                     weight = visits.take(outer, i + 1) + crossings.take(inner, i + 1)
+                    cells = (
+                        _BAND * np.ptp(axis.positions) / abs(axis.positions[outer] - axis.positions[inner])
+                    )
+                    weight *= max(cells, 1) / max(weight.sum(), 1)
                 elif end == 0 and axis.in_logs and _never_empties(problem, k, i):
                     weight = crossings.take(
                         inner, i + 1
@@ -116,7 +122,8 @@ def respaced(problem: Problem, pilot: Level, regime: int, cells: int) -> Mesh:
         errors = np.pad((traffic[:, 1:-1] * bends).sum(axis=0), 1, "edge")
         needs.append(np.sqrt(errors[1:] + errors[:-1]))
     totals = np.array([need.sum() for need in needs])
-    totals = np.maximum(totals, totals.max() / _MOST_LOPSIDED**2) + 1e-300
+    least = np.array([0.7 if axis.is_asked_for else _MOST_LOPSIDED**-2 for axis in axes])
+    totals = np.maximum(totals, least * totals.max()) + 1e-300
     counts = np.maximum(np.round(cells * totals / np.exp(np.log(totals).mean())), _FEWEST_CELLS).astype(int)
     starts = problem.start[problem.kept]
     return Mesh(tuple(map(_spaced, axes, needs, counts, starts)))
@@ -124,7 +131,11 @@ def respaced(problem: Problem, pilot: Level, regime: int, cells: int) -> Mesh:
 
 def _spaced(axis: Axis, need: Array, cells: int, start: float) -> Axis:
     widths = np.diff(axis.positions)
-    density = _EVEN_SHARE / widths.sum() + (1 - _EVEN_SHARE) * need / (need.sum() or 1.0) / widths
+    even = _EVEN_SHARE_IF_ASKED if axis.is_asked_for else _EVEN_SHARE
+    lengths = np.diff(axis.nodes) if axis.is_asked_for else widths
+    density = (
+        even * (widths / widths.sum() + lengths / lengths.sum()) / 2 + (1 - even) * need / (need.sum() or 1.0)
+    ) / widths
     for _ in range(2):
         padded = np.log(np.pad(density, 1, "edge"))
         density = np.exp(np.convolve(padded, [0.25, 0.5, 0.25], "valid"))

@@ -77,9 +77,10 @@ def solve_level(
 ) -> Level:
     """`parts` says how fine the meshes are, and `near` is a solution to start from."""
     braking = problem.quick_time / (16 * parts)
+    precision = 0.2 * tol**0.5 * min(1, 16 / parts) ** 2  # slopes across small cells magnify any noise
     kind = Bellman if problem.is_discrete else Upwind
     schemes = [
-        kind(Chooser(Equations(problem, regime, braking, meshes[k]), 0.2 * tol**0.5), meshes, k)
+        kind(Chooser(Equations(problem, regime, braking, meshes[k]), precision), meshes, k)
         for k, regime in enumerate(problem.regimes)
     ]
     iteration = _Iteration(problem, schemes, tol)

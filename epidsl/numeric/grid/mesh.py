@@ -26,6 +26,7 @@ class Axis:
     ends: tuple[End, End]
     floor: float = math.inf
     ceiling: float = 1.0
+    is_asked_for: bool = False  # the user named the range, and so wants the policy over all of it
 
     @property
     def in_logs(self) -> bool:

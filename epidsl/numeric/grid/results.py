@@ -113,7 +113,7 @@ def _checks(history: History, run: Trajectory | Periods, estimate: Estimate, tol
     gap = max(abs(course.expected - course.promised) / max(size, course.size) for course in history.courses)
     breach = history.worst_breach(run)
     broken = max(breach.relative if breach else 0.0, 0.0)
-    # One history cannot show that all keep the constraints, nor that fear of a breach has not bent the policy.
+    # One history shows neither that all keep the constraints, nor that the penalty has not bent the policy.
     charged = abs(level.at_start(problem, level.penalties)) / size
     effect, advice = np.nan, ""
     if estimate.traced.traffic:

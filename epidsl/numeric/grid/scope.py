@@ -19,7 +19,7 @@ FEWEST_PARTS = 4  # three grids, to compare two extrapolations
 _MOST_STATES = 3
 _MOST_NODES_AT_ONCE = 1.2e6
 _MOST_NODES = 8e6
-_STAGE_OVERHEAD = 2000
+_STAGE_OVERHEAD = 5000
 _FIRST_CELLS = {False: (1, 64, 24, 10), True: (1, 32, 14, 6)}  # by whether there are stages, and by dimension
 
 

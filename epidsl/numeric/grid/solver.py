@@ -23,9 +23,10 @@ from epidsl.numeric.phases import with_dated_regimes
 from epidsl.numeric.switching import Event, random_switches
 
 # Refining goes past the tolerance while it costs little, since a policy is less accurate than its value.
-_FREE_WORK = 2e4
+_FREE_WORK = 2.5e4
 _CHEAP_WORK = 4e5
 _AMPLE = 1e-3  # of the tolerance
+_AMPLE_PARTS = 256
 
 
 @np.errstate(all="ignore")
@@ -66,7 +67,8 @@ def solve_on_grid(
         parts *= 2
         is_exact = not problem.kept and (problem.is_discrete or calendar.count(1) == 1)
         is_last = work(parts) > scope.MOST_WORK or is_exact
-        is_worthwhile = work(parts) <= (_CHEAP_WORK if estimate.error > _AMPLE * tol else _FREE_WORK)
+        is_ample = estimate.error <= _AMPLE * tol or parts > _AMPLE_PARTS
+        is_worthwhile = work(parts) <= (_FREE_WORK if is_ample else _CHEAP_WORK)
         if not is_last and (is_worthwhile or estimate.error > tol / 2):
             continue
         progress("running the policy")

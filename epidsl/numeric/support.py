@@ -20,7 +20,11 @@ def unsupported_switches(model: Model) -> list[Diagnostic]:
 
 def unsupported_chances(model: Model) -> list[Diagnostic]:
     return [
-        Diagnostic("`with probability` is not supported yet", constraint.source)
+        Diagnostic(
+            "only solve, simulate and sweeps of them take a constraint `with probability`",
+            constraint.source,
+            "state it for one value of the uncertain parameters",
+        )
         for constraint in model.constraints
         if constraint.probability is not None
     ]

@@ -13,7 +13,7 @@ from epidsl.studies.sweep import Swept
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
-_TIMES = 201
+_TIMES = 401
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from matplotlib.patches import Patch
 
 from epidsl.language.faults import choices, did_you_mean
 from epidsl.numeric.system import Array
-from epidsl.output.plots import COLOURS, literal
+from epidsl.output.plots import COLOURS, DASHES, literal
 from epidsl.output.sweep_paths import QUANTILES, Band, bands_by_cell
 from epidsl.output.sweep_summary import point_label, telling_outputs
 from epidsl.output.timeline import is_flat, time_units
@@ -68,7 +68,8 @@ class SweepPicture:
         figure.suptitle(literal(textwrap.fill(title, int(10 * width))))
 
     def _panels(self, names: Sequence[str] | None) -> list[Callable[[Axes], None]]:
-        numbers = [name for name in telling_outputs(self.table) if name != "other_optima"]
+        left_out = "R0" if self.is_steady else "other_optima"
+        numbers = [name for name in telling_outputs(self.table) if name != left_out]
         if names:
             known = [*self.table.outputs, *self._path_names]
             for name in (name for name in names if name not in known):
@@ -104,8 +105,15 @@ class SweepPicture:
             colormaps["viridis"](0.9 * i / len(keys)) if shaded else COLOURS[i] for i in range(len(keys))
         ]
         for i in named if len(keys) > 1 else ():
-            self._legend[point_label(self.table, keys[i])] = Line2D([], [], color=colours[i])
+            self._legend[point_label(self.table, keys[i])] = Line2D(
+                [], [], color=colours[i], ls=self._dashes(colours[i])
+            )
         return dict(zip(keys, colours, strict=True))
+
+    def _dashes(self, colour: Any) -> Any:
+        """So that a line shows through one that lies on it. Among branches, dashes mean stability."""
+        is_dashed = colour in COLOURS and not self.is_steady
+        return DASHES[COLOURS.index(colour) % len(DASHES)] if is_dashed else "-"
 
     def _along_axis(self, name: str, axes: Axes) -> None:
         assert self.axis is not None
@@ -125,7 +133,8 @@ class SweepPicture:
                 self._band(axes, x, np.transpose(rows), colour)
             else:
                 y = [next(iter(_solved_values(entries, name)), np.nan) for entries in at.values()]
-                axes.plot(x, y, color=colour, marker="o", markersize=3.5 if len(x) <= _MOST_MARKERS else 1)
+                size = 3.5 if len(x) <= _MOST_MARKERS else 1
+                axes.plot(x, y, color=colour, ls=self._dashes(colour), marker="o", markersize=size)
         failed = {e.point.value(self.axis) for e in self.table.entries if e.row.status != "solved"}
         if failed:
             style: dict[str, Any] = {"color": "#CC0000", "marker": "x", "linestyle": ""}
@@ -166,7 +175,7 @@ class SweepPicture:
                 self._legend.setdefault(stability, Line2D([], [], **{**style, **key}))
 
     def _band(self, axes: Axes, x: Array, quantiles: Array, colour: Any, many: bool = False) -> None:
-        axes.plot(x, quantiles[len(QUANTILES) // 2], color=colour)
+        axes.plot(x, quantiles[len(QUANTILES) // 2], color=colour, ls=self._dashes(colour))
         if self.plan.is_sampled and not many:
             self._legend.setdefault("median", Line2D([], [], color=_GREY))
             for label, (row, opacity) in _SHADES.items():

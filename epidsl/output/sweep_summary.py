@@ -72,11 +72,13 @@ def _add_rows(page: Page, table: Table) -> None:
 
 
 def _add_statistics(page: Page, table: Table) -> None:
-    """Over the solved samples at each point of the grid; steady states are told apart by their stability."""
+    """Over the solved samples at each point of the grid; steady states are told apart by kind and stability."""
     groups: dict[str, list[Entry]] = {}
     for entry in table.entries:
         if entry.row.status == "solved":
-            label = ", ".join(filter(None, [point_label(table, entry.point.cell), entry.row.stability]))
+            label = ", ".join(
+                filter(None, [point_label(table, entry.point.cell), entry.row.kind, entry.row.stability])
+            )
             groups.setdefault(label, []).append(entry)
     rows: list[Sequence[Cell]] = []
     for name in telling_outputs(table)[:_MOST_NUMBERS]:

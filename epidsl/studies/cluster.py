@@ -65,11 +65,10 @@ def run_on_cluster(
     client: Any, job: bytes, version: str, tour: "Sequence[Point]", note: Callable[[str], None]
 ) -> "Generator[tuple[Point, Result]]":
     """Each point with its result, as they come. Workers may join and leave on the way."""
-    import distributed
-
     runs, name = Runs(tour), f"epidsl-{os.urandom(8).hex()}"
     running: dict[Any, tuple[Lane, Point]] = {}
     lanes: list[Lane] = []
+    some_done = threading.Event()
     counted, staffed = -float("inf"), time.monotonic()
     try:
         while running or len(runs):
@@ -91,9 +90,10 @@ def run_on_cluster(
                         key=f"{name}-{len(runs)}",
                         **({"workers": [lane[0]], "allow_other_workers": True} if lanes else {}),
                     )
+                    future.add_done_callback(lambda _: some_done.set())
                     running[future] = lane, point
-            with suppress(TimeoutError, distributed.CancelledError):
-                distributed.wait(list(running), _SECONDS_BETWEEN_COUNTS, "FIRST_COMPLETED")
+            some_done.wait(_SECONDS_BETWEEN_COUNTS)  # distributed.wait works with the default client only
+            some_done.clear()
             for future in [future for future in running if future.done()]:
                 if (result := _result(future)) is not None:
                     yield running.pop(future)[1], result

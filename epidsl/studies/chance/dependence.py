@@ -29,9 +29,12 @@ class Dependence:
                 readers.setdefault(other, set()).add(name)
         return _closure(self._uncertain, readers)
 
+    def behind(self, expr: sympy.Basic) -> set[str]:
+        """Every name that `expr` depends on, at once or in time."""
+        return _closure(self._names(expr), self._reads)
+
     def random_behind(self, expr: sympy.Basic) -> set[str]:
-        """Those of `random` that `expr` depends on, at once or in time."""
-        return _closure(self._names(expr), self._reads) & self.random
+        return self.behind(expr) & self.random
 
     def _names(self, expr: sympy.Basic) -> set[str]:
         return names_in(self.model.inline_functions(expr))

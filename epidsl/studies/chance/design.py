@@ -46,7 +46,7 @@ class Design:
     def improved(self, risk: Risk, quantile: float) -> "Design":
         if self.moves_left:
             worst, excess = risk.worst_within(self.chance.radius)
-            if excess > max(risk.slack, _WORTH_A_DRAW * risk.spread):
+            if excess > max(risk.slack, _WORTH_A_DRAW * risk.spread, quantile / 2):
                 far = [draw for draw in self.draws if np.linalg.norm(draw - worst) > _SAME_DRAW]
                 kept = far if len(self.draws) > 1 or self.moves_left == _MOST_MOVES else self.draws
                 return replace(self, draws=(*kept, worst), moves_left=self.moves_left - 1)

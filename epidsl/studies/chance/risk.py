@@ -4,6 +4,7 @@ A draw is a vector of standard normal scores, one for each uncertain parameter t
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -22,7 +23,7 @@ from epidsl.studies.sampling import drawn_values, normal_cdf, random_scores
 _PILOT_SEED, _SEARCH_SEED, _FRESH_SEED = 1, 2, 3
 _FRESH_DRAWS, _MOST_FRESH_DRAWS, _FEWEST_FRESH_DRAWS = 10_000, 100_000, 2_000
 _MOST_STEPS = 20_000
-_STEPS_TO_SPEND = 40_000_000  # on the fresh draws, in all
+_STEPS_TO_SPEND = 100_000_000  # on the fresh draws, in all
 
 
 class Chance:
@@ -57,7 +58,10 @@ class Tally:
 
 
 class Risk:
-    """`spread` is how much the excess differs between draws. One below `slack` is the solver's noise."""
+    """`spread` is how much the excess differs between draws. One below `slack` is the solver's noise.
+
+    The quantile is known to within `precision`.
+    """
 
     def __init__(self, chance: Chance, outcome: Outcome, tol: float) -> None:
         self.chance = chance
@@ -72,8 +76,10 @@ class Risk:
             self.slack = max(10 * tol, 1e-4) * size
             if self.spread > 1e-12 * size:
                 self.slack = min(self.slack, max(0.01 * self.spread, 1e-7 * size))
+            # Quadrature over several parameters is itself no finer than this.
+            self.precision = max(self.slack, 0.003 * self.spread * (chance.dimension > 1))
             self.step_error = 0.0 if is_exact else self._change(found, pilot, _split(t, 2), outcome)
-            if self.step_error <= self.slack / 3 or len(t) > _MOST_STEPS:
+            if self.step_error <= self.precision / 2 or len(t) > _MOST_STEPS:
                 break
             # Long steps go first, since they are the ones that a fast rate makes unstable.
             longest = np.diff(t).max() / 2
@@ -99,7 +105,7 @@ class Risk:
     def quantile(self, heading: Array) -> float:
         """The excess that is not passed with the stated probability, by quadrature along lines of draws."""
         reach = abs(self.chance.radius) + 3
-        along = np.linspace(-reach, reach, 801 if self.chance.dimension == 1 else 33)
+        along = np.linspace(-reach, reach, {1: 801, 2: 81}.get(self.chance.dimension, 41))
         origins, directions, weights_up_to = _lines(self.chance.dimension, heading)
         draws = origins[:, None] + along[:, None] * directions[:, None]
         found = self.excess(draws.reshape(-1, self.chance.dimension)).reshape(len(origins), -1)
@@ -117,12 +123,12 @@ class Risk:
             return float(np.where(rise == 0, np.diff(before) * (start <= limit), mass).sum(axis=1).mean())
 
         levels = np.unique(found)
-        low, high = 0, len(levels) - 1
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (middle, high) if probability(levels[middle]) < self.chance.level else (low, middle)
-        below, above = probability(levels[low]), probability(levels[high])
-        return float(np.interp(self.chance.level, [below, above], levels[[low, high]]))
+        index = bisect_left(levels, self.chance.level, hi=len(levels) - 1, key=probability)
+        low, high = levels[max(index - 1, 0)], levels[index]
+        for _ in range(30):
+            middle = (low + high) / 2
+            low, high = (middle, high) if probability(middle) < self.chance.level else (low, middle)
+        return float(high)
 
     def tally(self) -> Tally:
         """On draws that played no part in choosing the policy."""

@@ -78,7 +78,10 @@ def solve_with_chances(
             "private agents cannot be given a chance constraint", chances[0].constraint.source, hint
         )
 
-    solver = Solver(method=method, intervals=intervals, ranges=ranges or {}, switches=switches)
+    if method == "grid" or ranges:
+        message = "the grid method finds a rule that reacts to the states, not one policy chosen in advance"
+        raise refusal(message, chances[0].constraint.source, "leave out --method grid and --range")
+    solver = Solver(method=method, intervals=intervals, switches=switches)
 
     def attempt(designs: Sequence[Design], stage: str, accuracy: float = tol) -> Outcome:
         solver.tol, solver.progress = accuracy, lambda step: say(f"{stage}, {step}")
@@ -178,10 +181,10 @@ def _explained(outcome: Outcome, designs: Sequence[Design]) -> Outcome:
     reason = outcome.reason
     for design in designs:
         if reason and reason.source == design.chance.constraint.source:
-            needs = f"this is needed for a probability of {_percent(design.chance.level)}"
+            needs = f"in a draw that a probability of {_percent(design.chance.level)} must cover"
             name = design.chance.constraint.name
             message = re.sub(rf"\b{re.escape(name)}@\d+", name, reason.message) if name else reason.message
-            reason = replace(reason, message=message, hint=f"{needs}; lower that, or {reason.hint}")
+            reason = replace(reason, message=f"{message}, {needs}")
     return replace(outcome, reason=reason)
 
 
@@ -198,11 +201,32 @@ def _verified(outcome: Outcome, trials: Sequence[_Trial]) -> Outcome:
             "see that the model is defined wherever its distributions reach, or try another probability",
         )
         checks[f"{name}_steps"] = _steps_check(risk)
-    status, reason = outcome.status, outcome.reason
-    if status == "solved":
-        status, reason = status_of(checks, outcome.model.source)
     details = {**outcome.details, "draws_imposed": sum(len(trial.design.draws) for trial in trials)}
-    return replace(outcome, status=status, reason=reason, checks=checks, reports=reports, details=details)
+    warnings = (*outcome.warnings, *_doubts(outcome.model, trials))
+    return _with_checks(replace(outcome, reports=reports, details=details, warnings=warnings), checks)
+
+
+def _doubts(model: Model, trials: Sequence[_Trial]) -> list[Diagnostic]:
+    """Which draws to give up is itself a choice. One draw settles it, and so does a policy of one number."""
+    if len(model.controls) == 1 and model.controls[0].constant:
+        return []
+    return [
+        Diagnostic(
+            "this constraint can fail in several ways, and the risk is shared among them by a rule of thumb",
+            trial.design.chance.constraint.source,
+            "the probability is met, but a policy that gives up other draws may do somewhat better",
+            "warning",
+        )
+        for trial in trials
+        if len(trial.design.draws) > 1 or abs(trial.design.margin) > 0.05 * trial.risk.spread
+    ]
+
+
+def _with_checks(outcome: Outcome, checks: dict[str, Check]) -> Outcome:
+    if outcome.status == "solved":
+        status, reason = status_of(checks, outcome.model.source)
+        outcome = replace(outcome, status=status, reason=reason)
+    return replace(outcome, checks=checks)
 
 
 def _judged(outcome: Outcome, chances: Sequence[Chance], tol: float) -> tuple[Outcome, list[Diagnostic]]:
@@ -214,10 +238,7 @@ def _judged(outcome: Outcome, chances: Sequence[Chance], tol: float) -> tuple[Ou
         if not counted.passed or risk.quantile(risk.worst_within(1.0)[0]) > risk.precision:
             message = f"the constraint {counted.description}, short of {_percent(chance.level)}"
             broken.append(Diagnostic(message, chance.constraint.source, severity="warning"))
-    status, reason = outcome.status, outcome.reason
-    if status == "solved":
-        status, reason = status_of(checks, outcome.model.source)
-    return replace(outcome, status=status, reason=reason, checks=checks, reports=reports), broken
+    return _with_checks(replace(outcome, reports=reports), checks), broken
 
 
 def _counted(risk: Risk, name: str, reports: dict[str, float | None]) -> Check:

@@ -34,6 +34,8 @@ CASES = (
     Case("solve lockdown", max_mib=400),
     Case("solve age_groups", max_mib=2048, against="solve lockdown", max_ratio=20),
     Case("solve lockdown --method grid", max_mib=1024, against="solve lockdown", max_ratio=5),
+    Case("sweep lockdown --over vsl=10:40:8", max_mib=400, against="solve lockdown"),
+    Case("solve capacity_chance", against="solve capacity"),
     Case("check lockdown"),
     Case("simulate lockdown --fix L=0", against="check lockdown"),
     Case("--help"),

@@ -34,7 +34,7 @@ def test_a_coarse_fixed_mesh_is_inaccurate():
 
 
 def test_a_constraint_broken_between_mesh_points_is_noticed():
-    text = ROUGH["Bryson and Denham's wall"][0]
+    text = REGULATOR + "horizon: 1\nconstraints: x >= 1.5 - 100*(t - 0.4)^2"
     assert not epidsl.solve(epidsl.parse(text), intervals=1).checks["constraints"].passed
 
 

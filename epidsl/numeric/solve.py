@@ -40,7 +40,7 @@ class Solver:
         outcome = replace(self._dispatch(without_idle_constraints(model)), model=model)
         if self.method == "auto":
             why = reason_for(model, outcome.method, self.agent)
-            outcome = replace(outcome, details={**outcome.details, "why": why})
+            outcome = replace(outcome, details={"why": why, **outcome.details})
         self._last = outcome if outcome.runs else self._last
         return outcome
 

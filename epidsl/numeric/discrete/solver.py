@@ -30,7 +30,7 @@ def solve_discrete(model: Model, method: str, agent: Agent, tol: float, progress
     outcomes = []
     for name in methods:
         outcome = solver.solve(name)
-        outcomes.append(replace(outcome, details={**outcome.details, "choice of method": why}))
+        outcomes.append(replace(outcome, details={**outcome.details, "why": why}) if why else outcome)
         if outcome.status not in ("inaccurate", "failed"):
             return outcomes[-1]
         why = f"{name} was tried first, and gave no answer that passed the checks"
@@ -38,7 +38,7 @@ def solve_discrete(model: Model, method: str, agent: Agent, tol: float, progress
 
 
 def _methods(problem: Problem, asked: str) -> tuple[list[str], str]:
-    """Those to try in turn, and why the first comes first."""
+    """Those to try in turn, and why the first comes first unless it was asked for."""
     model, gaps = problem.model, problem.conditions.gaps
     obstacle = None
     if model.horizon.kind == "free":
@@ -56,7 +56,7 @@ def _methods(problem: Problem, asked: str) -> tuple[list[str], str]:
     if asked == "bvp" and obstacle:
         raise refusal(f"method bvp does not apply: {obstacle[0]}", obstacle[1], "use --method collocation")
     if asked != "auto":
-        return [asked], "it was asked for"
+        return [asked], ""
     if obstacle:
         return ["collocation"], obstacle[0]
     rate, periods = problem.probe.discount_rate, problem.first_end

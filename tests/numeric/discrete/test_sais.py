@@ -36,6 +36,7 @@ def crest(solution, name):
 def test_the_pandemic(agent, ill, low_risk, contacts, worst, value, cost):
     solution = solved(agent)
     assert (solution.method, solution.t[11_000]) == ("bvp", 11_000)
+    assert ("banded" if agent == "planner" else "equilibrium") in solution.details["why"]
     assert crest(solution, "i") == approx(ill, rel=1e-4)
     assert crest(solution, "sl") == approx(low_risk, rel=1e-4)
     assert solution.reports["fewest_contacts"] == approx(contacts, rel=1e-4)

@@ -72,7 +72,7 @@ def _add_rows(page: Page, table: Table) -> None:
 
 
 def _add_statistics(page: Page, table: Table) -> None:
-    """Over the solved samples at each point of the grid; steady states are told apart by kind and stability."""
+    """Over the solved samples at each point of the grid, and for steady states by kind and stability."""
     groups: dict[str, list[Entry]] = {}
     for entry in table.entries:
         if entry.row.status == "solved":

@@ -9,6 +9,7 @@ import json
 import os
 import time
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Self
@@ -97,6 +98,14 @@ class Checkpoint:
 
     def _warn(self, message: str, hint: str) -> None:
         self.warnings.append(Diagnostic(message, self._source, hint, "warning"))
+
+
+def discard_unless_useful(path: Path) -> None:
+    """A sweep that was refused leaves no litter, but one whose cluster went away keeps what it computed."""
+    with suppress(OSError):
+        content = path.read_bytes()
+        if content.count(b'"status":"') == content.count(b'"status":"invalid"'):
+            path.unlink()
 
 
 def _checksum(text: bytes) -> bytes:

@@ -30,7 +30,9 @@ def wait_until(condition):
 
 
 def test_a_sweep_of_solves_writes_its_files(command, cache):
-    answer = command(*"sweep model.epi --over x=1,2,oops --workers 1 --json --csv t.csv --plot t.png".split())
+    answer = command(
+        "sweep", "model.epi", "--over=x=1,2,oops", "--workers=1", "--json", "--csv=t.csv", "--plot=t.png"
+    )
     assert (answer.status, answer.data["status"], cache()) == (0, "partial", [])
     assert [row["objective"] for row in answer.data["rows"]][:2] == pytest.approx(
         [math.tanh(1), 4 * math.tanh(1)]
@@ -40,7 +42,7 @@ def test_a_sweep_of_solves_writes_its_files(command, cache):
 
 
 def test_with_no_point_solved_the_status_is_one(command):
-    answer = command(*"sweep model.epi --fix u=x^2 --over x=5 --workers 1".split())
+    answer = command("sweep", "model.epi", "--fix", "u=x^2", "--over", "x=5", "--workers", "1")
     assert answer.status == 1 and "without bound" in answer.out and "1 failed" in answer.err
 
 
@@ -63,7 +65,7 @@ def test_bad_input_leaves_nothing_behind(command, cache, arguments, words):
 
 def test_a_cache_that_cannot_be_written_only_warns(command):
     Path("cache").touch()
-    answer = command(*"sweep model.epi --over u=0 --workers 1".split())
+    answer = command("sweep", "model.epi", "--over", "u=0", "--workers", "1")
     assert answer.status == 0 and "--checkpoint" in answer.err
 
 

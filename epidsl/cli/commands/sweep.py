@@ -3,7 +3,6 @@
 import hashlib
 import os
 from argparse import ArgumentParser, Namespace
-from contextlib import suppress
 from pathlib import Path
 
 import epidsl
@@ -49,6 +48,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> Reply:
     from epidsl.output.sweep import summary_of
+    from epidsl.studies.checkpoint import discard_unless_useful
 
     model = shared.chosen_model(options)
     shared.check_files(options, model)
@@ -59,7 +59,8 @@ def run(options: Namespace) -> Reply:
     try:
         sweep = epidsl.sweep(model, checkpoint=temporary or options.checkpoint, **arguments)
     except ModelError:
-        _discard_unless_useful(temporary)
+        if temporary:
+            discard_unless_useful(temporary)
         raise
     if temporary is None and options.checkpoint is None:
         message = "finished points were not saved on the way: the cache folder cannot be written"
@@ -106,10 +107,3 @@ def _cached_checkpoint(options: Namespace, model_file: str) -> Path | None:
     except (OSError, RuntimeError):  # RuntimeError: there is no home folder
         return None
     return folder / f"{name}.checkpoint" if os.access(folder, os.W_OK) else None
-
-
-def _discard_unless_useful(checkpoint: Path | None) -> None:
-    """A sweep that was refused leaves no litter, but one whose cluster went away keeps its solved points."""
-    with suppress(OSError):
-        if checkpoint and b'"status":"solved"' not in checkpoint.read_bytes():
-            checkpoint.unlink()

@@ -1,6 +1,6 @@
 """A CasADi function of scalars, called again and again on whole arrays.
 
-CasADi interprets every instruction once for each element. Handing each instruction to numpy instead is several
+CasADi interprets every instruction once for each element. Handing each instruction to numpy is several
 times faster on thousands of elements, and what is the same in all of them is computed only once.
 """
 
@@ -57,7 +57,8 @@ def _by_numpy(function: ca.Function) -> Elementwise:
     inputs = function.nnz_in(0)
     slots: list[Any] = [None] * (inputs + len(instructions) + function.sz_w())
     holder: dict[int, int] = {}  # for each place of the work vector, the slot that now has its value
-    program, outputs = [], [0] * function.nnz_out(0)
+    program: list[tuple[Callable[..., Any], int, int, int | None]] = []
+    outputs = [0] * function.nnz_out(0)
     for k in instructions:
         code, read, written = (
             function.instruction_id(k),

@@ -78,7 +78,7 @@ def test_two_constraints_have_a_probability_each_and_a_slack_one_costs_nothing()
 
 
 def test_a_lockdown_that_also_guards_against_a_second_wave():
-    """A milder epidemic leaves more people susceptible, so the worst draw is not always the most contagious."""
+    """A milder epidemic leaves more people susceptible, so the worst draw need not be the fastest."""
     model = epidsl.parse("""
     time: discrete "week"
     parameters: beta = 1.2

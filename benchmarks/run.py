@@ -36,6 +36,13 @@ CASES = (
     Case("solve lockdown --method grid", max_mib=1024, against="solve lockdown", max_ratio=5),
     Case("sweep lockdown --over vsl=10:40:8", max_mib=400, against="solve lockdown"),
     Case("solve capacity_chance", against="solve capacity"),
+    Case("solve sais", max_mib=600, against="solve lockdown", max_ratio=5),
+    Case("solve sais --agent private", max_mib=600, against="solve lockdown", max_ratio=5),
+    *(
+        Case(f"{command} {model}", against=f"check {model}", max_ratio=3)
+        for model in ("lockdown", "tracing", "logistic", "waning", "sais", "capacity", "capacity_daily")
+        for command in ("derive", "steady")
+    ),
     Case("check lockdown"),
     Case("simulate lockdown --fix L=0", against="check lockdown"),
     Case("--help"),

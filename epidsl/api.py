@@ -97,12 +97,12 @@ def derive(model: ModelLike, *, agent: Agent = "planner", expand: bool = False) 
     require_choice("agent", agent, get_args(Agent))
     model = _as_model(model)
 
-    from epidsl.numeric.support import unsupported_chances, unsupported_switches
+    from epidsl.numeric.support import in_one_regime, unsupported_chances
     from epidsl.output.derivation import Derivation
 
-    if errors := [*unsupported_switches(model), *unsupported_chances(model)]:
+    if errors := unsupported_chances(model):
         raise ModelError(errors)
-    return Derivation(model, agent, expand)
+    return Derivation(in_one_regime(model), agent, expand)
 
 
 def steady_states(model: ModelLike, *, agent: Agent = "planner") -> "SteadyStates":

@@ -1,12 +1,14 @@
 """How far a run breaks each constraint, relative to that constraint's own size."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy
+from sympy.core.function import AppliedUndef
 
+from epidsl.model.constants import evaluate
 from epidsl.model.diagnostics import Diagnostic
-from epidsl.model.expressions import TIME, Discounted, Functional, Integral, PeakTime, When
+from epidsl.model.expressions import TIME, Discounted, Functional, Integral, PeakTime, When, names_in
 from epidsl.model.model import Model
 from epidsl.model.parts import Constraint
 from epidsl.numeric.reports import NoValue, Reporter
@@ -95,3 +97,23 @@ def breaches(reporter: Reporter, points: Points) -> list[Breach]:
         relative = amount and amount / constraint_size(system, constraint, points)
         found.append(Breach(constraint, amount, relative, time))
     return sorted(found, key=lambda breach: -breach.relative)
+
+
+def without_idle_constraints(model: Model) -> Model:
+    """Less those with an infinite limit, as `I <= K` has after `--set K=inf`."""
+
+    def is_idle(constraint: Constraint) -> bool:
+        sides = (
+            (constraint.right, constraint.left)
+            if constraint.relation == "<="
+            else (constraint.left, constraint.right)
+        )
+        limits = [
+            evaluate(sign * side, model.parameter_values)
+            for sign, side in zip((1, -1), sides, strict=True)
+            if names_in(side) <= model.parameter_values.keys() and not side.has(Functional, AppliedUndef)
+        ]
+        return constraint.relation != "==" and np.inf in limits
+
+    kept = tuple(constraint for constraint in model.constraints if not is_idle(constraint))
+    return model if len(kept) == len(model.constraints) else replace(model, constraints=kept)

@@ -35,7 +35,7 @@ def first_fault(system: System, points: Points) -> Diagnostic | None:
         f"{text} is {'not a number (NaN)' if np.isnan(result) else 'infinite'} at t = {point.t[0]:.6g}"
         + (f", where {where}" if where else ""),
         source,
-        "keep the arguments of log, sqrt and powers positive, and divisors away from zero, with bounds or constraints",
+        "use bounds to keep the arguments of log, sqrt and powers positive, and divisors away from zero",
     )
 
 

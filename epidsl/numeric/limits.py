@@ -7,7 +7,6 @@ import numpy as np
 from epidsl.numeric.system import Array
 
 _STILL = 1e-7
-_EXTRAPOLATED = 1e-4
 
 
 def limit(
@@ -26,21 +25,26 @@ def limit(
     if spread <= _STILL * size:
         return float(late[-1])
     is_monotone = not ((steps > _STILL * size).any() and (steps < -_STILL * size).any())
-    if is_monotone and (extrapolated := _extrapolated(values_at, end, scale)) is not None:
+    if (
+        is_monotone
+        and (extrapolated := _extrapolated(values_at, end, scale, min(10 * accuracy, 1e-4))) is not None
+    ):
         return extrapolated
     if spread <= accuracy * size:
         return float(late[-1] if is_monotone else late[20:].mean())
     return None
 
 
-def _extrapolated(values_at: Callable[[Array], Array], end: float, scale: float) -> float | None:
+def _extrapolated(
+    values_at: Callable[[Array], Array], end: float, scale: float, doubt: float
+) -> float | None:
     # Even spacing extrapolates an exponential approach exactly; doubling does so for a power law.
     for fractions in ([0.7, 0.8, 0.9, 1.0], [0.125, 0.25, 0.5, 1.0]):
         values = values_at(end * np.array(fractions))
         earlier, later = _aitken(values[:3]), _aitken(values[1:])
         if earlier is not None and later is not None:
             remaining = abs(later - values[-1]) / abs(values[-1] - values[-2])
-            if abs(later - earlier) * (1 + remaining) <= _EXTRAPOLATED * max(abs(later), 1e-2 * scale):
+            if abs(later - earlier) * (1 + remaining) <= doubt * max(abs(later), 1e-2 * scale):
                 return later
     return None
 

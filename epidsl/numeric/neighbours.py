@@ -1,4 +1,4 @@
-"""Why a problem has no solution, shown by solving a neighbouring problem that does have one. For either clock."""
+"""Why a problem has no solution, shown by solving a neighbouring problem that does have one."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -98,7 +98,7 @@ def fenced_model(model: Model, limits: tuple[Array, Array], sizes: Array, reach:
 
 
 def runaway_control(fenced: Model, costs: Sequence[float], near: Array, far: Array) -> Diagnostic | None:
-    """From the least cost within each of FENCES, and the controls (a row each) within the first and the last."""
+    """From the least cost within each of FENCES, and the controls (in rows) within the first and last."""
     first, second = -np.diff(costs)
     if first <= 1e-2 * abs(costs[0]) or second < 0.9 * first:
         return None

@@ -40,7 +40,14 @@ _IPOPT = {
     "mumps_mem_percent": 100,
 }
 _COLD = {"mu_init": 1e-1, "max_iter": 400}
-_WARM = {"mu_init": 1e-5, "bound_push": 1e-5, "bound_frac": 1e-5, "compl_inf_tol": 1e-11, "max_iter": 250}
+_WARM = {
+    "mu_init": 1e-4,
+    "barrier_tol_factor": 1e3,
+    "bound_push": 1e-5,
+    "bound_frac": 1e-5,
+    "compl_inf_tol": 1e-11,
+    "max_iter": 250,
+}
 
 
 class Kernel:
@@ -67,6 +74,10 @@ class Kernel:
         gradient = jacobian.T @ weights if has_branches else ca.gradient(ca.dot(weights, outputs), active)
         hessian = ca.diagcat(ca.SX(inert, inert), ca.jacobian(gradient, active, {"allow_reverse": False}))
         return ca.Function("hessian", [inputs, settings, weights], [hessian], {"cse": True})
+
+    def reads(self, index: int) -> bool:
+        starts = self.jacobian.sparsity_out(0).colind()
+        return bool(starts[index + 1] > starts[index])
 
     def is_linear_in(self, index: int) -> bool:
         return not self.hessian.sparsity_out(0).has_nz(index, index)
@@ -103,7 +114,7 @@ class Block:
         self.feed, self.collect = self._fed.add, self._collected.add
 
     def terms(self, w: ca.MX, weights: ca.MX | None, scale: Array, row_scale: Array) -> list[ca.MX]:
-        """Its part of the rows, of their Jacobian and, given weights, of the Hessian of their weighted sum."""
+        """Its part of the rows, their Jacobian and, given weights, the Hessian of their weighted sum."""
         gather = self._fed.matrix(np.ones(self.inputs.size), scale)
         scatter = self._collected.matrix(1 / row_scale, np.ones(self.outputs.size))
         inputs = ca.reshape(gather @ w, -1, self.count)
@@ -121,7 +132,7 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Equations:
+class SparseEquations:
     """A program's equality rows in its free variables, all scaled. `values` gives every variable and row."""
 
     guess: Array
@@ -179,13 +190,14 @@ class Program:
     def solve(self, warm: bool) -> Answer:
         scale, row_scale = self._variables[1], self._rows[0]
         guess, lower, upper = self._variables[[0, 2, 3]] / scale
-        row_lower, row_upper = self._rows[1:, 1:] / row_scale[1:]
-        solver, evaluate = self._solver({**_IPOPT, **(_WARM if warm else _COLD)})
+        imposed = np.flatnonzero(np.isfinite(self._rows[1:]).any(axis=0))
+        row_lower, row_upper = (self._rows[1:] / row_scale)[:, imposed]
+        solver, evaluate = self._solver({**_IPOPT, **(_WARM if warm else _COLD)}, imposed)
         with quiet_native_code():
             found = solver(x0=guess, lbx=lower, ubx=upper, lbg=row_lower, ubg=row_upper)
-        w, multipliers, bound_multipliers = (
-            np.array(found[key].nonzeros()) for key in ("x", "lam_g", "lam_x")
-        )
+        w, bound_multipliers = (np.array(found[key].nonzeros()) for key in ("x", "lam_x"))
+        multipliers = np.zeros(len(row_scale))
+        multipliers[np.append(OBJECTIVE_ROW, imposed)] = 1.0, *found["lam_g"].nonzeros()
         rows = np.array(evaluate(w).nonzeros())
         # An interior-point method stops a hair short of its bounds. Users want L = 0, not 1e-11.
         for hair in (1e-3, 1e-5, 1e-7, 1e-9):
@@ -200,12 +212,12 @@ class Program:
             _VERDICTS.get(stats["return_status"], "stalled"),
             np.clip(w * scale, *self._variables[2:]),
             rows * row_scale,
-            np.append(1.0, multipliers) * row_scale[0] / row_scale,
+            multipliers * row_scale[0] / row_scale,
             bound_multipliers * row_scale[0] / scale,
             stats["iter_count"],
         )
 
-    def equations(self) -> Equations:
+    def equations(self) -> SparseEquations:
         scale, row_scale = self._variables[1], self._rows[0]
         guess, lower, upper = self._variables[[0, 2, 3]] / scale
         free, equal = np.flatnonzero(lower < upper), np.flatnonzero(self._rows[1] == self._rows[2])
@@ -223,7 +235,7 @@ class Program:
         def call(function: ca.Function, unknowns: Array) -> Array:
             return call_at_columns(function, whole(unknowns)[:, None])[0][:, 0]
 
-        return Equations(
+        return SparseEquations(
             guess[free],
             lower[free],
             upper[free],
@@ -240,14 +252,13 @@ class Program:
             totals = [a + b for a, b in zip(totals, block.terms(w, weights, scale, row_scale), strict=True)]
         return [ca.densify(totals[0]), *totals[1:]]
 
-    def _solver(self, ipopt: dict[str, object]) -> tuple[ca.Function, ca.Function]:
+    def _solver(self, ipopt: dict[str, object], imposed: Index) -> tuple[ca.Function, ca.Function]:
         w, nothing = ca.MX.sym("w", self._variables.shape[1]), ca.MX.sym("p", 0)
-        objective_weight, multipliers = (
-            ca.MX.sym("objective"),
-            ca.MX.sym("multipliers", self._rows.shape[1] - 1),
-        )
-        rows, jacobian, hessian = self._assembled(w, ca.vertcat(objective_weight, multipliers))
-        objective, constraints = rows[0], rows[1:]
+        objective_weight, multipliers = ca.MX.sym("objective"), ca.MX.sym("multipliers", len(imposed))
+        weights = ca.MX.zeros(self._rows.shape[1])
+        weights[[OBJECTIVE_ROW, *imposed.tolist()]] = ca.vertcat(objective_weight, multipliers)
+        rows, jacobian, hessian = self._assembled(w, weights)
+        objective, constraints = rows[OBJECTIVE_ROW], rows[imposed.tolist(), 0]
         options = {
             "ipopt": ipopt,
             "print_time": False,
@@ -255,7 +266,7 @@ class Program:
             "no_nlp_grad": True,
             "calc_lam_p": False,
             "grad_f": ca.Function("grad_f", [w, nothing], [objective, ca.densify(jacobian[0, :].T)]),
-            "jac_g": ca.Function("jac_g", [w, nothing], [constraints, jacobian[1:, :]]),
+            "jac_g": ca.Function("jac_g", [w, nothing], [constraints, jacobian[imposed.tolist(), :]]),
             "hess_lag": ca.Function(
                 "hess_lag", [w, nothing, objective_weight, multipliers], [ca.triu(hessian)]
             ),

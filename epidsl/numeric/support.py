@@ -1,21 +1,28 @@
-"""What a model must have, and must not have, before a solver takes it."""
+"""What a model must be like before a solver, or the derivation, takes it."""
 
-from epidsl.model.diagnostics import Diagnostic, ModelError
+from epidsl.model.diagnostics import Diagnostic, ModelError, refusal
 from epidsl.model.model import Model
+from epidsl.numeric.choice import without_random_switches
+from epidsl.numeric.phases import with_dated_regimes
 
 
 def require_supported(model: Model) -> None:
-    errors = unsupported_chances(model)
-    errors += [Diagnostic("`calibrate:` is not supported yet", part.source) for part in model.calibrations]
-    errors += [
-        Diagnostic("`= steady` is not supported yet", s.source) for s in model.states if s.initial is None
-    ]
-    if errors:
+    if errors := unsupported_chances(model):
         raise ModelError(errors)
+    is_prepared = not model.calibrations and all(state.initial is not None for state in model.states)
+    assert is_prepared, "calibration and steady initial values are resolved before a solver is called"
 
 
-def unsupported_switches(model: Model) -> list[Diagnostic]:
-    return [Diagnostic("`switches:` is not supported yet", switch.source) for switch in model.switches[:1]]
+def in_one_regime(model: Model) -> Model:
+    """The same problem without switches, which is what the conditions are derived for."""
+    certain = without_random_switches(model)
+    if certain is None or (phased := with_dated_regimes(certain)).switches:
+        raise refusal(
+            "conditions are not derived across a reset, or a random switch after which payoffs go on",
+            model.switches[0].source,
+            "derive a variant without the switch, which gives the conditions of one regime",
+        )
+    return phased
 
 
 def unsupported_chances(model: Model) -> list[Diagnostic]:

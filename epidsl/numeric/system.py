@@ -82,7 +82,7 @@ def _compiled(model: Model) -> _Compiled:
         (f.name, f.expr.xreplace({argument: symbol(f"#{i}") for i, argument in enumerate(f.arguments)}))
         for f in model.functions
     ]
-    formulas = (
+    formulas: tuple[Any, ...] = (
         *((part.name, type(part)) for part in (*model.parameters, *model.states)),
         *(model.controls, model.definitions, *functions, *model.laws.values(), model.series, model.switches),
         *(

@@ -17,6 +17,9 @@ Symbols = tuple[sympy.Symbol, ...]
 
 _LARGEST_MULTIPLIED_OUT = 120  # symbols and numbers; the work grows much faster than the size
 
+# A condition with more shadow values than this, as under a contact matrix, gives nothing readable.
+_MOST_PRICES = 12
+
 
 @dataclass(frozen=True)
 class EulerEquation:
@@ -84,7 +87,11 @@ class _Elimination:
         """Fill `solved`. A condition with no unknown left is an equation in its own right."""
         pending = {c.control.name: c.reduced for c in self.conditions.controls if not c.control.constant}
         priced = set(self.unknowns) - self.zeros.keys()
-        pending = {name: slope for name, slope in pending.items() if slope.free_symbols & priced}
+        pending = {
+            name: slope
+            for name, slope in pending.items()
+            if 0 < len(slope.free_symbols & priced) <= _MOST_PRICES
+        }
         while pending:
             name = min(pending, key=lambda name: len(pending[name].free_symbols & self._open()))
             row = self._substituted(pending.pop(name))

@@ -32,7 +32,7 @@ SMOOTH = {
     "endless growth": (CAKE.replace("-c", "0.08*k - c") + "discount rate: 0.05", log(0.05) / 0.05 + 12),
     "ramsey": (RAMSEY, RAMSEY_PROPENSITY**-0.3 * (1 / 0.7 + 1 / 0.03)),
     "brachistochrone": (
-        "states: x = 0; v = 0\ncontrols: angle in [0, pi]\ndynamics: x' = v*sin(angle); v' = 9.81*cos(angle)\n"
+        "states: x = 0; v = 0\ncontrols: th in [0, pi]\ndynamics: x' = v*sin(th); v' = 9.81*cos(th)\n"
         "minimize: 1\nhorizon: free\nconstraints: final(x) == 1",
         sqrt(pi / 9.81),
     ),
@@ -83,6 +83,12 @@ ROUGH = {
     "stopping short of a jump": (
         "states: x = 0\ncontrols: u in [-1, 1]\ndynamics: x' = u\nmaximize: x - if(x > 1, 5, 0)\nhorizon: 3",
         2.5,
+    ),
+    # Income is 1, and the saver would like to consume 2 and then repay.
+    "borrowing limit": (
+        "states: a = 0.5 in [0, inf)\ncontrols: c in (0, inf)\ndynamics: a' = 1 - c\n"
+        "maximize: if(t < 50, 2, 1)*log(c)\nhorizon: 100",
+        100 * log(1.01),
     ),
     "lowest peak": (
         "states: x = 0\ncontrols: u in [0, 5]\ndynamics: x' = 2 - t - u\nminimize: peak(x)\n"

@@ -42,7 +42,7 @@ def deviation_check(shadows: Shadows, tol: float, progress: Progress) -> Check:
 
 
 def _own_problem(shadows: Shadows) -> Model:
-    """Aggregates become data. An infinite horizon ends where the equilibrium's does, priced at its shadow values."""
+    """Aggregates become data. An infinite horizon ends with the equilibrium's, at its shadow values."""
     model, run = shadows.setup.problem.model, shadows.run
     found = {
         node
@@ -77,7 +77,8 @@ def _profile(run: Trajectory, aggregate: Aggregate) -> sympy.Expr:
     values = run.system.evaluate([aggregate], run.sample(*node_times(run.edges, _NODES)))[0].reshape(
         -1, len(_NODES)
     )
-    in_logs = bool((values > 0).all() and (values.max(axis=1) < 1e3 * values.min(axis=1))[:1].all())
+    at_start = run.system.evaluate([aggregate], run.start())[0, 0]
+    in_logs = bool((values > 0).all() and at_start > 0.1 * values[0].max())
     coefficients = (np.log(values) if in_logs else values) @ np.linalg.inv(np.vander(_NODES)).T
     rows: Array = np.column_stack([run.edges[:-1], np.diff(run.edges), coefficients])
     numbers = np.arange(len(run.edges), dtype=float)

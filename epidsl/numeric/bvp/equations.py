@@ -14,6 +14,7 @@ from epidsl.model import expressions as nodes
 from epidsl.model.expressions import TIME, Functional, If, symbol
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.continuous.log_lowering import LogLowering
+from epidsl.numeric.newton import stationary
 from epidsl.numeric.program import Kernel
 from epidsl.numeric.system import column
 
@@ -29,9 +30,9 @@ class Unknown:
 class Equations:
     """Kernels take `[t, interval length, side, z, adjoints, moving unknowns, constant unknowns, measures]`.
 
-    A measure is the value of a report function. `point` gives the length times the laws of z and the adjoints,
-    the moving pushes, and the length times each summed measure's integrand. `end` gives each adjoint's distance
-    from its terminal value, the gain from going on, and the present value of all later time.
+    A measure is the value of a report function. `point` gives the length times the laws of z and the
+    adjoints, the moving pushes, and the length times each summed measure's integrand. `end` gives each
+    adjoint's distance from its terminal value, the gain from going on, and the present value of later time.
     """
 
     def __init__(self, setup: Setup) -> None:
@@ -130,13 +131,8 @@ class Equations:
 
 
 def complementarity_kernel() -> Kernel:
-    """Of the scaled room below and above an unknown, its push, and a softness. Zero when the push rule holds."""
+    """Of the scaled room below and above an unknown, its push, and a softness. Zero if the rule holds."""
     inputs = ca.SX.sym("inputs", 4)
     below, above, push, softness = ca.vertsplit(inputs)
 
-    def smaller(a: ca.SX, b: ca.SX) -> ca.SX:
-        """Fischer and Burmeister's stand-in for min(a, b), in a form that survives a huge a."""
-        root = ca.sqrt(a**2 + b**2 + 2 * softness)
-        return ca.if_else(a + b > 0, 2 * (a * b - softness) / (ca.fabs(a + b) + root), a + b - root)
-
-    return Kernel(inputs, ca.SX.sym("none", 0), smaller(below, -smaller(above, push)))
+    return Kernel(inputs, ca.SX.sym("none", 0), stationary(push, below, above, softness))

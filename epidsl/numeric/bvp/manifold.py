@@ -1,7 +1,7 @@
 """Ending an infinite horizon on the stable manifold.
 
-Near a steady state the velocity is the Jacobian times the distance from it. So a path heads for a steady state
-when its velocity has no part along the unstable directions. Stated so, the condition needs no steady state to be
+Near a steady state the velocity is the Jacobian times the distance from it. So a path heads for one when
+its velocity has no part along the unstable directions. Stated so, the condition needs no steady state to be
 known, and it holds for a continuum of them too, as at the end of an SIR epidemic.
 """
 

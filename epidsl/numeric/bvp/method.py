@@ -1,24 +1,27 @@
 """Solving the conditions on one mesh: Newton's method, with continuation when the guess is too far off."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from epidsl.numeric.bvp.equations import Equations, complementarity_kernel
-from epidsl.numeric.bvp.newton import newton
+from epidsl.numeric.bvp.newton import by_blending, newton
 from epidsl.numeric.bvp.reading import candidate_from
 from epidsl.numeric.bvp.stacking import POINTS, WEIGHTS, Stack, without_prices
 from epidsl.numeric.collocation.candidate import Candidate, Guess
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.collocation.shadows import Shadows
 from epidsl.numeric.continuous.trajectory import Trajectory
-from epidsl.numeric.program import Kernel
+from epidsl.numeric.program import Kernel, SparseEquations
 from epidsl.numeric.system import Array, Points
+
+_Finder = Callable[[SparseEquations, float], tuple[Array, bool, int]]
 
 _SHARP = 1e-15
 _FROZEN = 1e9
-_MOST_DAMPED_STEPS = 60
+_MOST_DAMPED_STEPS = 30
 
 
 class ConditionsSetup(Setup):
@@ -40,14 +43,15 @@ class ConditionsSetup(Setup):
     def _from_nearby(self, guess: Guess) -> Candidate:
         if (candidate := self._root(guess, 0.0, _SHARP)).converged:
             return candidate
-        for softness in (1e-3, 1e-5, 1e-7, 1e-9, 1e-12, _SHARP):
-            guess = candidate = self._root(guess, 0.0, softness)
-            if not candidate.converged:
-                break
+        if not (candidate := self._root(guess, 0.0, 1e-3)).converged:
+            candidate = self._root(guess, 0.0, 1e-5, by_blending)
+        for softness in (1e-5, 1e-7, 1e-9, 1e-12, _SHARP):
+            if candidate.converged:
+                candidate = self._root(candidate, 0.0, softness)
         return candidate
 
     def _by_damped_steps(self, guess: Guess) -> Candidate:
-        """Policies adjust towards their first-order conditions in ever bolder steps, each tied to the last."""
+        """Policies adjust towards their conditions in ever bolder steps, each tied to the last."""
         reached = self._root(replace(guess, parent=None) if guess.parent else guess, _FROZEN, _SHARP)
         damping, steps = 8.0, reached.iterations
         for _ in range(_MOST_DAMPED_STEPS if reached.converged else 0):
@@ -62,14 +66,14 @@ class ConditionsSetup(Setup):
                 return replace(tried, iterations=steps)
             if tried.converged:
                 reached, damping = tried, damping / (4 if tried.iterations <= 6 else 1.5)
-            elif (damping := max(4 * damping, 0.1)) > 1e5:
+            elif (damping := max(4 * damping, 0.1)) > 200:
                 break
         return replace(reached, verdict="no root", iterations=steps)
 
-    def _root(self, guess: Guess, damping: float, softness: float) -> Candidate:
+    def _root(self, guess: Guess, damping: float, softness: float, find: _Finder = newton) -> Candidate:
         stack = Stack(self, self.equations, self._box, guess, self._priced(guess), damping, softness)
         system = stack.program.equations()
-        root, converged, steps = newton(system, 1e-5 if damping else 1e-8)
+        root, converged, steps = find(system, 1e-5 if damping else 1e-8)
         return candidate_from(stack, *system.values(root), converged, steps)
 
     def _priced(self, guess: Guess) -> Trajectory:

@@ -1,23 +1,45 @@
 """A damped Newton method on sparse equations."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
-from epidsl.numeric.program import Equations
+from epidsl.numeric.newton import follow
+from epidsl.numeric.program import SparseEquations
 from epidsl.numeric.system import Array
 
 _MOST_STEPS = 40
 
 
-def newton(equations: Equations, tolerance: float) -> tuple[Array, bool, int]:
+def by_blending(equations: SparseEquations, tolerance: float) -> tuple[Array, bool, int]:
+    """Like `newton`, by continuation from the equations less their residual at the guess."""
+    miss, spent = equations.residual(equations.guess), 0
+
+    def solve_at(share: float, start: Array) -> Array | None:
+        nonlocal spent
+        shifted = replace(
+            equations, guess=start, residual=lambda w: equations.residual(w) - (1 - share) * miss
+        )
+        root, converged, steps = newton(shifted, tolerance, _MOST_STEPS // 3)
+        spent += steps
+        return root if converged else None
+
+    root = follow(solve_at, equations.guess)
+    return equations.guess if root is None else root, root is not None, spent
+
+
+def newton(
+    equations: SparseEquations, tolerance: float, most_steps: int = _MOST_STEPS
+) -> tuple[Array, bool, int]:
     """The last iterate, whether it is a root, and the number of steps. Iterates stay inside the bounds.
 
     A step is accepted if the next correction is smaller, a test that the scaling of the rows cannot mislead.
     """
     point, share = equations.guess, 1.0
     residual = equations.residual(point)
-    for steps in range(_MOST_STEPS):
+    for steps in range(most_steps):
         try:
             factors = splu(csc_array(equations.jacobian(point), shape=(len(point), len(point))))
         except RuntimeError:
@@ -41,4 +63,4 @@ def newton(equations: Equations, tolerance: float) -> tuple[Array, bool, int]:
             if share < 1e-4:
                 return point, False, steps
         point, residual = trial, trial_residual
-    return point, False, _MOST_STEPS
+    return point, False, most_steps

@@ -59,7 +59,8 @@ def on_the_path(setup: Setup, direct: Candidate) -> Diagnostic | None:
     pressed[-1, -1] = 0
     for constraint, binds in zip(constraints, binding, strict=True):
         if constraint.on_states_only and (pressed.sum(axis=1) * binds)[:-1].sum() > 1e-5 * direct.size:
-            reason = f"the constraint {constraint.label} binds on the states from t = {points.t[np.argmax(binds)]:.4g}"
+            start = points.t[np.argmax(binds)]
+            reason = f"the constraint {constraint.label} binds on the states from t = {start:.4g}"
             return obstacle(setup, reason, constraint.source)
     held = binding[[not constraint.on_states_only for constraint in constraints]].any(axis=0)
     for j, condition in enumerate(setup.conditions.controls):
@@ -68,6 +69,6 @@ def on_the_path(setup: Setup, direct: Candidate) -> Diagnostic | None:
         arc = inside & np.append(inside[1:], False) & np.append(False, inside[:-1]) & (points.discount > 1e-3)
         if condition.is_linear and not condition.control.constant and time @ arc > 1e-2 * time.sum():
             name, start = condition.control.name, points.t[np.argmax(arc)]
-            reason = f"{name} follows a singular arc from about t = {start:.3g}, where its first-order condition does not pin it down"
+            reason = f"{name} follows a singular arc from about t = {start:.3g}, where no condition fixes it"
             return obstacle(setup, reason, condition.control.source)
     return None

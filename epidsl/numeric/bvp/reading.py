@@ -24,7 +24,10 @@ def candidate_from(stack: Stack, values: Array, rows: Array, converged: bool, st
         for u, value in zip(equations.constant, values[stack.constant], strict=True)
     }
     controls = _on_bounds(
-        stack, np.stack([found[control.name] for control in problem.model.controls], axis=-1)
+        stack,
+        np.reshape(
+            [found[control.name] for control in problem.model.controls], (-1, mesh.count, 3)
+        ).transpose(1, 2, 0),
     )
     path = Path(
         setup.coordinates,
@@ -110,7 +113,7 @@ def _duals(
             )
             level = np.exp(path.z.values[-1, -1, i]) if coordinates.in_logs[i] else 1.0
             bounds[int(constraint.excess.diff(state.symbol) == 1), ..., i] = mass * level
-        else:
+        elif constraint.constraint is not None:
             masses[..., [row.source for row in problem.path_rows].index(constraint.constraint)] = mass
     by_constraint = {c.constraint: found[c.multiplier.name][0, 0] for c in conditions.end_constraints}
     end_rows = np.array([by_constraint[constraint] for _, constraint in problem.end_rows])
@@ -126,7 +129,7 @@ def _duals(
 
 
 def _interpolation_errors(mesh: Mesh, values: Array, sizes: Array) -> Array:
-    """From the change in the cubic term between neighbouring intervals, scaled like a jump in the direct method."""
+    """From the change in the cubic term between neighbours, scaled like a jump in the direct method."""
     cubic = np.linalg.inv(np.vander(NODES))[0] @ values / mesh.lengths[:, None] ** 3
     change = np.zeros((mesh.count + 1, values.shape[2]))
     change[1:-1] = abs(np.diff(cubic, axis=0)) / (mesh.lengths[1:] + mesh.lengths[:-1])[:, None]

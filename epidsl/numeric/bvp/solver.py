@@ -9,8 +9,8 @@ from epidsl.model.model import Agent, Model
 from epidsl.numeric.bvp import obstacles
 from epidsl.numeric.bvp.deviation import deviation_check
 from epidsl.numeric.bvp.method import ConditionsSetup
-from epidsl.numeric.bvp.saddles import missing_saddle, starts_towards_saddles
-from epidsl.numeric.collocation.candidate import Candidate, Guess
+from epidsl.numeric.bvp.saddles import missing_saddle, rest_points, starts_towards_saddles
+from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.refinement import Diverges, Refiner, Verified
 from epidsl.numeric.collocation.results import outcome_of
 from epidsl.numeric.collocation.search import ROUGH, Search
@@ -55,12 +55,17 @@ def solve_conditions(
 def _planners_paths(search: Search, refiner: Refiner) -> tuple[Verified, list[Candidate]] | Diagnostic | None:
     """Each local optimum of the direct method, and a path towards each saddle, is a start."""
     setup = refiner.setup
-    hints, saddles = starts_towards_saddles(search)
+    points = rest_points(search.problem)
+    if missing := missing_saddle(search.problem, points):
+        return obstacles.obstacle(setup, missing)
+    hints = starts_towards_saddles(search, points)
     optima = search.explore([*search.first_guesses, *map(search.guess_from, hints)])
     if not optima:
         return None
     best = search.refiner.adapted(optima[0], 10 * search.tol, polish=True)
-    if reason := obstacles.on_the_path(setup, best) or missing_saddle(setup, best, saddles):
+    if search.problem.infinite:
+        best = search.refiner.horizon_settled(best, ROUGH / 10)[0]
+    if reason := obstacles.on_the_path(setup, best):
         return reason
     roots = [refiner.solve(optimum.on(optimum.mesh)) for optimum in (best, *optima[1:])]
     if not roots[0].converged:
@@ -82,16 +87,16 @@ def _planners_paths(search: Search, refiner: Refiner) -> tuple[Verified, list[Ca
 
 
 def _equilibria(search: Search, refiner: Refiner) -> tuple[Verified, list[Candidate]] | Diagnostic:
-    """The equilibria that agents settle into from unlike policies. The best that passes its checks comes first."""
+    """The equilibria reached from unlike policies. The best that passes its checks comes first."""
+    planned = [
+        replace(c, start="the planner's policy") for c in search.rough_optima(search.first_guesses[1:2])
+    ]
+    tried = [refiner.solve(optimum.on(optimum.mesh)) for optimum in planned]
+    tried += [refiner.solve(guess, warm=False) for guess in search.first_guesses[0:3:2]]
     roots: list[Candidate] = []
-    starts = [*search.first_guesses[1::-1], *search.first_guesses[2:3]]
-    for guesses in (lambda: starts, lambda: _planners_optimum(search)):
-        for guess in guesses():
-            root = refiner.solve(guess, warm=False)
-            if root.converged and not any(root.distance(known) < 1e-6 for known in roots):
-                roots.append(root)
-        if roots:
-            break
+    for root in tried:
+        if root.converged and not any(root.distance(known) < 1e-6 for known in roots):
+            roots.append(root)
     verified: list[Verified] = []
     broken = None
     for root in roots:
@@ -120,13 +125,6 @@ def _equilibria(search: Search, refiner: Refiner) -> tuple[Verified, list[Candid
     best, *others = sorted(verified, key=lambda each: (not each.passed, each.candidate.cost))
     return best, [
         o.candidate for o in others if o.passed and o.candidate.distance(best.candidate) > 20 * search.tol
-    ]
-
-
-def _planners_optimum(search: Search) -> list[Guess]:
-    return [
-        Guess("the planner's policy", optimum.mesh, optimum.path, optimum.quantities)
-        for optimum in search.rough_optima(search.first_guesses)[:1]
     ]
 
 

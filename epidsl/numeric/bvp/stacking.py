@@ -10,8 +10,8 @@ import numpy as np
 import sympy
 
 from epidsl.model import expressions as nodes
+from epidsl.numeric.bvp.ending import add_end_conditions
 from epidsl.numeric.bvp.equations import Equations, Unknown
-from epidsl.numeric.bvp.manifold import reduced_jacobian, unstable_directions
 from epidsl.numeric.collocation.candidate import Guess
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.collocation.times import MeshTimes
@@ -46,19 +46,19 @@ class Stack:
         softness: float,
     ) -> None:
         self.setup, self.equations, self.guess, self.run = setup, equations, guess, run
-        self._box, self._damping, self._softness = box, damping, softness
+        self._box, self.damping, self._softness = box, damping, softness
         self.mesh, self.system, problem = guess.mesh, setup.conditions_system, setup.problem
-        self._settings, self._cost = setup.coordinates.settings, setup.scaling.cost(guess.path)
+        self._settings, self.cost = setup.coordinates.settings, setup.scaling.cost(guess.path)
         self.program = Program(1.0)
         self.times = MeshTimes(self.program, problem, self.mesh)
-        self._needs_last_point = problem.infinite or problem.end is not None
+        self.needs_last_point = problem.infinite or problem.end is not None
         t, side = node_times(self.mesh.edges, POINTS)
-        self._points = run.sample(np.append(t, self.mesh.edges[-1]), np.append(side, side[-1]))
+        self.points = run.sample(np.append(t, self.mesh.edges[-1]), np.append(side, side[-1]))
         self._add_differential_unknowns()
         self._add_other_unknowns()
         self._add_collocation()
         self._add_measures()
-        self._add_end_conditions()
+        self.tail_value = add_end_conditions(self)
 
     def _add_differential_unknowns(self) -> None:
         setup, path, count = self.setup, self.guess.path, self.mesh.count
@@ -68,7 +68,7 @@ class Stack:
             self.system.evaluate(self.equations.adjoints, self.run.sample(t, side)), posinf=0, neginf=0
         )
         adjoints, z_sizes = adjoints.T.reshape(count, 5, -1), setup.scaling.states(path)
-        worth = self._cost / np.append(setup.problem.probe.size, 1.0)[: adjoints.shape[2]]
+        worth = self.cost / np.append(setup.problem.probe.size, 1.0)[: adjoints.shape[2]]
         largest = abs(adjoints).max(axis=1)
         typical = np.median(largest, axis=0)
         self.sizes = np.hstack(
@@ -89,7 +89,7 @@ class Stack:
         self.y = np.concatenate([self.nodes[:-1, None], stages], axis=1)
 
     def _add_other_unknowns(self) -> None:
-        equations, program, points = self.equations, self.program, self._points
+        equations, program, points = self.equations, self.program, self.points
         reporter = Reporter(replace(self.run, infinite=False))
         extras, measures = dict(points.extras), []
         for (node, name), is_needed in zip(equations.measures, equations.is_needed, strict=True):
@@ -99,16 +99,16 @@ class Stack:
                 extras[name.name] = value = 0.0
             size = (size_on(self.system, node, points) if is_needed else 0) or 1.0
             measures.append((program.variables(value, size) if is_needed else program.constants(0.0), size))
-        self._points = points = replace(points, extras=extras)
+        self.points = points = replace(points, extras=extras)
         self.measures = np.array([variable for variable, _ in measures], int)
         self._measure_sizes = [size for _, size in measures]
-        count = len(points.t) - (not self._needs_last_point)
-        self.moving, self._moving_pushes, self._free_at_end = self._complementary(equations.moving, count)
+        count = len(points.t) - (not self.needs_last_point)
+        self.moving, self.moving_pushes, self.free_at_end = self._complementary(equations.moving, count)
         constant, constant_pushes, _ = self._complementary(equations.constant, 1)
         self.constant, self._constant_pushes = constant[0], constant_pushes[0]
 
     def _complementary(self, unknowns: list[Unknown], count: int) -> tuple[Index, Index, list[bool]]:
-        """Variables at `count` points, the rows that their pushes go to, and which are off their bounds at last."""
+        """Variables at `count` points, the rows for their pushes, and which end off their bounds."""
         program, variables, rows, is_free = self.program, [], [], []
         for unknown in unknowns:
             value, push, size, push_size = (row[:count] for row in self._scales(unknown, count == 1))
@@ -126,7 +126,7 @@ class Stack:
                     block.inputs[:, slot], one, -direction * bound / size if np.isfinite(bound) else _FAR
                 )
                 block.feed(block.inputs[:, slot], variable, np.isfinite(bound) * direction / size)
-            share = 1 / (1 + self._damping)
+            share = 1 / (1 + self.damping)
             block.feed(block.inputs[:, 2], pushed, share / push_size)
             block.feed(block.inputs[:, 2], variable, (share - 1) / size)
             block.feed(block.inputs[:, 2], one, (1 - share) * value / size)
@@ -156,7 +156,7 @@ class Stack:
 
     def _scales(self, unknown: Unknown, is_constant: bool) -> tuple[Array, Array, Array, Array]:
         """Its value and push at each point, and a size for each: a push of that size moves it by its own."""
-        points = self._points
+        points = self.points
         value, push = np.nan_to_num(
             self.system.evaluate([unknown.symbol, unknown.push], points), posinf=0, neginf=0
         )
@@ -164,7 +164,7 @@ class Stack:
         reach = max(size_on(self.system, term, points) for term in sympy.Add.make_args(written)) or 1.0
         if unknown.control is None:
             duration = 1.0 if is_constant else self.mesh.lengths @ points.discount[1::3]
-            size = max(np.median(abs(value)), 0.1 * self._cost / (reach * duration))
+            size = max(np.median(abs(value)), 0.1 * self.cost / (reach * duration))
             return value, push, np.maximum(abs(value), size), np.full(len(value), reach)
         sizes = np.repeat(self.setup.scaling.controls(self.guess.path, solved=False)[:, unknown.control], 3)
         size = np.append(sizes, sizes[-1])
@@ -195,7 +195,7 @@ class Stack:
         )
         return block.outputs.reshape(*y.shape[:-1], -1)
 
-    def _at_node(self, kernel: Kernel, node: int) -> tuple[Block, Index]:
+    def at_node(self, kernel: Kernel, node: int) -> tuple[Block, Index]:
         block, at_end = self.program.block(kernel, 1, self._settings), node == self.mesh.count
         moving = self.moving[-1 if at_end else 3 * node]
         return block, self._feed(block, self.nodes[node], moving, node - at_end, float(at_end))
@@ -209,7 +209,7 @@ class Stack:
         block.collect(defects, self._outputs[..., : equations.size])
         program.add_linear(defects[:, :, None], self.y[:, None], -lagrange_slopes(NODES, POINTS)[..., None])
         block.collect(
-            self._moving_pushes[: 3 * count].reshape(moving.shape), self._outputs[..., equations.pushes]
+            self.moving_pushes[: 3 * count].reshape(moving.shape), self._outputs[..., equations.pushes]
         )
         joins = program.rows(self.sizes)
         program.add_linear(joins[:, None], self.y, lagrange(NODES, (1.0,)).T)
@@ -227,61 +227,21 @@ class Stack:
                 outputs = self._outputs[..., equations.pushes.stop + equations.summed.index(i)]
                 self._block.collect(np.array(rows)[:, None, None], outputs, WEIGHTS)
             else:
-                block, outputs = self._at_node(
+                block, outputs = self.at_node(
                     equations.marks[i], 0 if isinstance(node, nodes.Initial) else self.mesh.count
                 )
                 block.collect(np.array(rows), outputs)
         if equations.outer is not None:
-            block, outputs = self._at_node(equations.outer, 0)
+            block, outputs = self.at_node(equations.outer, 0)
             block.collect(self._constant_pushes, outputs)
-
-    def _add_end_conditions(self) -> None:
-        program, equations, problem, count = self.program, self.equations, self.setup.problem, self.mesh.count
-        end, (*misses, going_on, to_go) = self._at_node(equations.end, count)
-        directions, self.tail_value = self._unstable_directions(), None
-        if self._needs_last_point:
-            last, outputs = self._at_node(equations.point, count)
-            last.collect(self._moving_pushes[-1], outputs[equations.pushes])
-        if directions is None:
-            end.collect(program.rows(self.sizes[-1, self.setup.coordinates.size :]), np.array(misses, int))
-        else:
-            rows = program.rows(abs(directions) @ self.sizes[-1])
-            last.collect(rows[:, None], outputs[: equations.size], directions)
-            if self._final_rate > 0:
-                self.tail_value = program.rows(1.0, -np.inf, np.inf)
-                end.collect(self.tail_value, to_go)
-        if problem.end:
-            end.collect(program.rows(self._cost / self.mesh.edges[-1]), going_on)
-
-    @property
-    def _final_rate(self) -> float:
-        return float(self.system.evaluate([self.system.model.discount_rate], self._points)[0, -1])
-
-    def _unstable_directions(self) -> Array | None:
-        """None where the horizon is simply cut off: it is finite, or late times count in full, or no saddle is near."""
-        equations, problem, points = self.equations, self.setup.problem, self._points
-        if not problem.infinite or any(quantity.kind != "discounted" for quantity in problem.quantities):
-            return None
-        named = [*equations.adjoints, *(u.symbol for u in (*equations.moving, *equations.constant))]
-        values = self.system.evaluate([*named, *(name for _, name in equations.measures)], points)[:, -1]
-        inputs = np.concatenate(
-            [[points.t[-1], 1.0, points.side[-1]], self.guess.path.z.values[-1, -1], values]
-        )
-        width = equations.pushes.stop
-        jacobian = equations.point.jacobian(inputs, self._settings).full()[:width, 3 : 3 + width]
-        if not np.isfinite(jacobian).all():
-            return None
-        pushes = np.arange(equations.size, width)
-        jacobian[pushes, pushes] *= 1 + self._damping
-        reduced = reduced_jacobian(jacobian, equations.size, np.array(self._free_at_end, bool))
-        return unstable_directions(reduced, len(equations.adjoints), self._final_rate)
 
 
 def without_prices(setup: Setup, guess: Guess) -> Trajectory:
     """A guess that no solve has priced yet, with all shadow values and multipliers at zero."""
     conditions = setup.conditions
     names = [adjoint.symbol for adjoint in conditions.adjoints]
-    names += [c.multiplier for c in (*conditions.path_constraints, *conditions.end_constraints)]
+    names += [c.multiplier for c in conditions.path_constraints]
+    names += [c.multiplier for c in conditions.end_constraints]
     names += [c.end_multiplier for c in conditions.path_constraints if c.end_multiplier]
     zeros = dict.fromkeys((name.name for name in (*names, *conditions.constants)), 0.0)
 

@@ -17,7 +17,7 @@ _SHARPENING = 8
 
 @dataclass(frozen=True)
 class Tail:
-    """Mean states over the time after the horizon, as a change in z, with the controls and the value there."""
+    """Mean states after the horizon, as a change in z, with the controls and the value there."""
 
     change: Array
     controls: Array
@@ -54,9 +54,6 @@ class Guess:
         path = on_edges(self.path, mesh.edges)
         return Guess(self.start, mesh, path, self.quantities, self.smoothing, self.tail, self.solved)
 
-    def halved(self) -> "Guess":
-        return self.on(self.mesh.split(np.full(self.mesh.count, 2)))
-
     def sharpened(self, rounder: "Guess | None") -> "Guess":
         """A path that rides a kink moves in step with the rounding, so the last move predicts the next."""
         path = self.path
@@ -91,5 +88,7 @@ class Candidate(Guess):
 
 
 def on_edges(path: Path, edges: Array) -> Path:
-    z = Piecewise(edges, STATE_NODES, path.z.on(edges, STATE_NODES))
+    # Between the nodes of a coarse mesh a log may overshoot, to a share of the population far above 1.
+    ceiling = np.where(path.coordinates.in_logs, path.z.values.max(axis=(0, 1)) + 0.1, np.inf)
+    z = Piecewise(edges, STATE_NODES, np.minimum(path.z.on(edges, STATE_NODES), ceiling))
     return Path(path.coordinates, z, Piecewise(edges, CONTROL_NODES, path.u.on(edges, CONTROL_NODES)))

@@ -18,7 +18,7 @@ from epidsl.numeric.system import Array, Points
 
 
 def infeasibility(search: Search) -> Diagnostic | Hint | None:
-    """The constraints at fault, or else a feasible start, from the policy that breaks the constraints least."""
+    """The constraints at fault, or else a feasible start, from the policy that breaks them least."""
     model, probe = search.problem.model, search.problem.probe
     points = search.first_guesses[0].path.at_nodes((0.0, 1.0))
     bounds = [bound for bound in bounds_as_constraints(model) if not _holds_anyway(probe, bound)]

@@ -18,7 +18,7 @@ _SAMPLE_NODES = np.linspace(0, 1, 15)
 
 @dataclass(frozen=True)
 class MeshErrors:
-    """Relative errors, one for each interval. The first two decide the status; the others polish the paths."""
+    """Relative errors for each interval. The first two decide the status; the others polish the paths."""
 
     objective: Array
     constraints: Array

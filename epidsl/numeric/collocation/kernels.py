@@ -9,6 +9,7 @@ from epidsl.model.expressions import TIME
 from epidsl.numeric.collocation.problem import Problem, Quantity
 from epidsl.numeric.collocation.smoothing import Smoothing
 from epidsl.numeric.continuous.coordinates import Coordinates
+from epidsl.numeric.continuous.probing import Mask
 from epidsl.numeric.program import Kernel
 from epidsl.numeric.system import column
 
@@ -62,6 +63,14 @@ class Kernels:
             [self._reads_controls(self._rows[i]) for i in range(self._rows.numel())], bool
         )
         self.varying = np.array([not control.constant for control in problem.model.controls], bool)
+
+    @cached_property
+    def is_unread(self) -> Mask:
+        """The states, such as the dead, on which nothing else depends."""
+        kernels = self.point, *self.marks, *self.gaps.values(), *self.resets.values()
+        return np.array(
+            [not any(k.reads(i) for k in kernels) for i in range(self.z.start, self.z.stop)], bool
+        )
 
     @classmethod
     def of(cls, problem: Problem, coordinates: Coordinates) -> "Kernels":

@@ -12,7 +12,7 @@ from epidsl.numeric.system import Array
 
 @dataclass(frozen=True)
 class Mesh:
-    """`pinned` nodes are fixed dates. The other nodes keep their relative place between those and the moments."""
+    """`pinned` nodes are fixed dates. The others keep their relative place between those and the moments."""
 
     edges: Array
     pinned: Index
@@ -20,7 +20,7 @@ class Mesh:
 
     @classmethod
     def through(cls, problem: Problem, edges: Array, moments: Mapping[Moment, float]) -> "Mesh":
-        """Like `edges`, with nodes on every date and moment. The end is that of `edges` unless it is a moment."""
+        """Like `edges`, with nodes on every date and moment. The end is theirs, unless it is a moment."""
         end = moments[problem.end] if problem.end else edges[-1]
         named = np.array([date for date in problem.named_dates if 0 < date < end])
         dates = np.concatenate([[0.0], np.union1d(problem.probe.dates.between(0, end), named)])

@@ -21,7 +21,7 @@ from epidsl.numeric.system import Points
 
 @dataclass(frozen=True)
 class Moment:
-    """`gap`, in t, constant controls and quantities, is zero at it. Without one the solver is free to choose."""
+    """A time at which `gap` is zero. Without a gap the solver is free to choose it."""
 
     gap: sympy.Expr | None
     estimate: sympy.Expr | None = None  # in report functions: where it lies on a given run

@@ -20,3 +20,5 @@ def _bernstein(nodes: tuple[float, ...]) -> Array:
 # therefore hold at all times, and not only at the collocation points.
 BERNSTEIN_AT_POINTS = _bernstein(POINTS)
 BERNSTEIN_AT_CONTROL_NODES = _bernstein(CONTROL_NODES)
+BERNSTEIN_FROM_POINTS = np.array(np.linalg.inv(BERNSTEIN_AT_POINTS), float)
+BERNSTEIN_FROM_CONTROL_NODES = np.array(np.linalg.inv(BERNSTEIN_AT_CONTROL_NODES), float)

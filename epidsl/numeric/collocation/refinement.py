@@ -1,12 +1,13 @@
 """Taking one local optimum to the tolerance: finer mesh, longer horizon, sharper kinks, and the evidence."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from epidsl.numeric.collocation.candidate import Candidate, Guess
-from epidsl.numeric.collocation.errors import mesh_errors
+from epidsl.numeric.collocation.errors import MeshErrors, mesh_errors
 from epidsl.numeric.collocation.mesh import Mesh
 from epidsl.numeric.collocation.problem import Moment
 from epidsl.numeric.collocation.replay import replay_checks
@@ -14,11 +15,13 @@ from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.collocation.shadows import Shadows
 from epidsl.numeric.collocation.starts import Starts
 from epidsl.numeric.outcome import Check, Progress
+from epidsl.numeric.program import Index
 
 _MOST_ROUNDS = 14
 _POLISH_ROUNDS = 5
+_LARGE_MODEL = 24  # states and controls
 _MOST_INTERVALS = 2500
-_MOST_EFFORT = 1_000_000  # iterations times intervals
+_MOST_EFFORT = 600_000  # iterations times intervals
 _MOST_LENGTHENINGS = 26
 _MOST_CROSSINGS = 40
 _FINEST_SMOOTHING = 1e-9
@@ -45,8 +48,10 @@ class Refiner:
         self.problem = setup.problem
         self.mesh_is_fixed = starts.intervals is not None
         self.iterations = self._effort = 0
+        self._most_effort: float = _MOST_EFFORT
         self._advice = "drop --intervals so that the mesh can adapt" if self.mesh_is_fixed else _ADVICE
         self._last_shadows: Shadows | None = None
+        self._last_errors: tuple[Candidate, MeshErrors] | None = None
 
     def shadows(self, candidate: Candidate) -> Shadows:
         if self._last_shadows is None or self._last_shadows.candidate is not candidate:
@@ -70,18 +75,30 @@ class Refiner:
     @property
     def exhausted(self) -> bool:
         """Counted in work done, not in seconds, so that a result does not depend on the machine."""
-        return self._effort > _MOST_EFFORT
+        return self._effort > self._most_effort
+
+    @contextmanager
+    def within(self, effort: float) -> Iterator[None]:
+        """With no more than `effort` to spend, in iterations times intervals."""
+        outer, self._most_effort = self._most_effort, min(self._most_effort, self._effort + effort)
+        try:
+            yield
+        finally:
+            self._most_effort = outer
 
     def adapted(self, candidate: Candidate, tol: float, polish: bool = False) -> Candidate:
         """Refined until its estimated errors are within `tol`, or as far as that goes."""
+        is_large = self.setup.coordinates.size + len(self.problem.model.controls) > _LARGE_MODEL
+        polish_rounds = (1 if is_large else _POLISH_ROUNDS) if polish else 0
         for done in range(0 if self.mesh_is_fixed else _MOST_ROUNDS):
-            pieces = mesh_errors(self.setup, candidate).pieces(tol, polish and done < _POLISH_ROUNDS)
-            pieces[candidate.mesh.lengths < 1e-9 * candidate.mesh.edges[1:]] = 1
-            if (
-                (pieces == 1).all()
-                or self.exhausted
-                or pieces.sum() > _MOST_INTERVALS + 4 * len(candidate.mesh.pinned)
-            ):
+            needed, pieces = (
+                self._pieces(candidate, tol, False),
+                self._pieces(candidate, tol, done < polish_rounds),
+            )
+            # A last light polish is left to the final refinement, which saves a solve.
+            if needed.max() == 1 and pieces.max() <= 3:
+                break
+            if self.exhausted or pieces.sum() > _MOST_INTERVALS + 4 * len(candidate.mesh.pinned):
                 break
             finer = self.solve(candidate.on(candidate.mesh.split(pieces)))
             if not finer.converged:
@@ -89,8 +106,22 @@ class Refiner:
             candidate = finer
         return candidate
 
+    def errors(self, candidate: Candidate) -> MeshErrors:
+        if self._last_errors is None or self._last_errors[0] is not candidate:
+            self._last_errors = candidate, mesh_errors(self.setup, candidate)
+        return self._last_errors[1]
+
+    def _pieces(self, candidate: Candidate, tol: float, polish: bool) -> Index:
+        mesh = candidate.mesh
+        return np.where(mesh.lengths < 1e-9 * mesh.edges[1:], 1, self.errors(candidate).pieces(tol, polish))
+
+    def _halved(self, candidate: Candidate) -> Guess:
+        """Every interval in two parts at least, and in four where the paths still want polish."""
+        wants_more = not self.mesh_is_fixed and self._pieces(candidate, self.tol, True) > 2
+        return candidate.on(candidate.mesh.split(np.full(candidate.mesh.count, 2) + 2 * wants_more))
+
     def reordered(self, candidate: Candidate) -> Candidate:
-        """Moments cannot pass one another or a date within a solve. Those that met are tried on the other side."""
+        """Moments cannot pass each other or a date in a solve. Those that met try the other side."""
         for _ in range(20):
             tried = (self.solve(guess) for guess in self._crossings(candidate))
             better = next((c for c in tried if c.converged and c.cost < candidate.cost - 1e-7 * c.size), None)
@@ -114,8 +145,7 @@ class Refiner:
     def lengthened(self, candidate: Candidate, tol: float) -> Candidate:
         """Solved again with twice the horizon, or less if that is enough to discount a hundredfold."""
         end = candidate.path.end
-        points = candidate.path.at_nodes((1.0,))
-        rate = self.problem.system.evaluate([self.problem.model.discount_rate], points)[0, -1]
+        rate = candidate.path.trajectory().lasting_rate()
         added = min(end, 4.6 / rate) if rate > 0 and not self.problem.weighs_all_time else end
         longer = self.solve(self.starts.continued(candidate, end + added))
         return self.adapted(longer, tol) if longer.converged else longer
@@ -153,13 +183,10 @@ class Refiner:
             shorter, candidate, error = self.horizon_settled(candidate, tol)
             description = "a longer horizon no longer moves the objective"
             checks["horizon"] = Check(description, error, tol, "discount more, or give a finite horizon")
-            candidate = (
-                self.adapted(candidate, tol, polish=True)
-                if candidate.distance(shorter) > 0.1 * tol
-                else candidate
-            )
+            if candidate.distance(shorter) > 0.1 * tol:
+                candidate = self.adapted(candidate, tol, polish=True)
         for attempt in range(4):
-            finer = self.solve(candidate.halved())
+            finer = self.solve(self._halved(candidate))
             error = finer.distance(candidate) if finer.converged else np.nan
             answer = finer if finer.converged and not self.mesh_is_fixed else candidate
             mesh_check = Check("halving the mesh no longer moves the objective", error, tol, advice)
@@ -183,7 +210,7 @@ class Refiner:
         )
 
     def _following_jumps(self, candidate: Candidate) -> Candidate:
-        """With a moving node wherever the path crosses a jump. A fixed mesh would pin the crossing in place."""
+        """With a moving node wherever the path crosses a jump. A fixed mesh would pin the crossing."""
         smoothing, mesh = self.setup.kernels.smoothing, candidate.mesh
         points = replace(candidate.path.at_nodes(np.linspace(0.05, 0.95, 10)), extras=candidate.quantities)
         on_states = [gap for gap in smoothing.steps if self.problem.crosses_smoothly(gap)]
@@ -200,7 +227,7 @@ class Refiner:
         return self.adapted(following, self.tol) if following.converged else candidate
 
     def sharpened(self, candidate: Candidate, tol: float) -> tuple[Candidate, float]:
-        """With kinks rounded ever less, and how far the objective may still be from that of the exact model."""
+        """With kinks rounded ever less, and how far the objective may still be from the exact model's."""
         error, rounder = np.nan, None
         while candidate.smoothing > _FINEST_SMOOTHING and not self.exhausted:
             candidate = self._following_jumps(candidate)
@@ -231,7 +258,7 @@ def _surely_diverges(moves: list[float], discounted: bool) -> bool:
 
 
 def _growing_streak(moves: list[float]) -> int:
-    """For how many of the latest lengthenings the objective has moved the same way, and no less than before."""
+    """For how many lengthenings in a row the objective has moved the same way, and no less than before."""
     streak = 0
     while streak + 2 <= len(moves) and moves[-streak - 2] and moves[-streak - 1] / moves[-streak - 2] > 0.98:
         streak += 1

@@ -5,6 +5,7 @@ import numpy as np
 from epidsl.model.model import Model
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.continuation import runs_of
+from epidsl.numeric.collocation.differences import with_own_shadows
 from epidsl.numeric.collocation.refinement import Verified
 from epidsl.numeric.collocation.search import Search
 from epidsl.numeric.continuous.trajectory import Trajectory
@@ -18,8 +19,8 @@ def outcome_of(model: Model, search: Search, best: Verified, rivals: list[Candid
     sign, refiner = search.problem.sign, search.refiner
     candidate = best.candidate
     shadows = refiner.shadows(candidate)
-    multipliers = shadows.public_multipliers()
-    for run in runs_of(search, best):
+    multipliers, priced = shadows.public_multipliers(), with_own_shadows(shadows.run, model)
+    for run in (with_own_shadows(each, model) for each in runs_of(search, best)):
         reports = evaluate_reports(run, sign * candidate.cost, multipliers)
         if not reports.longer_run_may_help:
             break
@@ -55,7 +56,7 @@ def outcome_of(model: Model, search: Search, best: Verified, rivals: list[Candid
         },
         sampler=paths,
         runs=tuple(_as_start(search, optimum) for optimum in (candidate, *rivals)),
-        conditions_at=lambda t: shadows.run.points(np.minimum(t, shadows.run.end)).extras,
+        conditions_at=lambda t: priced.points(np.minimum(t, priced.end)).extras,
     )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from epidsl.model.model import Model
 from epidsl.numeric.collocation.candidate import Candidate, Guess
 from epidsl.numeric.collocation.kernels import Kernels
 from epidsl.numeric.collocation.mesh import graded_edges
@@ -24,6 +25,7 @@ Found = tuple[Verified, list[Candidate]]  # the best optimum and its rivals
 
 ROUGH = 1e-3
 _MOST_RESTARTS = 4
+_RIVAL_EFFORT = 30_000
 
 
 @dataclass(frozen=True)
@@ -33,10 +35,17 @@ class Hint:
     name: str
     edges: Array
     sample: Sampler
+    model: Model | None = None  # whose variables it gives, if that may be another's
+
+    def fits(self, model: Model) -> bool:
+        first, second = (
+            [part.name for part in (*m.states, *m.controls)] for m in (self.model or model, model)
+        )
+        return first == second
 
     @classmethod
     def of(cls, name: str, run: Trajectory) -> "Hint":
-        return cls(name, run.edges, run.sample)
+        return cls(name, run.edges, run.sample, run.system.model)
 
 
 class Search:
@@ -85,7 +94,9 @@ class Search:
             return None
         best, rivals = self.refiner.verified(optima[0]), []
         for rough in optima[1:]:
-            rival = self._confirmed(rough, best.candidate)
+            is_outdone = best.passed and self._is_outdone(rough, [best.candidate])
+            with self.refiner.within(_RIVAL_EFFORT * (1 if is_outdone else 3)):
+                rival = self._confirmed(rough, best.candidate)
             if rival is not None and (
                 rival.cost < best.candidate.cost - self.tol * rival.size or not best.passed
             ):
@@ -112,20 +123,30 @@ class Search:
     def rough_optima(self, guesses: Sequence[Guess], known: Sequence[Candidate] = ()) -> list[Candidate]:
         """The distinct optima that the guesses lead to, roughly resolved, best first."""
         seen, optima = list(known), list(known)
-        for guess in guesses:
-            candidate = self.refiner.solve(guess, warm=False)
-            if not candidate.converged:
-                self.failures.append(candidate)
-            elif not any(self._same(candidate, other, 1e-5) for other in seen):
-                seen.append(candidate)
+        tried = [self.refiner.solve(guess, warm=False) for guess in guesses]
+        self.failures += [candidate for candidate in tried if not candidate.converged]
+        for candidate in sorted((c for c in tried if c.converged), key=lambda c: c.cost):
+            if any(self._same(candidate, other, 1e-5) for other in seen):
+                continue
+            seen.append(candidate)
+            with self.refiner.within(_RIVAL_EFFORT / 4 if self._is_outdone(candidate, optima) else np.inf):
                 candidate = self.refiner.adapted(self.refiner.reordered(candidate), ROUGH)
-                if not any(self._same(candidate, other, ROUGH) for other in optima):
-                    optima.append(candidate)
+            twin = next((i for i, other in enumerate(optima) if self._same(candidate, other, ROUGH)), None)
+            if twin is None:
+                optima.append(candidate)
+            elif twin >= len(known) and candidate.mesh.count < optima[twin].mesh.count:
+                optima[twin] = candidate  # one that needed more refining has probably exploited the mesh
         return sorted(optima, key=lambda candidate: candidate.cost)
 
+    @staticmethod
+    def _is_outdone(candidate: Candidate, others: Sequence[Candidate]) -> bool:
+        return any(other.cost < candidate.cost - 3 * ROUGH * other.size for other in others)
+
     def _on_adequate_horizon(self, optima: list[Candidate]) -> list[Candidate]:
-        """A cut-off acts as a sure cure, and may hide the true optimum. If it matters, start afresh further out."""
+        """A cut-off acts as a sure cure, and may hide the true optimum. If it matters, start again."""
         for _ in range(_MOST_RESTARTS):
+            if self._end_is_faint(optima[0]):
+                return optima
             longer = self.refiner.lengthened(optima[0], ROUGH)
             if not longer.converged or longer.distance(optima[0]) <= 10 * ROUGH:
                 return optima
@@ -140,11 +161,21 @@ class Search:
             settled = self.refiner.horizon_settled(far[0], 10 * ROUGH)[0]
         return self.rough_optima(self.starts.guesses(settled.path.end), [settled])
 
+    def _end_is_faint(self, candidate: Candidate) -> bool:
+        if candidate.tail is None or self.problem.weighs_all_time:
+            return False
+        discount = candidate.path.at_nodes((1.0,)).discount[-1]
+        return bool(discount < ROUGH and abs(candidate.tail.value) < ROUGH * candidate.size)
+
     def _confirmed(self, rough: Candidate, best: Candidate) -> Candidate | None:
         """A rival to the tolerance, or None if it was an artefact of the mesh or the horizon."""
         rival = self.refiner.adapted(rough, 3 * self.tol, polish=True)
         if self.refiner.setup.rounds_kinks:
             rival = self.refiner.sharpened(rival, 10 * self.tol)[0]
+        # A free end may drift off to where discounting has flattened everything.
+        is_adrift = self.problem.end is not None and rival.path.trajectory().final_discount() < 1e-6
+        if rival.cost > best.cost and (is_adrift or not self._is_resolved(rival)):
+            return None
         for _ in range(3 if self.problem.infinite else 0):
             if self._same(rival, best, 20 * self.tol):
                 return rival
@@ -155,8 +186,12 @@ class Search:
                 return rival
         return rival if not self.problem.infinite or rival.cost < best.cost else None
 
+    def _is_resolved(self, candidate: Candidate) -> bool:
+        errors = self.refiner.errors(candidate)
+        return bool(errors.objective.sum() <= 30 * self.tol and errors.constraints.max() <= 100 * self.tol)
+
     def _same(self, first: Candidate, second: Candidate, tol: float) -> bool:
-        """Whether two candidates are one optimum: close in value, and in policy unless the values are equal."""
+        """Whether two candidates are one optimum: close in value, and in policy unless equal in value."""
         distance = first.distance(second)
         if distance > tol or distance < 1e-7:
             return distance <= tol

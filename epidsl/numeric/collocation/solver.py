@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,14 +11,17 @@ from epidsl.model.model import Model
 from epidsl.numeric.collocation import per_head
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.diagnosis import infeasibility, unboundedness
+from epidsl.numeric.collocation.differences import with_difference_as_state
+from epidsl.numeric.collocation.moving_bounds import with_fixed_bounds
 from epidsl.numeric.collocation.radau import POINTS
 from epidsl.numeric.collocation.refinement import Diverges
 from epidsl.numeric.collocation.results import outcome_of
 from epidsl.numeric.collocation.search import Hint, Search
 from epidsl.numeric.collocation.thresholds import kept_to, ridden_sides
 from epidsl.numeric.collocation.transcription import DirectSetup
-from epidsl.numeric.continuous.probing import Probe
+from epidsl.numeric.continuous.probing import Mask, Probe
 from epidsl.numeric.faults import first_fault
+from epidsl.numeric.grid.coarse import coarse_start
 from epidsl.numeric.neighbours import broken_from_the_start
 from epidsl.numeric.outcome import Outcome, Progress, Rival, Status
 
@@ -27,7 +31,7 @@ def solve_by_collocation(
     model: Model, tol: float, intervals: int | None, progress: Progress, hints: Sequence[Hint] = ()
 ) -> Outcome:
     """`hints` are further starts."""
-    probe = Probe.of(model)
+    probe = Probe.of(with_difference_as_state(with_fixed_bounds(model)))
     if broken := broken_from_the_start(probe.system):
         return _no_answer(model, "infeasible", broken)
     searches: list[Search] = []
@@ -35,7 +39,12 @@ def solve_by_collocation(
     for form, plain in _formulations(probe):
         searches.append(search := Search(form, tol, intervals, progress, plain))
         try:
-            outcome = _attempt(model, search, hints if form is probe else (), diagnose=len(searches) == 1)
+            outcome = _attempt(
+                model,
+                search,
+                [hint for hint in hints if hint.fits(form.system.model)],
+                diagnose=len(searches) == 1,
+            )
         except Diverges:
             return _no_answer(model, "unbounded", divergence(model))
         if outcome is None:
@@ -65,7 +74,10 @@ def _no_answer(model: Model, status: Status, reason: Diagnostic) -> Outcome:
 
 def _attempt(model: Model, search: Search, hints: Sequence[Hint], diagnose: bool) -> Outcome | None:
     """None if no start converges. With `diagnose`, trouble is first put down to the problem itself."""
-    optima = search.explore([*search.first_guesses, *map(search.guess_from, hints)])
+    if diagnose and not hints and (coarse := coarse_start(search.problem.model)):
+        hints = [Hint.of("a coarse grid's policy", coarse.until(min(coarse.end, search.starts.end)))]
+    search.first_guesses += map(search.guess_from, hints)
+    optima = search.explore(search.first_guesses)
     if not optima and diagnose:
         if fault := _fault_in_every_start(search):
             return _no_answer(model, "failed", fault)
@@ -117,6 +129,14 @@ def _cost(outcome: Outcome, objective: float | None) -> float:
     return objective if outcome.model.objective.sense == "minimize" else -objective
 
 
+class _Cautious(Probe):
+    """Imposes every declared bound, in case the samples missed a way to cross one."""
+
+    @cached_property
+    def stays_positive(self) -> Mask:
+        return np.zeros(len(self.start), bool)
+
+
 def _formulations(probe: Probe) -> Iterator[tuple[Probe, bool]]:
     """Ways to state the problem, likeliest first, each with whether to do without logs and tail."""
     if per_head.is_needed(probe):
@@ -126,7 +146,7 @@ def _formulations(probe: Probe) -> Iterator[tuple[Probe, bool]]:
         yield probe, False
         if per_head.drains(probe):
             yield Probe.of(per_head.restated(probe)), False
-    yield probe, True
+    yield _Cautious(probe.system), True
 
 
 def _worst_error(outcome: Outcome) -> float:

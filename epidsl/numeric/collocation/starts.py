@@ -1,4 +1,4 @@
-"""Unlike first guesses, each a simulation of a simple policy, with the first horizon and mesh that they suggest."""
+"""Unlike first guesses, each a simulation of a simple policy, with the horizon and mesh they suggest."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -40,9 +40,7 @@ class Starts:
         self.fault: Diagnostic | None = None  # the first NaN that stopped a trial
         self._lower, self._upper = self.probe.state_bounds
         levels = {"low controls": _LOW, "middling controls": 0.5, "high controls": _HIGH}
-        self._policies = {
-            name: constant_policy(self.probe.controls_at(level)) for name, level in levels.items()
-        }
+        self._policies = {name: constant_policy(self._controls(level)) for name, level in levels.items()}
         self.end, active = self._first_horizon()
         if coordinates.count <= _LARGE_MODEL:
             self._policies.update(self._further_policies(active))
@@ -93,6 +91,15 @@ class Starts:
             guess.solved,
         )
 
+    def _controls(self, fraction: Array | float) -> Array:
+        """Low means off, where that is allowed: even a trickle would empty a fading compartment."""
+        probe = self.probe
+        moving = np.array(
+            [not (c.bounds.lower_open or c.constant) for c in self.problem.model.controls], bool
+        )
+        is_off = (np.asarray(fraction) <= _LOW) & moving & (probe.control_bounds[0] == 0) & ~probe.domain[1]
+        return np.where(is_off, 0.0, probe.controls_at(fraction))
+
     def _within_reason(self, z: Array) -> Callable[[float, Array], bool]:
         """A test that a trial is inside the state bounds and has not blown up since it was at `z`."""
         coordinates = self.coordinates
@@ -134,7 +141,7 @@ class Starts:
         return Path(self.coordinates, Piecewise(edges, STATE_NODES, z), policy)
 
     def _first_horizon(self) -> tuple[float, float]:
-        """A horizon that outlasts what happens in the trials, and the time by which most of it has happened."""
+        """A horizon that outlasts what happens in the trials, and the time by which most has happened."""
         probe, problem = self.probe, self.problem
         earliest = 1.5 * max([probe.dates.last_known, *problem.named_dates])
         faint = -np.log(_FAINT_DISCOUNT) / probe.discount_rate if probe.discount_rate > 0 else np.inf
@@ -173,10 +180,10 @@ class Starts:
         return float(points.t[np.argmax(broken, axis=1)].max(initial=0.0))
 
     def _further_policies(self, active: float) -> Iterator[tuple[str, Piecewise]]:
-        probe, controls = self.probe, self.problem.model.controls
+        controls = self.problem.model.controls
         varying = np.array([not control.constant for control in controls], bool)
         for name, early, late, held in (("high", _HIGH, _LOW, 0.25), ("low", _LOW, _HIGH, 0.75)):
-            levels = [probe.controls_at(np.where(varying, level, held)) for level in (early, late)]
+            levels = [self._controls(np.where(varying, level, held)) for level in (early, late)]
             policy = Piecewise(np.array([0, active / 3, np.inf]), (0.0,), np.array(levels)[:, None])
             yield (
                 f"controls {name} at first" if varying.any() else f"controls at {held:.0%} of their range",
@@ -184,7 +191,7 @@ class Starts:
             )
         for j, control in enumerate(controls[:3] if len(controls) > 1 else ()):
             fractions = np.where(np.arange(len(controls)) == j, _HIGH, _LOW)
-            yield f"only {control.name} high", constant_policy(probe.controls_at(fractions))
+            yield f"only {control.name} high", constant_policy(self._controls(fractions))
 
     def _users_trial(self, edges: Array) -> Path:
         model, probe = self.problem.model, self.probe

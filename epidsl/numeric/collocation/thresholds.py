@@ -1,6 +1,6 @@
 """Optima that ride along a jump, such as a cost that doubles once `I > K`, without crossing it.
 
-A rounded jump is a cliff edge on which the solver loses its footing. Staying on one side is a plain constraint.
+Along a sharply rounded jump the solver slips into other optima. Staying on one side is a plain constraint.
 """
 
 from dataclasses import replace

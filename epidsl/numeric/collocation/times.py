@@ -30,7 +30,7 @@ class MeshTimes:
         program.add_linear(in_order, variables[elastic], -1.0)
 
     def feed(self, block: Block, slots: Index, interval: Index | int, fraction: Array | float) -> None:
-        """Into the last axis of `slots`: the time at `fraction` of the interval, its length and its middle."""
+        """Into the last axis of `slots`: the time at `fraction` of the interval, its length and middle."""
         for slot, shares in enumerate(((1 - fraction, fraction), (-1.0, 1.0), (0.5, 0.5))):
             for node, share in zip((interval, interval + 1), shares, strict=True):
                 weights = np.asarray(share)[..., None] * self._weights[node]

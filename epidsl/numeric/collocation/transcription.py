@@ -6,9 +6,10 @@ from epidsl.model.diagnostics import refusal
 from epidsl.model.expressions import TIME
 from epidsl.model.parts import Constraint
 from epidsl.numeric.collocation import radau
-from epidsl.numeric.collocation.candidate import Candidate, Duals, Guess, Tail
+from epidsl.numeric.collocation.candidate import Candidate, Duals, Guess
 from epidsl.numeric.collocation.problem import PathRow, Problem, Quantity
 from epidsl.numeric.collocation.setup import Setup
+from epidsl.numeric.collocation.tail import add_tail
 from epidsl.numeric.collocation.times import MeshTimes
 from epidsl.numeric.constraints import constraint_size, size_on
 from epidsl.numeric.continuous.path import CONTROL_NODES, Path
@@ -19,7 +20,7 @@ from epidsl.numeric.system import Array, Points
 # A large objective keeps the barrier from bending late controls, whose discounted weight is small.
 _OBJECTIVE_SIZE = 1e3
 # Where a control enters linearly, wiggles cost nothing. This price on them vanishes as the mesh is refined.
-_ROUGHNESS_PRICE = 1e-3
+_WIGGLE_PRICE = 1e-3
 
 
 class DirectSetup(Setup):
@@ -30,7 +31,7 @@ class DirectSetup(Setup):
         return bool(self.kernels.smoothing.sizes)
 
     def solve(self, guess: Guess, warm: bool) -> Candidate:
-        transcription = _Transcription(self, guess, warm)
+        transcription = Transcription(self, guess, warm)
         return transcription.read(transcription.program.solve(warm))
 
 
@@ -51,7 +52,7 @@ def _watched_size(problem: Problem, quantity: Quantity, points: Points) -> float
     return size_on(problem.system, inner.lhs - inner.rhs if inner.is_Relational else inner, points) or 1.0
 
 
-class _Transcription:
+class Transcription:
     def __init__(self, setup: Setup, guess: Guess, warm: bool) -> None:
         self.setup, self.guess, self.mesh = setup, guess, guess.mesh
         self.kernels, self.problem = setup.kernels, setup.problem
@@ -68,14 +69,27 @@ class _Transcription:
         self._add_moments()
         self._add_path_rows()
         self._add_outer()
-        self._add_tail()
+        self.tail = add_tail(self)
         self._add_roughness_price()
 
     def _add_variables(self) -> None:
         program, path, count = self.program, self.guess.path, self.mesh.count
         coordinates, varying = path.coordinates, self.kernels.varying
         lower, upper = (bound.T.reshape(count, 4, -1)[:, 1:] for bound in coordinates.bounds(self.points.t))
-        stages = program.variables(path.z.values[:, 1:], self.z_size[:, None], lower, upper)
+        # A state that decays towards its bound would leave an interior-point method no room at all.
+        self.leeway = 1e-9 * self.z_size
+        self.leeway[:, np.flatnonzero(self.problem.probe.domain[0])] = 0
+        self.z_floor = np.concatenate([np.full_like(lower[:, :1], -np.inf), lower], axis=1)
+        # States that nothing depends on stay out of the optimisation, and are integrated afterwards.
+        self.is_passive = (
+            self.kernels.is_unread & np.isinf([lower, upper]).all(axis=(0, 1, 2)) & (not self.kernels.resets)
+        )
+        self.is_passive[coordinates.count :] = False
+        guess = path.z.values[:, 1:]
+        lower, upper = (
+            np.where(self.is_passive, guess, bound) for bound in (lower - self.leeway[:, None], upper)
+        )
+        stages = program.variables(guess, self.z_size[:, None], lower, upper)
         left = np.vstack([program.constants(coordinates.start), stages[:-1, -1]])
         dates = self.problem.probe.dates
         self.resets = {
@@ -85,7 +99,7 @@ class _Transcription:
             left[node] = program.variables(path.z.values[node, 0], self.z_size[node])
         self.z = np.concatenate([left[:, None], stages], axis=1)
         lower, upper = self.problem.probe.control_bounds
-        coefficients = np.linalg.inv(radau.BERNSTEIN_AT_CONTROL_NODES) @ path.u.values
+        coefficients = radau.BERNSTEIN_FROM_CONTROL_NODES @ path.u.values
         self.u = np.empty(coefficients.shape, int)
         for chosen, values, size in (
             (varying, coefficients, self.u_size[:, None]),
@@ -106,7 +120,8 @@ class _Transcription:
         block.feed(inputs[..., kernels.z], self.z[:, 1:])
         block.feed(inputs[:, :, None, kernels.u], self.u[:, None], radau.BERNSTEIN_AT_POINTS[..., None])
         block.feed(inputs[..., kernels.q], self.q)
-        self.defects = program.rows(np.repeat(self.z_size[:, None], 3, axis=1))
+        slack = np.where(self.is_passive, np.inf, 0.0)
+        self.defects = program.rows(np.repeat(self.z_size[:, None], 3, axis=1), -slack, slack)
         block.collect(self.defects, self.outputs[..., kernels.rates])
         program.add_linear(self.defects[:, :, None], self.z[:, None], -radau.SLOPES[..., None])
         block.collect(OBJECTIVE_ROW, self.outputs[..., kernels.payoff], radau.WEIGHTS)
@@ -177,7 +192,7 @@ class _Transcription:
             row.excess
         ):
             imposed.flat[1:] = False
-        # Limits may close up, as in 0 <= T <= 0 before tracing arrives, and the optimiser needs room between.
+        # Two limits may close up, and the optimiser needs room between them.
         slack = 0.0 if row.is_equality else 1e-10 * size
         return np.where(imposed & row.is_equality, 0, -np.inf), np.where(imposed, slack, np.inf)
 
@@ -188,7 +203,7 @@ class _Transcription:
         for i, row in enumerate(self.problem.path_rows):
             rows = program.rows(self.row_sizes[i], *self._row_limits(row, self.row_sizes[i]))
             # A control may jump inside an interval, so a bound at three points would not hold between them.
-            mixing: Array = np.linalg.inv(radau.BERNSTEIN_AT_POINTS) if kernels.is_mixed[i] else np.eye(3)
+            mixing = radau.BERNSTEIN_FROM_POINTS if kernels.is_mixed[i] else np.eye(3)
             self.block.collect(rows[..., None], self.outputs[:, None, :, kernels.path_rows.start + i], mixing)
             self.path_rows.append((rows, mixing))
             if not isinstance(row.source, Constraint) and row.until is None and not kernels.is_mixed[i]:
@@ -206,62 +221,14 @@ class _Transcription:
         self.end_rows = self.program.rows(sizes, [0 if c.relation == "==" else -np.inf for c in constraints])
         block.collect(np.append(OBJECTIVE_ROW, self.end_rows), block.outputs[0])
 
-    def _add_tail(self) -> None:
-        program, kernels, path, end = self.program, self.kernels, self.guess.path, self.mesh.edges[-1]
-        system, coordinates = self.problem.system, path.coordinates
-        rate = system.evaluate([system.model.discount_rate], self.points)[0, -1]
-        self.tail: tuple[Index, Index, Index] | None = None
-        if not (self.setup.values_tail and self.problem.infinite and rate > 0):
-            return
-        z_end, u_end, known = path.z.values[-1, -1], path.u.values[-1, -1], self.guess.tail
-        drift = (z_end - path.z.values[-1, 0]) / self.mesh.lengths[-1] / rate
-        growing = coordinates.in_logs & (drift > 0.05)
-        change = np.where(coordinates.in_logs & ~growing, -np.log1p(np.maximum(-drift, 0)), 0)
-        change = change if known is None else known.change
-        lower, upper = (bound[:, 0] for bound in coordinates.bounds(np.array([end + 1 / rate])))
-        # The one-point tail is a relaxation, and unbounded if capital earns more than the discount rate.
-        reach = np.where(coordinates.in_logs, np.inf, 10 * np.maximum(self.z_size[-1], abs(drift)))
-        z = program.variables(
-            z_end + change,
-            self.z_size[-1],
-            np.maximum(lower, z_end - reach),
-            np.minimum(upper, z_end + reach),
-        )
-        u, varying = self.u[-1, -1].copy(), kernels.varying
-        bounds = self.problem.probe.control_bounds
-        u[varying] = program.variables(
-            *(a[varying] for a in (u_end if known is None else known.controls, self.u_size[-1], *bounds))
-        )
-        block = program.block(kernels.tail, 1, self.settings)
-        times = program.constants([end + 1 / rate, 1 / rate, end + 1 / rate])
-        block.feed(
-            block.inputs[0], np.concatenate([times, z, u, self.q, self.z[-1, -1], program.constants(growing)])
-        )
-        outputs = block.outputs[0]
-        block.collect(
-            program.rows(self.z_size[-1] * np.maximum(1, abs(drift) / self.z_size[-1])),
-            outputs[kernels.rates],
-        )
-        value = program.rows(self.cost_size, -np.inf, np.inf)
-        block.collect(np.append(OBJECTIVE_ROW, value), outputs[kernels.payoff])
-        for quantity, output in zip(kernels.integrals, outputs[kernels.integrands], strict=True):
-            if quantity.end == "end":
-                block.collect(self.quantity_rows[quantity.symbol.name], output)
-        for row, size, output in zip(
-            self.problem.path_rows, self.row_sizes, outputs[kernels.path_rows], strict=True
-        ):
-            if row.until is None and system.lower.moves_with_path(row.excess):
-                block.collect(program.rows(size, 0 if row.is_equality else -np.inf), output)
-        if coordinates.carries_discount:
-            block.collect(program.rows(rate, 0.01 * rate, np.inf), outputs[-1])
-        self.tail = z, u, value
-
     def _add_roughness_price(self) -> None:
         kernels, mesh = self.kernels, self.mesh
-        linear = [
-            j for j in np.flatnonzero(kernels.varying) if kernels.point.is_linear_in(kernels.u.start + int(j))
-        ]
         self.roughness = self.program.rows(self.cost_size, -np.inf, np.inf)
+        linear = [
+            j
+            for j in np.flatnonzero(kernels.varying).tolist()
+            if kernels.point.is_linear_in(kernels.u.start + j)
+        ]
         if not linear:
             return
         u, size = self.u[..., linear], self.u_size[:, linear]
@@ -271,8 +238,8 @@ class _Transcription:
         joined = np.setdiff1d(np.arange(1, mesh.count), mesh.anchors)
         block.feed(jumps[joined], u[joined, 0], 1 / size[joined])
         block.feed(jumps[joined], u[joined - 1, -1], -1 / size[joined])
-        weights = np.minimum(mesh.lengths, np.roll(mesh.lengths, 1)) * self.points.discount[::4]
-        price = _ROUGHNESS_PRICE * self.cost_size * weights / (mesh.lengths @ self.points.discount[::4])
+        lengths, discount = np.minimum(mesh.lengths, np.roll(mesh.lengths, 1)), self.points.discount[::4]
+        price = _WIGGLE_PRICE * self.cost_size * lengths * discount / (mesh.lengths @ discount)
         for row in (OBJECTIVE_ROW, self.roughness):
             block.collect(row, block.outputs.reshape(2, *size.shape), price[:, None])
 
@@ -281,12 +248,9 @@ class _Transcription:
         mesh = self.times.solved(values)
         edges = mesh.edges
         controls = radau.BERNSTEIN_AT_CONTROL_NODES @ values[self.u]
-        z = Piecewise(edges, radau.STATE_NODES, values[self.z])
+        z = Piecewise(edges, radau.STATE_NODES, self._states(answer))
         path = Path(guess.path.coordinates, z, Piecewise(edges, CONTROL_NODES, controls))
-        cost, tail = float(answer.rows[OBJECTIVE_ROW] - answer.rows[self.roughness]), None
-        if self.tail is not None:
-            mean, held, value = self.tail
-            tail = Tail(values[mean] - z.values[-1, -1], values[held], float(answer.rows[value]))
+        cost = float(answer.rows[OBJECTIVE_ROW] - answer.rows[self.roughness])
         names = [quantity.symbol.name for quantity in self.problem.quantities]
         return Candidate(
             start=guess.start,
@@ -294,7 +258,7 @@ class _Transcription:
             path=path,
             quantities=dict(zip(names, values[self.q], strict=True)),
             smoothing=guess.smoothing,
-            tail=tail,
+            tail=self.tail.read(answer) if self.tail else None,
             verdict=answer.verdict if np.isfinite(cost) else "not a number",
             cost=cost,
             size=self.setup.scaling.yardstick(path, cost),
@@ -302,6 +266,14 @@ class _Transcription:
             row_sizes=self.row_sizes,
             iterations=answer.iterations,
         )
+
+    def _states(self, answer: Answer) -> Array:
+        z, floor = answer.values[self.z], self.z_floor.copy()
+        missing = np.linalg.inv(radau.SLOPES[:, 1:]) @ (answer.rows[self.defects] * self.is_passive)
+        z[:, 1:] += missing
+        z[1:] += np.cumsum(missing[:-1, -1], axis=0)[:, None]
+        floor[1:, 0] = floor[:-1, -1]
+        return np.where(z < floor + 1e-8 * self.z_size[:, None], floor, z)
 
     def _duals(self, answer: Answer, edges: Array) -> Duals:
         multipliers = answer.multipliers

@@ -24,7 +24,7 @@ class Coordinates:
     A state in logs is `exp(z) - shift(t)`. The shift is zero unless the state starts empty, in which case
     it gives the log a finite start and then decays faster than the state itself can.
 
-    Lowered expressions need `settings` for the symbols in `inputs`. They serve any coordinates of one `layout`.
+    Lowered expressions take `settings` for the symbols `inputs`, and serve all coordinates of one `layout`.
     """
 
     def __init__(self, probe: Probe, use_logs: bool = True) -> None:

@@ -159,10 +159,10 @@ class March:
         size = np.where(self._is_relative, np.maximum(scale, abs(values).max(axis=0)), 1 + 1e-2 * abs(self.z))
         roughness = abs(to_chebyshev(NODES)[-2:] @ (values - z)) / size
         error = roughness.max(initial=0.0) / (300 * self.stepper.accuracy)
-        self.stuck = len(self.values) >= _MOST_INTERVALS or length < shortest < error * length
         proposed = length * np.clip(0.8 * max(error, 1e-12) ** (-1 / 7), 0.25, 3)
         # A step cut short by a date says little about the next one.
         self._length = proposed if error > 1e-3 else max(proposed, self._length)
+        self.stuck = len(self.values) >= _MOST_INTERVALS or self._length < shortest
         return values if error <= 1 else None
 
     @property

@@ -55,7 +55,7 @@ class Path:
         return self.sample(*node_times(self.edges, nodes))
 
     def is_at_rest(self, accuracy: float) -> bool:
-        """Whether the states are still over the last third of the run, and none is growing from a tiny seed."""
+        """Whether the states are still over the last third of the run, and none is growing from a seed."""
         coordinates = self.coordinates
         t = self.end * np.linspace(0.7, 1, 24) ** 1.1
         states, z = self.sample(t, t).states, self.z(t)[: coordinates.count]

@@ -75,7 +75,7 @@ class Probe:
 
     @cached_property
     def control_size(self) -> Array:
-        """The size of a control that moves some state appreciably in the time that matters, within its range."""
+        """A control's range, or if that is open, the size that moves some state in the time that matters."""
         lower, upper = self.control_bounds
         sizes = np.where(np.isfinite(upper - lower) & (upper > lower), upper - lower, 1.0)
         steps = 10.0 ** np.arange(-12, 15.1, 0.25)
@@ -96,7 +96,7 @@ class Probe:
         return sizes
 
     def controls_at(self, fraction: Array | float) -> Array:
-        """Controls a fraction of the way through their range, or through the sizes that matter if it is open."""
+        """Controls a fraction of the way through their range, or the sizes that matter if it is open."""
         lower, upper = self.control_bounds
         away = self.control_size * 10.0 ** (2 * np.asarray(fraction) - 1)
         with np.errstate(invalid="ignore"):
@@ -160,13 +160,20 @@ class Probe:
         times = edges[period] + np.diff(edges)[period] * random.uniform(0.01, 0.99, _SAMPLES)
         return np.clip(states, lower[:, None], upper[:, None]), controls, times
 
+    def extreme_samples(self, non_negative: Mask) -> tuple[Array, Array, Array]:
+        """The samples, then the same with unlimited controls made huge: those can outspend any income."""
+        states, controls, times = self.samples(non_negative)
+        lower, upper = (bound[:, None] for bound in self.control_bounds)
+        huge = np.clip(controls * np.where(np.isinf(upper - lower), 1e6, 1), lower, upper)
+        return np.tile(states, 2), np.hstack([controls, huge]), np.tile(times, 2)
+
     @cached_property
     def stays_positive(self) -> Mask:
         """The states that cannot reach zero from above, whatever the controls."""
         assumed = (self.system.state_bounds[0] >= 0) | self.domain[0]
         positive = self.start >= 0
         while True:
-            states, controls, times = self.samples(positive | assumed)
+            states, controls, times = self.extreme_samples(positive | assumed)
             kept = positive & (self.after_resets(states, controls, times) >= 0).all(axis=1)
             for i in np.flatnonzero(positive).tolist():
                 small, tiny = (self._per_head(i, share, states, controls, times) for share in (1e-15, 1e-30))

@@ -123,7 +123,7 @@ def _second_integration(march: March, tol: float) -> Check:
     second = March(Stepper(coordinates, 10 * march.stepper.accuracy), march.policy, coordinates.start)
     error = np.nan
     if second.advance(march.time):
-        points = march.path().at_nodes((0.5, 1.0))
+        points = march.path().at_nodes((0.5, 1 - 1e-6))
         states = second.path().sample(points.t, points.t).states
         sizes = np.maximum.accumulate(abs(points.states), axis=1)
         sizes = np.maximum(sizes, 1e-3 * sizes[:, -1:]) + 1e-300

@@ -63,7 +63,7 @@ class Trajectory:
         return self.sample(t, np.where(t + nudge < self.end, t + nudge, t - nudge))
 
     def paths(self, t: Array) -> dict[str, Array]:
-        """Every named path at any times. Past the end of an infinite run, a path that has settled stays there."""
+        """Every named path at any times. Past the end of an infinite run, a settled path stays put."""
         t = np.asarray(t, float)
         if not ((t >= 0) & (t <= (np.inf if self.infinite else self.end * (1 + 1e-9)))).all():
             raise ValueError(
@@ -116,6 +116,12 @@ class Trajectory:
 
     def final_discount(self) -> float:
         return float(self.points(self.edges[-1:]).discount[0])
+
+    def lasting_rate(self) -> float:
+        """The discount rate at the end, if it is positive and not fading; else zero."""
+        points = self.points(self.end * np.array([0.7, 1.0]))
+        earlier, last = self.system.evaluate([self.system.model.discount_rate], points)[0]
+        return float(last) if last > max(0.9 * earlier, 0) else 0.0
 
     def peak(self, expr: sympy.Expr, numbers: Numbers) -> tuple[float, float]:
         times, values = self._scan(expr, numbers)
@@ -180,7 +186,7 @@ class Trajectory:
             value, rate = self.system.evaluate([expr, self.system.model.discount_rate], points)
             return cumulative(t) + points.discount * value / np.where(rate > 0, rate, np.inf)
 
-        found = limit(with_tail, self.end, scale, self.accuracy)
+        found = limit(with_tail, self.end, scale, self.accuracy) if self.lasting_rate() else None
         return self._limit(cumulative, scale) if found is None else found
 
     def _after_the_end(self, expr: sympy.Expr, numbers: Numbers) -> float:

@@ -23,15 +23,7 @@ class DiscreteProbe(Probe):
         """As in continuous time, less the states that a single period can take from above zero to below."""
         drain_in_proportion = super().stays_positive
         assumed = (self.system.state_bounds[0] >= 0) | self.domain[0] | drain_in_proportion
-        states, controls, times = self.samples(assumed)
-        lower, upper = self.control_bounds
-        # An unlimited control can outspend any income.
-        extreme = np.clip(
-            controls * np.where(np.isinf(upper - lower), 1e6, 1)[:, None], lower[:, None], upper[:, None]
-        )
-        following = np.hstack(
-            [self.values(self.next_states, states, some, times) for some in (controls, extreme)]
-        )
+        following = self.values(self.next_states, *self.extreme_samples(assumed))
         return np.logical_and(drain_in_proportion, ~(following < -1e-12 * self.size[:, None]).any(axis=1))
 
     @cached_property

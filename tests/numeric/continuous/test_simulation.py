@@ -80,7 +80,8 @@ def test_report_functions_on_an_infinite_horizon(report, value):
 
 
 def test_no_date_is_stepped_over():
-    text = "states: x = 0; y = 0\ndynamics: x' = if(t >= 700 and t < 700.01, 100, 0); y' = if(sin(t/50) > 0.9999, 1, 0)\n"
+    text = "states: x = 0; y = 0\ndynamics: x' = if(t >= 700 and t < 700.01, 100, 0)\n"
+    text += "y' = if(sin(t/50) > 0.9999, 1, 0)\n"
     solution = simulated(
         text + "definitions: open = if(t <= 3, 1, 0)\nreports: after = at(open, 3)", until=1000
     )

@@ -1,0 +1,79 @@
+"""The time after an infinite horizon's cut-off, as one more point of a transcription."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from epidsl.numeric.collocation.candidate import Tail
+from epidsl.numeric.program import OBJECTIVE_ROW, Answer, Index
+from epidsl.numeric.system import Array
+
+if TYPE_CHECKING:
+    from epidsl.numeric.collocation.transcription import Transcription
+
+
+@dataclass(frozen=True)
+class TailVariables:
+    z: Index
+    last_z: Index
+    controls: Index
+    value: Index
+
+    def read(self, answer: Answer) -> Tail:
+        values = answer.values
+        return Tail(
+            values[self.z] - values[self.last_z], values[self.controls], float(answer.rows[self.value])
+        )
+
+
+def add_tail(stages: "Transcription") -> TailVariables | None:
+    """None where there is no tail to value: the horizon is finite, or discounting does not last."""
+    program, kernels, problem, path = stages.program, stages.kernels, stages.problem, stages.guess.path
+    rate = path.trajectory().lasting_rate()
+    if not (stages.setup.values_tail and problem.infinite and rate > 0):
+        return None
+    drift = (path.z.values[-1, -1] - path.z.values[-1, 0]) / stages.mesh.lengths[-1] / rate
+    growing, time = path.coordinates.in_logs & (drift > 0.05), path.end + 1 / rate
+    z, u = _mean_states(stages, drift, growing, time), _held_controls(stages)
+    block, times = program.block(kernels.tail, 1, stages.settings), program.constants([time, 1 / rate, time])
+    inputs = [times, z, u, stages.q, stages.z[-1, -1], program.constants(growing)]
+    block.feed(block.inputs[0], np.concatenate(inputs))
+
+    outputs, moves = block.outputs[0], ~stages.is_passive
+    block.collect(
+        program.rows(np.maximum(stages.z_size[-1], abs(drift))[moves]), outputs[kernels.rates][moves]
+    )
+    value = program.rows(stages.cost_size, -np.inf, np.inf)
+    block.collect(np.append(OBJECTIVE_ROW, value), outputs[kernels.payoff])
+    for quantity, output in zip(kernels.integrals, outputs[kernels.integrands], strict=True):
+        if quantity.end == "end":
+            block.collect(stages.quantity_rows[quantity.symbol.name], output)
+    for row, size, output in zip(
+        problem.path_rows, stages.row_sizes, outputs[kernels.path_rows], strict=True
+    ):
+        if row.until is None and problem.system.lower.moves_with_path(row.excess):
+            block.collect(program.rows(size, 0 if row.is_equality else -np.inf), output)
+    if path.coordinates.carries_discount:
+        block.collect(program.rows(rate, 0.01 * rate, np.inf), outputs[-1])
+    return TailVariables(z, stages.z[-1, -1], u, value)
+
+
+def _mean_states(stages: "Transcription", drift: Array, growing: Array, time: float) -> Index:
+    coordinates, known, size = stages.setup.coordinates, stages.guess.tail, stages.z_size[-1]
+    last = stages.guess.path.z.values[-1, -1]
+    fading = np.where(coordinates.in_logs & (growing == 0), -np.log1p(np.maximum(-drift, 0)), 0)
+    lower, upper = (bound[:, 0] for bound in coordinates.bounds(np.array([time])))
+    # The one-point tail is a relaxation, and unbounded if capital earns more than the discount rate.
+    reach = np.where(coordinates.in_logs, np.inf, 10 * np.maximum(size, abs(drift)))
+    reach[stages.is_passive] = 0
+    lower, upper = np.maximum(lower - stages.leeway[-1], last - reach), np.minimum(upper, last + reach)
+    return stages.program.variables(last + (fading if known is None else known.change), size, lower, upper)
+
+
+def _held_controls(stages: "Transcription") -> Index:
+    known, varying, controls = stages.guess.tail, stages.kernels.varying, stages.u[-1, -1].copy()
+    guess = stages.guess.path.u.values[-1, -1] if known is None else known.controls
+    parts = guess, stages.u_size[-1], *stages.problem.probe.control_bounds
+    controls[varying] = stages.program.variables(*(part[varying] for part in parts))
+    return controls

@@ -43,7 +43,7 @@ def solve(
 ) -> Solution:
     """Find the optimal policy of a model, given as a `Model`, a path or a bundled model's name.
 
-    `tol` is the relative error in the objective that the checks allow: by default 1e-5, or 5e-3 on a grid.
+    `tol` is the relative error in the objective that the checks allow: by default 1e-5, but more on a grid.
     `intervals` fixes a uniform mesh in place of the one that refines itself, and `ranges` the ends of a
     grid's axes. `switches` gives the dates on which random switches to each regime happen along the paths.
     Bad input raises `ModelError`; a solve that fails does not raise, so read the solution's `status`.

@@ -48,7 +48,7 @@ def chosen_model(options: Namespace) -> "Model":
 
 def add_tolerance(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "--tol", type=float, help="relative error that the checks allow (default: 1e-5; on a grid 5e-3)"
+        "--tol", type=float, help="relative error that the checks allow (default: 1e-5; looser on a grid)"
     )
 
 

@@ -1,7 +1,7 @@
 """Which method suits a model, and why."""
 
 from epidsl.model.model import Agent, Model
-from epidsl.numeric.outcome import DEFAULT_TOLERANCE, GRID_TOLERANCE
+from epidsl.numeric.outcome import DEFAULT_TOLERANCE
 from epidsl.numeric.switching import random_switches
 
 
@@ -19,7 +19,12 @@ def default_tolerance(model: Model, method: str) -> float:
     on_grid = method == "grid" or (
         method == "auto" and model.controls and without_random_switches(model) is None
     )
-    return GRID_TOLERANCE if on_grid else DEFAULT_TOLERANCE
+    if not on_grid:
+        return DEFAULT_TOLERANCE
+
+    from epidsl.numeric.grid.scope import grid_tolerance
+
+    return grid_tolerance(model)
 
 
 def reason_for(model: Model, method: str, agent: Agent) -> str:

@@ -138,7 +138,7 @@ def _ends_payoffs(model: Model, switch: Switch) -> bool:
             excess.high <= 0 and (relation != "==" or excess.low >= 0) for relation, excess in limits
         ):
             policy = {control.name: sympy.Float(u) for control, u in zip(model.controls, rest, strict=True)}
-            is_bounded = np.isfinite(_probe(define_controls(after, policy)).state_bounds).any(axis=0)
+            is_bounded = np.isfinite(_probe(define_controls(after, policy)).state_bounds).sum(axis=0)
             if all(state.name in empty for state, b in zip(model.states, is_bounded, strict=True) if b):
                 return _never_gains(probe, empty)
     return False

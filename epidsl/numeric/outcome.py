@@ -18,7 +18,6 @@ Status = Literal["solved", "inaccurate", "infeasible", "unbounded", "failed"]
 Progress = Callable[[str], None]
 
 DEFAULT_TOLERANCE = 1e-5
-GRID_TOLERANCE = 5e-3
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ def draw_maps(figure: Figure, outcome: Outcome, functions: Functions) -> None:
             axes, regime = panels[k % rows, column], problem.regimes[k].name
             if len(drawn) == 1:
                 style = {"color": COLOURS[2 * k % len(COLOURS)], "linestyle": DASHES[k % len(DASHES)]}
-                axes.plot(found.states[names[0]], table, label=literal(regime), **style)  # type: ignore[arg-type]
+                axes.plot(found.states[names[0]], table, label=literal(regime), **style)
             else:
                 _draw_heat(axes, found, names, table, tables)
             _draw_path(axes, outcome, functions, k, names, control)

@@ -9,8 +9,9 @@ from epidsl.model.diagnostics import ModelError
 from epidsl.model.expressions import OBJECTIVE
 from epidsl.model.model import Model
 from epidsl.numeric.choice import without_random_switches
+from epidsl.numeric.grid.scope import grid_tolerance
 from epidsl.numeric.grid.solver import solve_on_grid
-from epidsl.numeric.outcome import GRID_TOLERANCE, Outcome, Progress
+from epidsl.numeric.outcome import Outcome, Progress
 from epidsl.numeric.switching import Event, with_history
 
 
@@ -51,7 +52,7 @@ def _expectation(
     if until is not None:
         model = replace(model, horizon=replace(model.horizon, kind="finite", expr=sympy.Float(until)))
     try:
-        return solve_on_grid(model, "planner", max(tol, GRID_TOLERANCE), {}, (), progress)
+        return solve_on_grid(model, "planner", max(tol, grid_tolerance(model)), {}, (), progress)
     except ModelError as error:
         why = error.errors[0]
         message = f"the objective, an expectation over switches, has no value: {why.message}"

@@ -1,6 +1,7 @@
 """The linear system `V = gain + P V` of a fixed policy, in which P moves between nodes and discounts."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import casadi as ca
@@ -13,7 +14,8 @@ Solver = Callable[[Array, bool], Array]
 
 _SMALL = 250  # nodes; so small a grid is not worth importing scipy for
 _SMALL_LOOP = 50
-_LARGEST_EXACT_LOOP = 12_000  # in three dimensions, beyond which exact factors fill up
+_SMALL_BLOCK = 2000
+_LARGEST_EXACT_LOOP = 30_000  # in three dimensions, beyond which exact factors fill up
 
 
 class Moves:
@@ -69,23 +71,53 @@ def _small_solver(rows: Indices, columns: Indices, weights: Array, size: int) ->
 
 
 def _sparse_solver(rows: Indices, columns: Indices, weights: Array, size: int, dimensions: int) -> Solver:
+    """By blocks: sorted by the loops that they lie on, nodes lead only to their own or earlier ones."""
     from scipy import sparse
-    from scipy.sparse import csgraph, linalg
+    from scipy.sparse import csgraph
 
-    # Sorted by the loops that they lie on, the nodes of an epidemic that only runs down give a triangle.
-    graph = sparse.csr_matrix((weights, (rows, columns)), (size, size))
-    loops = csgraph.connected_components(graph, connection="strong")[1]
-    order = np.argsort(loops, kind="stable")
-    rank, largest = np.argsort(order), np.bincount(loops).max()
-    every = np.arange(size)
+    loops = csgraph.connected_components(
+        sparse.csr_matrix((weights, (rows, columns)), (size, size)), connection="strong"
+    )[1]
+    if (loops[rows] < loops[columns]).any():  # scipy numbers them in this order, but does not promise to
+        loops = np.zeros_like(loops)
+    order, lengths = np.argsort(loops, kind="stable"), np.bincount(loops)
+    rank, every = np.argsort(order), np.arange(size)
     places = np.append(rank[rows], every), np.append(rank[columns], every)
-    matrix = sparse.csc_matrix((np.append(-weights, np.ones(size)), places), (size, size))
-    if dimensions > 2 and largest > _LARGEST_EXACT_LOOP:
-        solve = _iterative_solver(matrix)
-    else:
-        ordering = "NATURAL" if largest <= _SMALL_LOOP else "COLAMD"
-        solve = linalg.splu(matrix, ordering, diag_pivot_thresh=0, panel_size=1, relax=1).solve
-    return lambda right, transposed: solve(right[order], "T" if transposed else "N")[rank]
+    matrix = sparse.csr_matrix((np.append(-weights, np.ones(size)), places), (size, size))
+    ends, cuts = np.cumsum(lengths), [0]
+    for cut in np.union1d(ends[lengths > _SMALL_LOOP], (ends - lengths)[lengths > _SMALL_LOOP]).tolist():
+        cuts += [cut] if cuts[-1] + _SMALL_BLOCK <= cut < size else []
+    blocks = [
+        (
+            slice(a, b),
+            matrix[a:b, :a],
+            _factors(matrix[a:b, a:b].tocsc(), lengths[loops[order[a:b]]].max(), dimensions),
+        )
+        for a, b in pairwise([*cuts, size])
+    ]
+
+    def solve(right: Array, transposed: bool) -> Array:
+        found = right[order]
+        for own, earlier, solve_block in reversed(blocks) if transposed else blocks:
+            if transposed:
+                found[own] = solve_block(found[own], "T")
+                found[: own.start] -= earlier.T @ found[own]
+            else:
+                found[own] = solve_block(found[own] - earlier @ found[: own.start], "N")
+        return found[rank]
+
+    return solve
+
+
+def _factors(matrix: Any, largest_loop: int, dimensions: int) -> Callable[[Array, str], Array]:
+    from scipy.sparse import linalg
+
+    if dimensions > 2 and largest_loop > _LARGEST_EXACT_LOOP:
+        return _iterative_solver(matrix)
+    # An epidemic that only runs down has no loops, and its matrix is a triangle as it stands.
+    if largest_loop <= _SMALL_LOOP:
+        return linalg.splu(matrix, "NATURAL", diag_pivot_thresh=0, panel_size=1, relax=1).solve
+    return linalg.splu(matrix, "COLAMD", diag_pivot_thresh=0).solve
 
 
 def _iterative_solver(matrix: Any) -> Callable[[Array, str], Array]:
@@ -95,9 +127,14 @@ def _iterative_solver(matrix: Any) -> Callable[[Array, str], Array]:
 
     def solve(right: Array, form: str) -> Array:
         helper = linalg.LinearOperator(matrix.shape, lambda vector: rough.solve(vector, form))
-        found, failed = linalg.bicgstab(
-            matrix.T if form == "T" else matrix, right, M=helper, rtol=1e-11, maxiter=600
-        )
-        return linalg.splu(matrix, diag_pivot_thresh=0).solve(right, form) if failed else found
+        system, found = matrix.T if form == "T" else matrix, np.zeros(len(right))
+        for _ in range(2):  # each pass gains five digits
+            left_over = right - system @ found
+            size = np.linalg.norm(left_over) or 1.0
+            step, failed = linalg.bicgstab(system, left_over / size, M=helper, atol=0, maxiter=400)
+            if failed:
+                return linalg.splu(matrix, diag_pivot_thresh=0).solve(right, form)
+            found += size * step
+        return found
 
     return solve

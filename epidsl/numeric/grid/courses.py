@@ -29,7 +29,7 @@ class Columns:
     states: Array
     controls: Array
     discount: Array
-    regime: Array
+    regime: np.ndarray
 
     @classmethod
     def joined(cls, parts: Sequence["Columns"]) -> "Columns":
@@ -163,7 +163,7 @@ class Flowing(Course):
         )
         quadrature = (lengths * _LOBATTO_WEIGHTS).ravel() * weight
         self.earned += payoff[-1] + float((quadrature * switching).sum())
-        self.size += float((quadrature * (abs(terms.payoff) + abs(switching))).sum())
+        self.size += float((quadrature * (abs(terms.payoff) + np.abs(switching))).sum())
         discount = self.discount * np.exp(-rate)
         self.parts.append(Columns(t, side, states, u, discount, np.full(len(t), self.regime)))
         self.t, self.states, self.discount, self.weight = t[-1], states[:, -1], discount[-1], weight[-1]
@@ -184,12 +184,12 @@ class Stepping(Course):
 
     def _agree(self, first: Array, second: Array) -> np.ndarray:
         sizes = self.feedback.choosers[self.regime].sizes(first)
-        return (abs(first - second) <= _ACCURACY * sizes).all(axis=0)
+        return np.asarray((abs(first - second) <= _ACCURACY * sizes).all(axis=0))
 
     def _periods(self, count: int) -> int:
         """Supposes that the last controls stay, and takes periods up to the first in which they do not."""
         feedback, equations = self.feedback, self.feedback.equations[self.regime]
-        t, path = self.t + np.arange(count), [self.states]
+        t, path = np.arange(self.t, self.t + count, dtype=np.float64), [self.states]
         for now in t[:-1]:
             path.append(equations.true_motion(now, now, path[-1], self.parts[-1].controls[:, -1]))
         states = np.array(path).T
@@ -215,7 +215,7 @@ class Stepping(Course):
             for k in np.unique(later).tolist():
                 switching += (later == k) * factor * after_switches(equations, terms, feedback.lookup(k))
         self.earned += float(weight[:-1] @ (payoff + switching))
-        self.size += float(weight[:-1] @ (abs(payoff) + abs(switching)))
+        self.size += float(weight[:-1] @ (abs(payoff) + np.abs(switching)))
         self.parts.append(Columns(t, t, states, u, discount[:-1], np.full(count, self.regime)))
         self.has_stopped = self._leaves_mesh(self.states, following)
         self.t, self.states, self.discount, self.weight = t[-1] + 1, following, discount[-1], weight[-1]

@@ -147,7 +147,7 @@ def _trial_range(problem: Problem) -> tuple[Array, Array]:
         at = Place(0.0, 0.0, path)
         landings = equations.terms(at, regime.probe.controls_at(0.5)).landings
         landings += [equations.jump(switch, at)[0] for switch in regime.dated.values()]
-        landed = [
+        landed: list[Array] = [
             np.array(np.broadcast_arrays(path[:1].sum(axis=0), *x)[1:]).reshape(path.shape) for x in landings
         ]
         starts = np.hstack([starts, *(x[:, [0, x.shape[1] // 4, -1]] for x in landed)])

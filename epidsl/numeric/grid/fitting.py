@@ -15,6 +15,7 @@ _EVEN_SHARE = 0.3  # of the nodes, which keep the policy useful away from the pa
 _EVEN_SHARE_IF_ASKED = 0.6
 _MOST_LOPSIDED = 2.5
 _BAND = 0.1  # of an axis
+_GRADING = 0.5  # by how much a cell may be wider than its neighbour
 _FEWEST_CELLS = 4
 _MOST_WIDENINGS = 10
 
@@ -139,11 +140,20 @@ def _spaced(axis: Axis, need: Array, cells: int, start: float) -> Axis:
     for _ in range(2):
         padded = np.log(np.pad(density, 1, "edge"))
         density = np.exp(np.convolve(padded, [0.25, 0.5, 0.25], "valid"))
-    cumulative = np.append(0, np.cumsum(density * widths))
-    positions = np.interp(np.linspace(0, cumulative[-1], cells + 1), cumulative, axis.positions)
+    table = np.interp(np.arange(8 * len(widths) + 1) / 8, np.arange(len(widths) + 1), axis.positions)
+    spacing = _graded((density @ widths / cells / density).repeat(8), (table[1:] + table[:-1]) / 2)
+    cumulative = np.append(0, np.cumsum(np.diff(table) / spacing))
+    positions = np.interp(np.linspace(0, cumulative[-1], cells + 1), cumulative, table)
     # On a node, the initial state's value has no interpolation error to disturb the extrapolation. Zero is
     # where a path most often comes to rest.
     for wanted in axis.position(np.array([0.0, start])):
         if 0 < (nearest := np.argmin(abs(positions - wanted))) < cells:
             positions[nearest] = wanted
     return axis.through(positions)
+
+
+def _graded(spacing: Array, at: Array) -> Array:
+    """With no wide cell beside a narrow one, since the true path strays a little from the pilot's."""
+    ramp = _GRADING * at
+    from_below = np.minimum.accumulate(spacing - ramp) + ramp
+    return np.minimum(from_below, np.minimum.accumulate((spacing + ramp)[::-1])[::-1] - ramp)

@@ -101,11 +101,14 @@ class Formulas:
         problem, model, switches = self.problem, self.regime.model, self.regime.random
         assert model.objective is not None
         before = self._lowering(model, self.motion, 1) if problem.is_discrete and switches else self.now
+        # In a far corner of the mesh a formula may stray from what a hazard can be. A path may not.
+        hazards = [lower.larger(switch.expr, sympy.S.Zero) for switch in switches]
+        total = ca.fmax(sum(hazards), 1) if problem.is_discrete else 1
         return [
             problem.sign * lower(model.objective.expr),
             lower(model.discount_factor if problem.is_discrete else model.discount_rate),
             *ca.vertsplit(self.motion),
-            *(lower(switch.expr) for switch in switches),
+            *(hazard / total for hazard in hazards),
             *(row for switch in switches for row in ca.vertsplit(self.landing(switch, before))),
         ]
 

@@ -16,6 +16,7 @@ from epidsl.numeric.system import Array
 
 _MOST_ITERATIONS = 60
 _MOST_PER_STEP = 12
+_ROUNDING = 1e-9
 _MOST_TRACED = 700_000  # nodes over all stages, whose chains must all be kept to trace the visits
 
 
@@ -77,13 +78,16 @@ def solve_level(
 ) -> Level:
     """`parts` says how fine the meshes are, and `near` is a solution to start from."""
     braking = problem.quick_time / (16 * parts)
-    precision = 0.2 * tol**0.5 * min(1, 16 / parts) ** 2  # slopes across small cells magnify any noise
+    # Slopes across small cells magnify whatever is left unsettled.
+    accuracy = tol * min(1, 16 / parts) ** 4
     kind = Bellman if problem.is_discrete else Upwind
     schemes = [
-        kind(Chooser(Equations(problem, regime, braking, meshes[k]), precision), meshes, k)
+        kind(
+            Chooser(Equations(problem, regime, braking, meshes[k]), max(0.2 * accuracy**0.5, 1e-6)), meshes, k
+        )
         for k, regime in enumerate(problem.regimes)
     ]
-    iteration = _Iteration(problem, schemes, tol)
+    iteration = _Iteration(problem, schemes, max(accuracy, _ROUNDING))
     later = near.carried_to(meshes, near.values[-1]) if near else np.zeros(iteration.size)
     values, penalties = np.zeros((2, len(stages) + 1, iteration.size))
     chains = []
@@ -143,7 +147,7 @@ def _trace(problem: Problem, first: Mesh, chains: Sequence[tuple[Chain, Solver]]
     for chain, solver in chains:
         visits.append(here := np.maximum(solver(arrivals, True), 0))
         crossings.append(here * chain.crossing)
-        size += here @ abs(chain.gain - chain.penalty)
+        size += float(here @ abs(chain.gain - chain.penalty))
         arrivals = chain.later.arrivals(here)
     faded = visits[-1] @ abs(chains[-1][0].faded * last)
     return Traffic(np.array(visits), np.array(crossings), float(size), float(faded / (size or 1.0)))

@@ -104,7 +104,7 @@ class Problem:
         read = [model.objective.expr, model.discount_rate, *(c.excess for c in model.constraints)]
         read += [switch.expr for switch in model.switches]
         read += [model.terminal_value.expr] if model.terminal_value else []
-        bounded = np.isfinite([regime.probe.state_bounds for regime in self.regimes]).any(axis=(0, 1))
+        bounded = np.isfinite([regime.probe.state_bounds for regime in self.regimes]).sum(axis=(0, 1))
         read += [state.symbol for state, is_bounded in zip(model.states, bounded, strict=True) if is_bounded]
         resets = [reset for switch in model.switches for reset in switch.resets]
         names: set[str] = set()

@@ -61,6 +61,8 @@ def outcome_of(history: History, estimate: Estimate, tol: float) -> Outcome:
     if columns is None or not history.is_complete:
         message = f"the grid's policy could not be followed past t = {min(c.t for c in history.courses):.6g}"
         return replace(outcome, reason=Diagnostic(message, model.source, "widen the grid with --range"))
+    if impossible := _impossible_hazard(problem, columns):
+        return replace(outcome, reason=impossible)
     if runaway := _runaway(history, columns):
         return replace(outcome, status="unbounded", reason=runaway)
     run = history.run()
@@ -89,7 +91,7 @@ def outcome_of(history: History, estimate: Estimate, tol: float) -> Outcome:
         checks=checks,
         warnings=tuple(reports.warnings),
         details={
-            "grid": " x ".join(
+            "grid": " by ".join(
                 f"{n} {name}" for n, name in zip(level.meshes[0].shape, problem.names, strict=True)
             ),
             "nodes": level.values.size,
@@ -158,4 +160,22 @@ def _runaway(history: History, columns: Columns) -> Diagnostic | None:
             return Diagnostic(
                 message, control.source, "bound it, give it a cost, or bound the states that it moves"
             )
+    return None
+
+
+def _impossible_hazard(problem: Problem, columns: Columns) -> Diagnostic | None:
+    for k, regime in enumerate(problem.regimes):
+        part = columns[(columns.regime == k) & (columns.discount > 1e-3)]
+        if not (regime.random and len(part.t)):
+            continue
+        hazards = regime.probe.values(
+            [switch.expr for switch in regime.random], part.states, part.controls, part.t
+        )
+        is_negative = hazards < -1e-3 * abs(hazards).max(axis=1, keepdims=True)
+        if (wrong := is_negative | (problem.is_discrete & (hazards.cumsum(axis=0) > 1 + 1e-9))).any():
+            moment = int(wrong.any(axis=0).argmax())
+            switch = regime.random[which := int(wrong[:, moment].argmax())]
+            fault = "is negative" if is_negative[which, moment] else "takes the total for its regime above 1"
+            message = f"at t = {part.t[moment]:.6g} this {switch.kind} {fault}"
+            return Diagnostic(message, switch.source, "limit it with max(...) or min(...)")
     return None

@@ -206,5 +206,5 @@ class Bellman(Scheme):
             moves, self.here, terms.motion, np.where(is_defined, factor * (1 - sum(terms.hazards)), 0)
         )
         for i, axis in enumerate(self.mesh.axes):
-            cells = sum(axis.locate(terms.motion[i])) - sum(axis.locate(self.mesh.points[i]))
+            cells = np.add(*axis.locate(terms.motion[i])) - np.add(*axis.locate(self.mesh.points[i]))
             chain.crossing[i, self.part] = np.minimum(abs(cells), 0.5)

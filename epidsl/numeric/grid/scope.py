@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from epidsl.model.diagnostics import Diagnostic, ModelError, Source, refusal
 from epidsl.model.expressions import Functional
 from epidsl.model.model import Model
@@ -16,11 +18,23 @@ from epidsl.numeric.switching import random_switches
 MOST_WORK = 6e6
 FEWEST_PARTS = 4  # three grids, to compare two extrapolations
 
+_TOLERANCE = 5e-3
+_THREE_STATE_TOLERANCE = 2e-2
 _MOST_STATES = 3
 _MOST_NODES_AT_ONCE = 1.2e6
 _MOST_NODES = 8e6
 _STAGE_OVERHEAD = 5000
 _FIRST_CELLS = {False: (1, 64, 24, 10), True: (1, 32, 14, 6)}  # by whether there are stages, and by dimension
+
+
+def grid_tolerance(model: Model) -> float:
+    """The default, which is looser where three axes leave few nodes for each."""
+    may_have_three = len(model.states) >= _MOST_STATES and all(s.initial is not None for s in model.states)
+    with np.errstate(all="ignore"):
+        has_three = (
+            may_have_three and model.objective is not None and len(Problem(model).kept) >= _MOST_STATES
+        )
+    return _THREE_STATE_TOLERANCE if has_three else _TOLERANCE
 
 
 def require_recursive(model: Model) -> None:

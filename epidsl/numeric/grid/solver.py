@@ -87,7 +87,7 @@ def solve_on_grid(
 def _estimates(problem: Problem, levels: Iterator[Level], traced: Level) -> Iterator[Estimate]:
     """From the third level on. `traced` is the finest level whose traffic is known."""
     coarse, middle = next(levels), next(levels)
-    earlier_gap = 0.0
+    earlier_gap, earlier_value = 0.0, math.inf
     for fine in levels:
         traced = next(level for level in (fine, middle, coarse, traced) if level.traffic or level is traced)
         first, second = np.diff([level.at_start(problem) for level in (coarse, middle, fine)])
@@ -96,14 +96,16 @@ def _estimates(problem: Problem, levels: Iterator[Level], traced: Level) -> Iter
         ratio = float(np.clip(np.nan_to_num(first / second, nan=4), 2, 4)) if problem.is_discrete else 2.0
         best = fine.extrapolated(middle, 1 / (ratio - 1))
         gap = _discrete_gap(first, second, ratio) if problem.is_discrete else abs(2 * second - first)
-        size = max(traced.traffic.size if traced.traffic else 0.0, abs(best.at_start(problem))) or 1.0
-        # Gaps that shrink slowly, as beside a kink, add up to more than the last. And two extrapolations can
-        # agree by chance, but not three.
-        to_come = float(np.clip(1 / max(earlier_gap / gap - 1, 1e-9), 1, 3)) if earlier_gap and gap else 1.0
+        value = best.at_start(problem)
+        gap = min(gap, 2 * abs(value - earlier_value))
+        size = max(traced.traffic.size if traced.traffic else 0.0, abs(value)) or 1.0
+        # The gaps still to come form a series, which is large where they shrink slowly, as beside a kink.
+        # Two extrapolations can agree by chance, but not three.
+        to_come = float(np.clip(1 / max(earlier_gap / gap - 1, 1e-9), 0.4, 3)) if earlier_gap and gap else 1.0
         yield Estimate(best, traced, size, max(to_come * gap, earlier_gap / 8) / size)
-        coarse, middle, earlier_gap = middle, fine, gap
+        coarse, middle, earlier_gap, earlier_value = middle, fine, gap, value
 
 
 def _discrete_gap(first: float, second: float, ratio: float) -> float:
-    """The observed ratio is fitted to these very values, so the whole correction counts as uncertain."""
+    """The observed ratio is fitted to these very values, so the whole correction is in doubt."""
     return max(abs(second) / (ratio - 1), abs(second - (first - second) / (ratio - 1)))

@@ -1,5 +1,7 @@
 """Growth models whose value and policy are known in closed form, on both clocks."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
@@ -105,20 +107,21 @@ def test_value_policy_and_shadow_value_match_the_closed_form(economy, is_random)
 def test_values_converge_at_the_order_of_the_scheme(economy, is_random):
     problem = Problem(model_of(economy, is_random))
     stages, axis = Calendar(problem).stages(1), Axis(np.array(economy.ends), ("movable", "movable"))
-    levels = {
-        n: solve_level(problem, [Mesh((axis.divided(16 * n),))] * len(problem.regimes), stages, n, 1e-7, None)
-        for n in (2, 4, 32, 64)
-    }
+    meshes = {n: [Mesh((axis.divided(16 * n),))] * len(problem.regimes) for n in 2 ** np.arange(8)}
+    levels = [solve_level(problem, meshes[n], stages, n, 1e-7, None) for n in meshes]
 
     def error(level):
         k = level.meshes[0].points[0]
         gaps = level.tables(level.values[0])[0] - economy.value(k, 0, SWITCHING * is_random)
         return abs(gaps[(k > economy.capital[0]) & (k < economy.capital[-1])]).mean()
 
-    assert np.log2(error(levels[4]) / error(levels[64])) / 4 == pytest.approx(economy.order, abs=0.35)
+    def order(errors):
+        return -np.polyfit(np.arange(len(errors)), np.log2(errors), 1)[0]
+
+    # Where the steady state falls between nodes differs from grid to grid, so single ratios are erratic.
+    assert order([error(level) for level in levels]) == pytest.approx(economy.order, abs=0.35)
     if economy.order == 1:
-        coarse, fine = (levels[n].extrapolated(levels[n // 2], 1.0) for n in (4, 64))
-        assert np.log2(error(coarse) / error(fine)) / 4 > 1.6
+        assert order([error(fine.extrapolated(coarse, 1.0)) for coarse, fine in pairwise(levels)]) > 1.6
 
 
 def test_disasters_that_reset_capital_widen_the_grid_to_hold_them():

@@ -62,7 +62,8 @@ def test_bang_bang_harvesting_settles_on_the_singular_stock():
         pytest.param(SIR + "minimize: L^2\nconstraints: I <= 0.1", id="ceiling"),
         pytest.param(SIR + "flows: R -> S: 0.01*R\nminimize: L^2 + 30*I^2\ndiscount rate: 0.01", id="waning"),
         pytest.param(
-            "compartments: S = 0.99; I = 0.01\ncontrols: a in (0, 1]\nflows: S -> I: 0.3*a*S*I; I -> S: 0.1*I\n"
+            "compartments: S = 0.99; I = 0.01\ncontrols: a in (0, 1]\n"
+            "flows: S -> I: 0.3*a*S*I; I -> S: 0.1*I\n"
             "maximize: S*log(a) + 1 - a - I\ndiscount rate: 0.01 + 0.02*I",
             id="discounting by the state",
         ),
@@ -94,7 +95,8 @@ def test_the_grid_agrees_with_collocation(text):
 
 def test_three_states_on_a_loop():
     text = (
-        "states: x = 1; y = 0; z = 0.5\ncontrols: u in [-2, 2]\ndynamics: x' = y - x; y' = z - y; z' = u - x/2 - z\n"
+        "states: x = 1; y = 0; z = 0.5\ncontrols: u in [-2, 2]\n"
+        "dynamics: x' = y - x; y' = z - y; z' = u - x/2 - z\n"
         "minimize: x^2 + u^2 + 1\ndiscount rate: 1"
     )
     from scipy.linalg import solve_continuous_are
@@ -103,7 +105,7 @@ def test_three_states_on_a_loop():
     riccati = solve_continuous_are(drift, np.eye(3)[:, 2:], np.diag([1.0, 0, 0]), np.eye(1))
     start, solution = np.array([1, 0, 0.5]), on_grid(text)
 
-    assert solution.status == "solved"
+    assert (solution.status, solution.details["tolerance"]) == ("solved", 0.02)
     assert solution.objective == pytest.approx(1 + start @ riccati @ start, rel=1e-3)
 
 

@@ -132,6 +132,15 @@ def test_a_regime_in_which_something_can_still_be_gained_is_not_discounted_away(
         epidsl.solve(epidsl.parse(CHAIN.replace("u^2", "u^2 - u") + ENDING + "rate 0.4"))
 
 
+def test_probabilities_that_add_up_to_more_than_one_are_not_solved():
+    switches = "switches: first -> second: probability 0.7\n  first -> first: probability 0.7*x"
+    text = "time: discrete" + DECAY.replace("x' = -x", "x(+1) = x/2") + switches
+    solution = epidsl.solve(epidsl.parse(text), method="grid")
+
+    assert solution.status == "failed"
+    assert "at t = 0 this probability takes the total" in solution.reason.message
+
+
 def test_private_agents_who_move_a_state_themselves_are_refused():
     text = 'extends: "sir_private"\nregimes: one:\nswitches: one -> one: rate 0.01 then S = S + R, R = 0'
     with pytest.raises(epidsl.ModelError, match="every state is an aggregate"):

@@ -15,7 +15,7 @@ Solver = Callable[[Array, bool], Array]
 _SMALL = 250  # nodes; so small a grid is not worth importing scipy for
 _SMALL_LOOP = 50
 _SMALL_BLOCK = 2000
-_LARGEST_EXACT_LOOP = 30_000  # in three dimensions, beyond which exact factors fill up
+_LARGEST_EXACT_LOOP = 15_000  # in three dimensions, beyond which exact factors fill up
 
 
 class Moves:
@@ -115,9 +115,8 @@ def _factors(matrix: Any, largest_loop: int, dimensions: int) -> Callable[[Array
     if dimensions > 2 and largest_loop > _LARGEST_EXACT_LOOP:
         return _iterative_solver(matrix)
     # An epidemic that only runs down has no loops, and its matrix is a triangle as it stands.
-    if largest_loop <= _SMALL_LOOP:
-        return linalg.splu(matrix, "NATURAL", diag_pivot_thresh=0, panel_size=1, relax=1).solve
-    return linalg.splu(matrix, "COLAMD", diag_pivot_thresh=0).solve
+    ordering = "NATURAL" if largest_loop <= _SMALL_LOOP else "COLAMD"
+    return linalg.splu(matrix, ordering, diag_pivot_thresh=0, panel_size=4, relax=1).solve
 
 
 def _iterative_solver(matrix: Any) -> Callable[[Array, str], Array]:

@@ -60,6 +60,7 @@ def _path(feedback: Feedback) -> Trajectory | None:
     probe, kept = problem.probe, problem.kept
     least, most = np.where(problem.non_negative, 0, -np.inf), probe.state_bounds[1]
     t, states, discount, times, rows = 0.0, problem.start, 1.0, [], []
+    longest, before = problem.quick_time / 8, np.zeros(len(states))
     for _ in range(_STEPS):
         at = Place(t, t, states[kept, None])
         u = feedback.controls(0, at)
@@ -69,7 +70,9 @@ def _path(feedback: Feedback) -> Trajectory | None:
             break
         motion = equations.true_motion(t, t, states, u[:, 0])
         sizes = abs(states) + np.where(probe.stays_positive, 1e-300, 0.02 * probe.size)
-        step = min(0.3 * (sizes / abs(motion))[kept].min(), problem.quick_time / 2 + t / 10)
+        # Turning back and forth means that the steps overshoot a point of rest.
+        longest *= 0.4 if (motion * before)[kept].min() < 0 else 1.15
+        step, before = min(0.3 * (sizes / abs(motion))[kept].min(), longest), motion
         shrinks = probe.stays_positive & (motion < 0) & (states > 0)
         states = np.where(shrinks, states * np.exp(step * motion / states), states + step * motion)
         states, t = np.clip(states, least, most), t + step

@@ -109,7 +109,7 @@ def _start(problem: Problem) -> Place:
 
 
 def _checks(history: History, run: Trajectory | Periods, estimate: Estimate, tol: float) -> dict[str, Check]:
-    """The first two share the tolerance, since the objective can be off by their sum."""
+    """Two checks share the tolerance, since the objective can be off by their sum."""
     problem, level, size = history.problem, estimate.level, estimate.size
     finer = "this is the finest grid that is affordable; loosen --tol, or narrow the grid with --range"
     gap = max(abs(course.expected - course.promised) / max(size, course.size) for course in history.courses)
@@ -133,7 +133,9 @@ def _checks(history: History, run: Trajectory | Periods, estimate: Estimate, tol
             "the objective diverges, or the path rests between nodes; add discounting, or use collocation",
         ),
         "domain": Check("the ends of the grid do not move the value", effect, tol / 2, advice),
-        "refinement": Check("a finer grid gives the same value", estimate.error, tol / 2, finer),
+        "refinement": Check(
+            "a finer grid gives the same value", estimate.error, tol - min(gap, tol / 2), finer
+        ),
         "objective": Check(
             "the policy, run on the true dynamics, earns the grid's value", gap, tol / 2, finer
         ),

@@ -168,7 +168,7 @@ def test_the_coarse_start_finds_the_better_of_two_basins():
     )
     start = coarse_start(model)
 
-    assert -1.3 < start.points(np.array([start.end])).states[0, 0] < -0.7
+    assert start.points(np.array([start.end])).states[0, 0] == pytest.approx(-1.05, abs=0.1)
 
 
 @pytest.mark.parametrize("name", ["tracing", "capacity_daily", "age_groups"])

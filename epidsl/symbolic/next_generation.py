@@ -61,6 +61,9 @@ def _radii(point: AtPoint, forms: Mapping[str, sympy.Expr]) -> Iterator[sympy.Ex
         sympy.Matrix([[slope(t, x) for x in infected] for t in terms]) for terms in infection_terms(model)
     )
     entered = [i for i in range(len(infected)) if any(entry != 0 for entry in new.row(i))]
+    if not entered:
+        yield sympy.S.Zero
+        return
     arrivals = sympy.eye(len(infected))[:, entered]
     matrix = new[entered, :] * exits.LUsolve(arrivals, iszerofunc=lambda entry: entry == 0)
     matrix = matrix.applyfunc(sympy.factor_terms)

@@ -40,7 +40,8 @@ class AtPoint:
             lambda node: isinstance(node, If | Max | Min | Abs), self._branch
         )
         return smooth.xreplace(self._held).replace(
-            lambda node: node.is_Pow and node.base == 0, lambda node: 0 if self.value(node.exp) > 0 else node
+            lambda node: node.is_Pow and node.base == 0,
+            lambda node: sympy.S.Zero if self.value(node.exp) > 0 else node,
         )
 
     def imbalance(self, expr: sympy.Expr) -> float:
@@ -74,7 +75,13 @@ def rest_forms(
         unknown, expr = ready[0]
         inline = expr.xreplace(forms)
         forms[unknown] = inline if size(inline) <= _LARGEST_INLINE else expr
-    return {unknown.name: expr for unknown, expr in forms.items()}
+    return {unknown.name: _with_whole_numbers(expr) for unknown, expr in forms.items()}
+
+
+def _with_whole_numbers(expr: sympy.Expr) -> sympy.Expr:
+    """Shares such as 0.9 + 0.1 would leave factors of 1.0 in every formula built on them."""
+    whole = (x for x in expr.atoms(sympy.Float) if math.isclose(x, round(x), rel_tol=1e-15) and abs(x) < 1e15)
+    return expr.xreplace({x: sympy.Integer(round(x)) for x in whole})
 
 
 def _eliminations(

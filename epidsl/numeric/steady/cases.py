@@ -6,12 +6,11 @@ import math
 import numpy as np
 
 from epidsl.numeric.continuous.probing import Mask
-from epidsl.numeric.steady.equations import RestEquations
-from epidsl.numeric.steady.newton import NEARLY_ZERO, Batch
+from epidsl.numeric.steady.equations import LARGE, RestEquations
+from epidsl.numeric.steady.newton import NEARLY_ZERO, RUN_OUT, Batch
 
 _MOST_CORNERS = 54
 _MOST_FACES = 40
-_LARGE = 30  # unknowns, above which each case is dear
 
 
 class Cases:
@@ -39,6 +38,37 @@ class Cases:
             faces = self._closed(point, np.concatenate([was_empty, was_empty | drains]))
             points.append(self._emptied(point, np.unique(faces, axis=0)))
         return Batch.joined(points)
+
+    def healthy(self, point: Batch) -> Batch:
+        """The point with nobody infected."""
+        infected = np.isin(self.equations.names[: len(self.can_empty)], self.equations.model.infected)
+        return self._emptied(point, self._closed(point, infected[None]))
+
+    def drained(self, batch: Batch) -> Batch:
+        """Points with the states that have all but run out emptied."""
+        equations, x = self.equations, self.equations.states
+        gone = self.can_empty & (batch.z[:, x] - equations.lower[x] <= RUN_OUT * equations.size[x])
+        points = (batch[[row]] for row in range(len(batch)))
+        faces = (
+            self._emptied(p, self._closed(p, empty[None])) for p, empty in zip(points, gone, strict=True)
+        )
+        return Batch.joined([batch[:0], *faces])
+
+    def seeded(self, batch: Batch, share: float) -> Batch:
+        """Points with `share` of its typical size in each state that was empty."""
+        x, filled = self.equations.states, batch[np.arange(len(batch))]
+        empty = self.can_empty & ~batch.free[:, x]
+        filled.free[:, x] |= empty
+        filled.z[:, x] += share * self.equations.size[x] * empty
+        return filled
+
+    def invaded(self, point: Batch) -> Batch:
+        """The point once for each of its empty states, with a little in that and in those that it fills."""
+        empty = self.can_empty & ~point.free[0, self.equations.states]
+        if not empty.any():
+            return point[:0]
+        filled, fuller = self.seeded(point, 0.01), empty & ~np.eye(len(empty), dtype=bool)[empty]
+        return self._emptied(filled, np.unique(self._closed(filled, fuller), axis=0))
 
     def _choices(self) -> list[tuple[int, ...]]:
         """For each control -1, 0 or 1 (floor, between, ceiling); for each constraint, whether it binds."""
@@ -86,7 +116,7 @@ class Cases:
         infected = np.isin(equations.names[: len(optional)], equations.model.infected) & optional
         healthy, emptiest = self._closed(corner, np.array([infected, optional]))
         faces = {bytes(face): face for face in (optional & False, healthy, emptiest)}
-        frontier, most = [emptiest], _MOST_FACES // (4 if equations.count > _LARGE else 1)
+        frontier, most = [emptiest], _MOST_FACES // (4 if equations.count > LARGE else 1)
         # With many groups, a continuum of disease-free states has too many ends to visit.
         skips_ends = optional.sum() > 6 and not self._changes(corner, healthy[None]).any()
         while frontier:

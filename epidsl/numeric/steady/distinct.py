@@ -33,7 +33,7 @@ class DistinctRoots:
 
     def add(self, batch: Batch) -> bool:
         """Whether any of these roots is new. Of equal ones, that with the fewest free unknowns is kept."""
-        batch = batch[np.lexsort((batch.free.sum(axis=1), self._distance(batch)))]
+        batch = self._nearest_first(batch)
         before = list(self.roots)
         for root in before:
             batch = self._absorbed(root, batch)
@@ -53,8 +53,7 @@ class DistinctRoots:
         inside = self._agrees(root, batch.z, root.varies)
         same = np.flatnonzero(inside)
         if root.dimension and len(same):
-            if self._distance(batch[same[:1]]) < self._distance(root.point):
-                root.point = batch[same[:1]]
+            root.point = self._nearest_first(Batch.joined([root.point, batch[same[:1]]]))[[0]]
             alike = same[(batch.free[same] == root.point.free).all(axis=1)]
             root.members += [batch[[i]] for i in alike[:: max(len(alike) // 3, 1)][: 8 - len(root.members)]]
         return batch[~inside]
@@ -69,10 +68,11 @@ class DistinctRoots:
         ignored[controls] |= (slopes == 0) & ~other.point.free[0, controls]
         return bool(self._agrees(root, other.point.z, ignored)[0])
 
-    def _distance(self, batch: Batch) -> Array:
+    def _nearest_first(self, batch: Batch) -> Batch:
         equations, x = self.equations, self.equations.states
         gaps = abs(batch.z[:, x] - self._anchor) / equations.size[x]
-        return gaps[:, ~equations.accumulates[x]].sum(axis=1).round(7)
+        distance = gaps[:, ~equations.accumulates[x]].sum(axis=1).round(7)
+        return batch[np.lexsort((batch.free.sum(axis=1), distance))]
 
     def _agrees(self, root: Root, z: Array, ignored: Mask) -> Mask:
         equations, choices = self.equations, self.equations.choices

@@ -27,6 +27,8 @@ from epidsl.numeric.steady.region import Region, stand_in
 from epidsl.numeric.system import Array, call_at_columns, column
 from epidsl.symbolic.conditions import Conditions, ControlCondition
 
+LARGE = 30  # unknowns, above which each start is dear
+
 
 class RestEquations:
     """Unknown `i` is paired with equation `i`:
@@ -79,11 +81,21 @@ class RestEquations:
         self._find_totals()
         rows = self._with_totals()
         self._system = ca.Function("rest", [self.z], [rows, ca.densify(ca.jacobian(rows, self.z).T)])
+        self._buffer, self._evaluate = self._system.buffer()
 
     def __call__(self, z: Array) -> tuple[Array, Array]:
         """Residuals and Jacobians at the rows of `z`."""
-        residuals, slopes = call_at_columns(self._system, z.T)
-        return residuals.T, slopes.T.reshape(len(z), self.count, self.count)
+        if self.count <= LARGE:
+            residuals, slopes = call_at_columns(self._system, z.T)
+            return residuals.T, slopes.T.reshape(len(z), self.count, self.count)
+        # Setting up a map over large Jacobians costs more than evaluating them.
+        residuals, slopes = np.empty(z.shape), np.empty((*z.shape, self.count))
+        for point, residual, slope in zip(np.array(z, float, order="C"), residuals, slopes, strict=True):
+            self._buffer.set_arg(0, point.data)
+            self._buffer.set_res(0, residual.data)
+            self._buffer.set_res(1, slope.data)
+            self._evaluate()
+        return residuals, slopes
 
     def motion(self, z: Array) -> Array:
         return call_at_columns(self._motion, z.T)[0].T

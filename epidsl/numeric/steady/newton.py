@@ -6,15 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from epidsl.numeric.continuous.probing import Mask
-from epidsl.numeric.steady.equations import RestEquations
+from epidsl.numeric.steady.equations import LARGE, RestEquations
 from epidsl.numeric.system import Array
 
 TOLERANCE = 1e-10
 NEARLY_ZERO = 1e-100  # stands for an empty compartment where the formulas give 0/0
+RUN_OUT = 1e-12  # of a state's typical size
 
 _LONGEST_STEP = 2.0
 _PATIENCE = 10
 _MOST_STEPS = 80
+_MOST_TIME_STEPS = 120
+_LONGEST_TIME = 1e9  # of one step, in units of the quickest rate at the start
 
 
 @dataclass
@@ -59,23 +62,31 @@ class Newton:
             bounded = 1 / (1 / (z - self.lower) + 1 / (self.upper - z))
         return np.where(self._floored | self._capped, bounded, abs(z) + self.size)
 
-    def measured(self, batch: Batch) -> tuple[Array, Array]:
-        """Relative residuals of all equations, and the scaled Jacobian of those in force."""
+    def measured(self, batch: Batch, drag: Array | None = None) -> tuple[Array, Array]:
+        """Relative residuals of all equations, and the scaled Jacobian of those in force.
+
+        With `drag`, the Jacobian is that of an implicit step of the dynamics over the time `1/drag`.
+        """
         equations, z, states = self.equations, batch.z, self.equations.states
         residuals, slopes = equations(z)
         scales = self.scales(z)
         with np.errstate(all="ignore"):
-            moved = np.where(batch.free[:, None, :], slopes, 0)
-            weights = np.maximum(abs(z), scales)
-            terms = np.einsum("kij,kj->ki", np.nan_to_num(abs(slopes), posinf=0), weights) + abs(residuals)
+            sizes = abs(slopes)
+            sizes[~np.isfinite(sizes)] = 0
+            terms = np.einsum("kij,kj->ki", sizes, np.maximum(abs(z), scales)) + abs(residuals)
             share = np.where(batch.free[:, states], np.minimum(scales / self.size, 1)[:, states], 1)
             terms[:, states] += 1e-15 * equations.typical_change * share
             terms[terms == 0] = 1
-            moved *= scales[:, None, :]
+            slopes.transpose(0, 2, 1)[~batch.free] = 0
+            slopes *= scales[:, None, :]
             own = self._per_head
-            moved[:, own, own] -= residuals[:, own] * batch.free[:, own]
-            moved /= terms[:, :, None]
-            return residuals / terms, np.where(batch.enforced[:, :, None], moved, 0)
+            slopes[:, own, own] -= residuals[:, own] * batch.free[:, own]
+            if drag is not None:
+                moving = np.setdiff1d(states, equations.pivots)
+                slopes[:, moving, moving] -= drag[:, None] * np.where(batch.free, scales, 0)[:, moving]
+            slopes /= terms[:, :, None]
+            slopes[~batch.enforced] = 0
+            return residuals / terms, slopes
 
     def moved(self, z: Array, step: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -84,6 +95,32 @@ class Newton:
             new = np.where(self._floored, self.lower + above * growth, z + step * (abs(z) + self.size))
             new = np.where(self._capped, np.where(self._floored, between, self.upper - below / growth), new)
         return np.where(step == 0, z, new)
+
+    def settled(self, batch: Batch) -> Batch:
+        """Where the dynamics lead from each start, in ever longer implicit steps with the controls held.
+
+        Among many states, few starts are close enough for Newton's method, but all of them run downhill.
+        """
+        equations, x = self.equations, self.equations.states
+        is_state = np.isin(np.arange(equations.count), x)
+        held = Batch(batch.z.copy(), batch.free & is_state, batch.enforced & is_state)
+        rates = abs(equations(held.z)[1][:, x, x]) * ~np.isin(x, equations.pivots)
+        quickest = np.where(np.isfinite(rates), rates, 0).max(axis=1, initial=0)
+        time, live = np.ones(len(held)), np.arange(len(held))
+        for _ in range(_MOST_TIME_STEPS):
+            point = held[live]
+            residuals, slopes = self.measured(point, quickest[live] / time[live])
+            usable = is_defined(residuals, slopes)[:, None] & point.enforced[:, x]
+            slopes = np.where(usable[:, :, None], slopes[:, x][:, :, x], 0)
+            step = np.zeros_like(point.z)
+            step[:, x] = least_step(slopes, np.where(usable, residuals[:, x], 0), damping=0)
+            # A state that has run out waits there, in case it can grow again.
+            step *= point.free & ((point.z - self.lower > RUN_OUT * self.size) | (step > 0))
+            held.z[live] = self.moved(point.z, np.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
+            time[live] *= np.clip(_LONGEST_STEP / np.maximum(abs(step).max(axis=1), 1e-9), 0.3, 3)
+            if not len(live := live[time[live] < _LONGEST_TIME]):
+                break
+        return Batch(held.z, batch.free, batch.enforced)
 
     def solve(self, batch: Batch, tolerance: float = TOLERANCE) -> tuple[Batch, Mask]:
         """Where each start ended, and whether that is a root."""
@@ -101,7 +138,7 @@ class Newton:
             residuals = np.where(enforced & defined[:, None], residuals, 0)
             slopes[~defined] = 0
             step = np.zeros_like(residuals)
-            step[:, columns] = least_step(slopes[:, rows[:, None], columns], residuals[:, rows])
+            step[:, columns] = least_step(slopes[:, rows][:, :, columns], residuals[:, rows])
             step *= free
             error, length = abs(residuals).max(axis=1, initial=0), abs(step).max(axis=1, initial=0)
             step = shortened(step, self.equations.choices)
@@ -128,12 +165,21 @@ def shortened(step: Array, limited: np.ndarray) -> Array:
 
 
 def least_step(slopes: Array, residuals: Array, damping: float = 1e-5) -> Array:
-    """The shortest steps that best cancel the residuals, for stacks of Jacobians of any shape and rank.
-
-    This is the augmented form of damped least squares, which does not square the condition number.
-    """
-    count, rows, columns = slopes.shape
+    """The shortest steps that best cancel the residuals, for stacks of Jacobians of any shape and rank."""
     weight = np.maximum(damping * abs(residuals).max(axis=1, initial=0), 1e-12)[:, None]
+    if slopes.shape[2] <= LARGE:
+        return _damped_step(slopes, residuals, weight)
+    # Rows and columns of zeros change nothing, and with many empty states they are most of the work.
+    steps, filled = np.zeros((len(slopes), slopes.shape[2])), slopes != 0
+    for k, (rows, columns) in enumerate(zip(filled.any(axis=2), filled.any(axis=1), strict=True)):
+        part = slopes[k, rows][None, :, columns]
+        steps[k, columns] = _damped_step(part, residuals[None, k, rows], weight[None, k])[0]
+    return steps
+
+
+def _damped_step(slopes: Array, residuals: Array, weight: Array) -> Array:
+    """The augmented form of damped least squares, which does not square the condition number."""
+    count, rows, columns = slopes.shape
     matrix = np.zeros((count, rows + columns, rows + columns))
     matrix[:, :rows, rows:], matrix[:, rows:, :rows] = slopes, slopes.transpose(0, 2, 1)
     diagonal = np.arange(rows + columns)

@@ -28,13 +28,23 @@ def wholly_susceptible(model: Model, start: Array) -> Array:
 
 
 def reproduction_number(equations: RestEquations, z: Array) -> float:
-    """The spectral radius of the next-generation matrix at `z`. Infinite if some infection never ends."""
+    """The spectral radius of the next-generation matrix at `z`, or its limit where that is 0/0.
+
+    Infinite if some infection never ends, or if the first cases infect without limit, as under `sqrt(I)`.
+    """
+    if not np.isnan(radius := _radius(equations, z)):
+        return radius
+    near, nearer = (
+        _radius(equations, np.where(z == 0, gap, z)) for gap in (NEARLY_ZERO, 1e-20 * NEARLY_ZERO)
+    )
+    return np.inf if nearer > 1.01 * near else near
+
+
+def _radius(equations: RestEquations, z: Array) -> float:
     model = equations.model
     infected = [equations.names.index(name) for name in model.infected]
     new, net_exits = infection_terms(model)
     slopes = equations.slopes(new + net_exits, z)[:, infected]
-    if not np.isfinite(slopes).all():
-        slopes = equations.slopes(new + net_exits, np.where(z == 0, NEARLY_ZERO, z))[:, infected]
     if not np.isfinite(slopes).all():
         return np.nan
     births, exits = np.split(slopes, 2)

@@ -2,7 +2,9 @@
 
 In each case, sample points are first moved onto the set where no state changes. That spreads them along
 every branch of steady states of the dynamics, right up to its threshold. They are then priced, and Newton's
-method goes on to the full conditions. Rounds repeat until one finds nothing new.
+method goes on to the full conditions. Rounds repeat until one finds nothing new. A large model
+also follows its dynamics from a few starts, and where not every case is tried, each root leads on to those
+with one empty state fewer.
 """
 
 import numpy as np
@@ -18,6 +20,9 @@ from epidsl.numeric.steady.reproduction import wholly_susceptible
 _SLACK = 1e-9
 _MOST_ROUNDS = 6
 _MOST_PIVOTS = 12
+_MOST_INVADED = 64
+_FEW_STATES = 6
+_FOLLOWED_STARTS = 3
 
 
 class RootSearch:
@@ -28,6 +33,9 @@ class RootSearch:
         self._anchor = wholly_susceptible(equations.model, equations.region.probe.start)
         self._found = DistinctRoots(self.newton, self._anchor)
         self.pricing = Pricing(self.newton)
+        self._has_many_states = (~equations.accumulates[equations.states]).sum() > _FEW_STATES
+        # Otherwise every case has starts enough, and no root need lead on to another case.
+        self._is_thin = self._has_many_states or not self.cases.is_complete
         self.starts = 0
         self.is_settled = False
 
@@ -39,13 +47,72 @@ class RootSearch:
             origin = np.repeat(np.arange(len(cases)), each)
             starts = self._sampled(cases[origin], anchored=np.arange(len(origin)) % each < 2)
             at_rest, reached = self._brought_to_rest(starts)
-            is_new = self._found.add(self._optimal(self.pricing.fitted(at_rest[reached])))
+            resting = at_rest[reached]
+            if self._has_many_states and done < 2:
+                followed = self._followed(self._outbreaks() if done else self._ordinary_starts())
+                resting = Batch.joined([resting, followed])
+            is_new = self._add(resting)
             if done and not is_new and (self._found.roots or done > 2):
                 self.is_settled = True
                 break
             # Every other round goes to the cases in which the dynamics can rest at all.
             cases = cases[np.unique(origin[reached])] if reached.any() and not done % 2 else self.cases.batch
+        if not self.cases.is_complete:
+            self._invade()
+        for root in self._found.roots:
+            self._repopulate(root)
         return self._found.roots
+
+    def _add(self, resting: Batch) -> bool:
+        return self._found.add(self._optimal(self.pricing.fitted(resting)))
+
+    def _ordinary_starts(self) -> Batch:
+        """A few in which no state is empty, and one without infection."""
+        cases = self.cases.batch
+        filled = cases.free[:, self.equations.states].sum(axis=1)
+        fullest = np.resize(np.flatnonzero(filled == filled.max()), _FOLLOWED_STARTS)
+        starts = self._sampled(cases[fullest], anchored=np.arange(len(fullest)) < 2)
+        return Batch.joined([starts, self.cases.healthy(starts[[0]])])
+
+    def _outbreaks(self) -> Batch:
+        """The first roots with a trace in each empty state, which finds a branch just past its threshold."""
+        points = [root.point for root in self._found.roots[:_FOLLOWED_STARTS]]
+        return self.cases.seeded(Batch.joined([self.cases.batch[:0], *points]), 1e-10)
+
+    def _followed(self, starts: Batch) -> Batch:
+        if not len(starts):
+            return starts
+        at_rest, reached = self._brought_to_rest(self.cases.drained(self.newton.settled(starts)))
+        return at_rest[reached]
+
+    def _invade(self) -> None:
+        tried: list[Root] = []
+        while fresh := [root for root in self._found.roots if root not in tried]:
+            if len(tried) >= _MOST_INVADED:
+                self.is_settled = False
+                return
+            fresh = fresh[: _MOST_INVADED - len(tried)]
+            tried += fresh
+            starts = Batch.joined([self.cases.invaded(root.point) for root in fresh])
+            starts = starts[np.unique(starts.free, axis=0, return_index=True)[1]]
+            self.starts += len(starts)
+            at_rest, reached = self._brought_to_rest(starts)
+            if reached.any():
+                self._add(at_rest[reached])
+
+    def _repopulate(self, root: Root) -> None:
+        """Moves along a continuum to where nobody has left for a compartment that only accumulates."""
+        equations, x = self.equations, self.equations.states
+        point, kept = root.point[[0]], ~equations.accumulates[x]
+        for weights in equations.ceilings:
+            moving = root.varies[x] & (weights > 0)
+            missing = weights @ (self._anchor - point.z[0, x] * kept)
+            if (present := weights @ (point.z[0, x] * moving)) > 0 and missing > _SLACK * present:
+                point.z[0, x[moving]] *= 1 + missing / present
+        if (point.z != root.z).any():
+            point, solved = self.pricing.solve(point)
+            if (solved & self.is_valid(point)).all():
+                root.point = point
 
     def _sampled(self, cases: Batch, anchored: Mask) -> Batch:
         equations, states = self.equations, self.equations.states
@@ -83,7 +150,7 @@ class RootSearch:
     def _optimal(self, batch: Batch) -> Batch:
         """The valid roots reached from `batch`, changing case where a root shows that its own is wrong."""
         found = []
-        for _ in range(3 if self.cases.is_complete else _MOST_PIVOTS):
+        for _ in range(_MOST_PIVOTS if self._is_thin else 3):
             ended, solved = self.pricing.solve(batch)
             valid = solved & self.is_valid(ended)
             found.append(ended[valid])
@@ -134,13 +201,13 @@ class RootSearch:
         # Where a bound and a constraint hold the same control, the multiplier can take up its slope.
         shared = batch[np.flatnonzero(wrong[:, u].any(axis=1) & batch.free[:, mu].any(axis=1))]
         shared.enforced[:, u] |= self._violations(shared)[:, u]
-        if self.cases.is_complete:
+        if not self._is_thin:
             return shared
         z, free = batch.z.copy(), batch.free ^ wrong
         lower, upper, size = equations.lower[u], equations.upper[u], equations.size[u]
         at_floor = batch.free[:, u] & region.reaches_lower[u] & (z[:, u] - lower < 1e-4 * size)
         at_ceiling = batch.free[:, u] & region.reaches_upper[u] & (upper - z[:, u] < 1e-4 * size)
-        released = np.where(wrong[:, u], np.clip(z[:, u], lower + 0.02 * size, upper - 0.02 * size), z[:, u])
+        released = np.where(wrong[:, u], np.clip(z[:, u], lower + 2e-3 * size, upper - 2e-3 * size), z[:, u])
         z[:, u] = np.select([at_floor, at_ceiling], [lower, upper], released)
         free[:, u] &= ~(at_floor | at_ceiling)
         z[:, mu] *= free[:, mu]

@@ -81,7 +81,10 @@ def _conditions(model: Model, agent: Agent) -> Conditions:
     ]
     controls = (*model.controls, *(Control(name=part.name, source=part.source) for part in held))
     definitions = tuple(part for part in model.definitions if part not in held)
-    return derive_conditions(replace(model, controls=controls, definitions=definitions), agent)
+    certain = tuple(replace(constraint, probability=None) for constraint in model.constraints)
+    return derive_conditions(
+        replace(model, controls=controls, definitions=definitions, constraints=certain), agent
+    )
 
 
 def _plain(value: float) -> float:
@@ -133,6 +136,8 @@ def _notes(equations: RestEquations, change: str) -> Iterator[str]:
         yield "Terms that change over time are at their long-run values."
     if model.switches:
         yield "Switches are left out: these points hold if the first regime is expected to last."
+    if chances := [c.label for c in model.constraints if c.along_path and c.probability is not None]:
+        yield f"Read as certain, with the parameters at their declared values: {', '.join(chances)}."
     if kept := [equations.names[i] for i in np.flatnonzero(equations.region.keeps_sign)]:
         yield f"Negative values of {', '.join(kept)} cannot be reached from the start and were not searched."
     if conditions is None:

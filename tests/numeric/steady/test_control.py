@@ -205,3 +205,13 @@ def test_an_extinct_population_whose_formulas_read_zero_over_zero_is_not_listed(
         maximize: N*(log(a) - a + 1) - I
         discount rate: 0.001""")
     assert [(state["S"], state.continuum) for state in found] == [(approx(1), ("S",))]
+
+
+def test_a_chance_constraint_is_imposed_at_the_declared_values_with_a_note():
+    model = epidsl.parse(f"""{RAMSEY}
+        uncertain: A ~ normal(1, 0.1)
+        constraints: fumes: A*k <= 2 with probability 90%
+    """)
+    found = epidsl.steady_states(model)
+    assert [state["k"] for state in found] == approx([2])
+    assert "declared values: fumes" in found.notes[0]

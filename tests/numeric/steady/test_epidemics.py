@@ -150,3 +150,33 @@ def test_many_groups_give_one_continuum_and_the_matrix_r0():
     )
     assert [len(state.continuum) for state in found] == [6]
     assert approx(abs(np.linalg.eigvals(contacts)).max()) == found.R0
+
+
+@pytest.mark.parametrize(("power", "R0"), [(2, 0), (0.5, math.inf)])
+def test_r0_where_incidence_is_not_linear_in_the_infected(power, R0):
+    found = steady(SIS.replace("beta*S*I", f"0.5*S*I^{power}"))
+    assert (found.R0, found.R0_formula) == (R0, None if R0 else 0)
+
+
+def test_r0_is_taken_where_nobody_has_recovered_or_died():
+    found = steady("""
+        time: discrete
+        compartments: S = 66e6; I = 100; R = 0; D = 0
+        flows: S -> I: S*(1 - exp(-1.2*I/(S + I + R))); I -> R: 0.495*I; I -> D: 0.005*I
+        infected: I
+    """)
+    assert found.R0_at["R"] == 0 and found.R0 == approx(2.4, rel=1e-12)
+
+
+def test_r0_counts_everyone_where_all_end_up_vaccinated():
+    found = steady("""
+        compartments: S = 0.49; V = 0.5; I = 0.01; R = 0
+        flows: S -> I: 0.5*S*I; V -> I: 0.15*V*I; S -> V: 0.01*S; I -> R: 0.1*I
+        infected: I
+    """)
+    assert (found.R0, found.R0_at["V"]) == approx((1.5, 1))
+
+
+def test_shares_that_add_up_to_one_leave_no_factor_in_r0():
+    found = steady(SIS.replace("0.1*I", "gamma*I") + "parameters: beta = 0.3; gamma = 0.1")
+    assert str(found.R0_formula) == "beta/gamma"

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import sympy
 
 from epidsl.model.model import Model
-from epidsl.model.parts import Bounds, Constraint, Control, Named, State, Switch, family_of
+from epidsl.model.parts import Bounds, Calibration, Constraint, Control, Named, State, Switch, family_of
 from epidsl.output.documents import Document, document
 from epidsl.output.expression_text import ExpressionPrinter
 from epidsl.output.families import Condenser, Parts, Statement
@@ -65,6 +65,7 @@ def _sections(model: Model) -> dict[str, list[Statement]]:
         "infected": [_plain(", ".join(_infected(model)))] if model.infected else [],
         **{header: [_plain(formula)] for header, formula in _aims(model)},
         "constraints": list(map(_constraint, model.constraints)),
+        "calibrate": list(map(_calibration, model.calibrations)),
         "regimes": [_about(regime, ":", *_settings(regime.settings)) for regime in model.regimes],
         "switches": list(map(_switch, model.switches)),
         "uncertain": [
@@ -114,6 +115,15 @@ def _constraint(constraint: Constraint) -> Statement:
     chance = () if constraint.probability is None else (" with probability ", constraint.probability)
     parts = (label, constraint.left, f" {constraint.relation} ", constraint.right, *chance, "")
     return Statement(constraint.label, parts)
+
+
+def _calibration(target: Calibration) -> Statement:
+    which = "".join(
+        f"{word} " for word in (target.agent, target.steady_state) if word not in ("planner", "any")
+    )
+    return _about(
+        target, ": ", target.left, " == ", target.right, f" in {which}steady state" if which else ""
+    )
 
 
 def _switch(switch: Switch) -> Statement:

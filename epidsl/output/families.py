@@ -69,6 +69,21 @@ def renamed(name: str, renaming: Renaming) -> str:
     return _BRACKETS.sub(lambda found: f"[{','.join(renaming.get(m, m) for m in found[1].split(','))}]", name)
 
 
+def abridged(names: Iterable[str]) -> list[str | int]:
+    """The names, each long family together and with a count in place of all but its ends."""
+    shown: list[str | int] = []
+    for members in by_family(names).values():
+        shown += [*members[:2], len(members) - 3, members[-1]] if len(members) > _LARGEST_IN_FULL else members
+    return shown
+
+
+def by_family(names: Iterable[str]) -> dict[str, list[str]]:
+    families: dict[str, list[str]] = {}
+    for name in names:
+        families.setdefault(family_of(name), []).append(name)
+    return families
+
+
 class Condenser:
     """`origins` maps each name that it makes, such as `S[a]`, to a member's name and how that was changed."""
 

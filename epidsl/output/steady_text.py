@@ -1,32 +1,73 @@
 """Steady states as the table that `steady` prints."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
 from typing import TYPE_CHECKING
 
 from epidsl.output.expression_text import expression_text
+from epidsl.output.families import abridged
 from epidsl.output.page import Page, number_text
 
 if TYPE_CHECKING:
     from epidsl.output.steady import SteadyState, SteadyStates
 
 _COLUMNS = 4
+_MOST_ROOTS = 12
+_MEMBER = r"\w+\[[^][]*\](?: = [-+.\de]+| min| max)?"
+_LIST_OF_MEMBERS = re.compile(rf"{_MEMBER}(?:, {_MEMBER})+")
+
+Row = Sequence[str]
 
 
-def steady_page(found: "SteadyStates", calibrated: Sequence[str] = ()) -> Page:
-    model, page = found.model, Page()
+class _Abridger:
+    """Leaves out the middle of each long family, in a table's rows and in the lists within its cells."""
+
+    def __init__(self, full: bool) -> None:
+        self._is_full, self.has_omitted = full, False
+
+    def __call__(self, rows: Iterable[Row]) -> list[Row]:
+        if self._is_full:
+            return list(rows)
+        shown: list[Row] = []
+        for is_member, run in groupby(rows, key=lambda row: row[0].endswith("]")):
+            found = list(run)
+            if is_member:
+                named = {row[0]: row for row in found}
+                found = [named.get(label, (label,)) for label in self._shortened(named)]
+            shown += [[_LIST_OF_MEMBERS.sub(self._list, cell) for cell in row] for row in found]
+        return shown
+
+    def _shortened(self, names: Iterable[str]) -> list[str]:
+        items = abridged(names)
+        self.has_omitted |= any(isinstance(item, int) for item in items)
+        return [f"({item} more)" if isinstance(item, int) else item for item in items]
+
+    def _list(self, found: re.Match[str]) -> str:
+        items = re.findall(_MEMBER, found[0])
+        named = {item[: item.index("]") + 1]: item for item in items}
+        if len(named) < len(items):
+            return found[0]
+        return ", ".join(named.get(label, label) for label in self._shortened(named))
+
+
+def steady_page(found: "SteadyStates", calibrated: Sequence[str] = (), full: bool = False) -> Page:
+    model, page, short = found.model, Page(), _Abridger(full)
     page.line(model.title or model.source.file, "bold")
-    page.table("", _overview(found))
-    page.table("Calibrated", [(name, number_text(found.parameters[name], 8)) for name in calibrated])
+    page.table("", short(_overview(found)))
+    page.table("Calibrated", short((name, number_text(found.parameters[name], 8)) for name in calibrated))
     for first in range(0, len(found), _COLUMNS):
         shown = found[first : first + _COLUMNS]
         numbers = [f"({first + i + 1})" for i in range(len(shown))]
-        page.table("Steady states", _side_by_side(found, shown), header=("", *numbers, ""))
+        page.table("Steady states", short(_side_by_side(found, shown)), header=("", *numbers, ""))
     for number, state in enumerate(found, 1):
-        page.table(f"Steady state ({number})", _details(found, state))
+        page.table(f"Steady state ({number})", short(_details(found, state, full)))
     notes = [*found.notes, found.search]
     if model.controls and len(found) > 1:
         notes.insert(0, "Welfare does not rank steady states: only paths from one start can. Use `solve`.")
-    page.table("Notes", [(note,) for note in notes])
+    page.table("Notes", short((note,) for note in notes))
+    if short.has_omitted:
+        page.line("Add --full to see every member.", "dim")
     return page
 
 
@@ -63,7 +104,7 @@ def _side_by_side(found: "SteadyStates", states: Sequence["SteadyState"]) -> Ite
         )
 
 
-def _details(found: "SteadyStates", state: "SteadyState") -> Iterator[tuple[str, str]]:
+def _details(found: "SteadyStates", state: "SteadyState", full: bool) -> Iterator[tuple[str, str]]:
     if state.continuum:
         yield "continuum", f"one point of many, along which {', '.join(state.continuum)} can vary"
     if state.binding:
@@ -75,6 +116,9 @@ def _details(found: "SteadyStates", state: "SteadyState") -> Iterator[tuple[str,
         for root in state.eigenvalues
         if root.imag >= 0
     ]
+    if len(roots) > _MOST_ROOTS and found.model.sets and not full:
+        kept = _MOST_ROOTS // 2 - 1
+        roots[kept:-kept] = [f"({len(roots) - 2 * kept} more)"]
     yield "eigenvalues", ", ".join(roots) or "none"
     for name, form in state.closed_forms.items():
         if not form.is_Number:

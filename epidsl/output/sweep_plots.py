@@ -15,11 +15,15 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from epidsl.language.faults import choices, did_you_mean
+from epidsl.model.parts import family_of
 from epidsl.numeric.system import Array
+from epidsl.output.families import by_family
 from epidsl.output.plots import COLOURS, DASHES, literal
+from epidsl.output.sweep_members import draw_members
 from epidsl.output.sweep_paths import QUANTILES, Band, bands_by_cell
 from epidsl.output.sweep_summary import point_label, telling_outputs
 from epidsl.output.timeline import is_flat, time_units
+from epidsl.studies.axes import Axis
 from epidsl.studies.points import Point
 from epidsl.studies.table import Entry, Table, main_axis, off_axis
 
@@ -72,6 +76,8 @@ class SweepPicture:
         numbers = [name for name in telling_outputs(self.table) if name != left_out]
         if names:
             known = [*self.table.outputs, *self._path_names]
+            families = by_family(known)
+            names = [member for name in names for member in families.get(name, [name])]
             for name in (name for name in names if name not in known):
                 hint = did_you_mean(str(name), known, choices("names", known))
                 raise KeyError(f"there is nothing named {name!r} to draw; {hint}")
@@ -79,14 +85,30 @@ class SweepPicture:
             paths = [name for name in names if name not in numbers]
         else:
             # Against an axis, the path of each free control shows what the numbers cannot.
-            moving = [control.name for control in self.model.controls if not control.constant]
+            moving = {family_of(control.name) for control in self.model.controls if not control.constant}
             wanted = moving if self.axis and not self.plan.is_sampled else None
-            paths = [n for n in self._path_names if n not in numbers and (wanted is None or n in wanted)]
-            paths = paths[: max(_MOST_PANELS - len(numbers), _MOST_PANELS // 2)]
+            paths = [n for n in self._path_names if n not in numbers]
+            paths = [n for n in paths if wanted is None or family_of(n) in wanted]
+            room = max(_MOST_PANELS - len(by_family(numbers)), _MOST_PANELS // 2)
+            paths = [name for members in [*by_family(paths).values()][:room] for name in members]
         draw_number = self._along_axis if self.axis else self._spread if self.plan.is_sampled else self._dots
-        panels = [partial(draw_number, name) for name in numbers]
-        drawn_paths = [partial(self._paths, name) for name in paths]
+        panels = [partial(self._panel, draw_number, members) for members in by_family(numbers).values()]
+        drawn_paths = [partial(self._panel, self._paths, members) for members in by_family(paths).values()]
         return [*panels, *drawn_paths] if self.axis else [*drawn_paths, *panels]
+
+    def _panel(self, draw: Callable[[str, Axes], None], members: Sequence[str], axes: Axes) -> None:
+        is_path = draw == self._paths
+        colours_are_free = len(self.series) == 1 and not (is_path and self.axis)
+        draw_members(axes, members, draw, colours_are_free)
+        label = literal(family_of(members[0]) if len(members) > 1 else members[0])
+        if is_path or self.axis:
+            axes.set_ylabel(label)
+            _fit_values(axes)
+        else:
+            axes.set_xlabel(label)
+        if self.axis and not is_path:
+            self._mark_failures(self.axis, axes)
+        self._title(axes, members[0])
 
     @cached_property
     def _bands(self) -> dict[Point, Band]:
@@ -94,7 +116,8 @@ class SweepPicture:
 
     @property
     def _path_names(self) -> list[str]:
-        return next((list(band.paths) for band in self._bands.values()), [])
+        """Of all points, which differ where a set's size is swept."""
+        return list(dict.fromkeys(name for band in self._bands.values() for name in band.paths))
 
     def _coloured(self, keys: Iterable[Point]) -> dict[Point, Any]:
         """A colour for each key, with its label in the legend. Too many to tell apart are shaded in order."""
@@ -135,17 +158,18 @@ class SweepPicture:
                 y = [next(iter(_solved_values(entries, name)), np.nan) for entries in at.values()]
                 size = 3.5 if len(x) <= _MOST_MARKERS else 1
                 axes.plot(x, y, color=colour, ls=self._dashes(colour), marker="o", markersize=size)
-        failed = {e.point.value(self.axis) for e in self.table.entries if e.row.status != "solved"}
+        if x[0] > 0 and x[-1] > 50 * x[0] and np.diff(x).max() > 5 * np.diff(x).min():
+            axes.set_xscale("log")
+        axes.set_xlabel(literal(self.axis.name))
+
+    def _mark_failures(self, axis: Axis, axes: Axes) -> None:
+        failed = {e.point.value(axis) for e in self.table.entries if e.row.status != "solved"}
         if failed:
             style: dict[str, Any] = {"color": "#CC0000", "marker": "x", "linestyle": ""}
             axes.plot(
                 [*failed], [0] * len(failed), transform=axes.get_xaxis_transform(), clip_on=False, **style
             )
             self._legend["not solved"] = Line2D([], [], **style)
-        if x[0] > 0 and x[-1] > 50 * x[0] and np.diff(x).max() > 5 * np.diff(x).min():
-            axes.set_xscale("log")
-        axes.set_xlabel(literal(self.axis.name))
-        self._label(axes, name)
 
     def _branches(self, axes: Axes, x: Array, line: list[list[Entry]], name: str, colour: Any) -> None:
         """A steady state reaches halfway to its neighbours on the branch, dashed if it is unstable."""
@@ -191,6 +215,8 @@ class SweepPicture:
         else:
             colours = self._coloured(cells)
         for cell, band in self._bands.items():
+            if name not in band.paths:
+                continue
             self._band(axes, band.t, band.paths[name], colours[cell], len(cells) > len(COLOURS))
             if self.axis and len(self.series) > 1:
                 rank = sorted(self.axis.values).index(cell.value(self.axis))
@@ -198,7 +224,6 @@ class SweepPicture:
         units = time_units(self.model)
         axes.set_xlabel(literal(f"time ({units})" if units else "time"))
         axes.margins(x=0)
-        self._label(axes, name)
 
     def _spread(self, name: str, axes: Axes) -> None:
         values = _solved_values(self.table.entries, name)
@@ -207,10 +232,8 @@ class SweepPicture:
         bins = np.histogram_bin_edges(values[:1] if is_single else values, count | 1).tolist()
         for key, colour in self._coloured(self.series).items():
             axes.hist(_solved_values(self.series[key], name), bins, color=colour, alpha=0.6)
-        axes.set_xlabel(literal(name))
         axes.set_ylabel("steady states" if self.is_steady else "samples")
         axes.locator_params(axis="x", nbins=5)
-        self._title(axes, name)
 
     def _dots(self, name: str, axes: Axes) -> None:
         for place, (key, colour) in enumerate(self._coloured(self.series).items()):
@@ -224,23 +247,20 @@ class SweepPicture:
         labels = [literal(point_label(self.table, key)) for key in self.series]
         axes.set_yticks(range(len(labels)), labels, fontsize="small")
         axes.set_ylim(len(labels) - 0.5, -0.5)
-        axes.set_xlabel(literal(name))
         axes.locator_params(axis="x", nbins=4)
-        self._title(axes, name)
-
-    def _label(self, axes: Axes, name: str) -> None:
-        axes.set_ylabel(literal(name))
-        limits = np.array(axes.dataLim.intervaly)
-        if np.isfinite(limits).all() and limits[0] and is_flat(limits):
-            axes.set_ylim(*sorted((0, 2 * limits[0])))  # or rounding error would fill the panel
-        axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-4, 6))
-        self._title(axes, name)
 
     def _title(self, axes: Axes, name: str) -> None:
         model = self.model
         parts = (*model.reports, *model.controls, *model.states, *model.definitions)
         description = next((part.description for part in parts if part.name == name), "")
         axes.set_title(literal(textwrap.fill(description, 40, max_lines=2)), fontsize="medium")
+
+
+def _fit_values(axes: Axes) -> None:
+    limits = np.array(axes.dataLim.intervaly)
+    if np.isfinite(limits).all() and limits[0] and is_flat(limits):
+        axes.set_ylim(*sorted((0, 2 * limits[0])))  # or rounding error would fill the panel
+    axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-4, 6))
 
 
 def _solved_values(entries: Iterable[Entry], name: str) -> Array:

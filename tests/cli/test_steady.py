@@ -29,3 +29,11 @@ def test_csv_and_a_finite_horizon(command):
 def test_private_agents_need_an_externality(command):
     answer = command("steady", "waning", "--agent", "private")
     assert answer.status == 2 and "no externality" in answer.err
+
+
+def test_a_long_family_is_shown_by_its_ends_unless_full(command):
+    Path("many.epi").write_text("sets: kind = 1..9\nstates: x[kind] = 1\ndynamics: x[k]' = k^2 - x[k]")
+    short, full = (command("steady", "many.epi", *flag).out for flag in ([], ["--full"]))
+    assert ["x[9]", "81"] in map(str.split, short.splitlines()) and "(6 more)" in short
+    assert "x[5]" not in short and "--full" in short
+    assert ["x[5]", "25"] in map(str.split, full.splitlines()) and "more)" not in full

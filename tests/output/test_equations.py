@@ -49,3 +49,8 @@ def test_the_listing_is_itself_a_model_with_the_same_laws():
     assert again.laws == model.laws
     assert again.parameter_values == pytest.approx(model.parameter_values)
     assert [c.excess for c in again.constraints] == [c.excess for c in model.constraints]
+
+
+@pytest.mark.parametrize("target", ["cap: I == 0.02", "cap: I == 0.02 in private endemic steady state"])
+def test_the_listing_has_the_calibration(target):
+    assert f"calibrate: {target}" in equations_text(epidsl.parse(f"{MODEL}calibrate: {target}")).splitlines()

@@ -88,3 +88,19 @@ def test_samples_have_bands_and_statistics(tmp_path):
 )
 def test_other_kinds_of_picture(arguments, labels, tmp_path):
     assert [axes.get_ylabel() for axes in swept(**arguments).plot(tmp_path / "any.svg").axes] == labels
+
+
+def test_a_family_shares_a_panel_even_where_its_size_is_swept():
+    model = epidsl.parse("""
+        sets: kind = 1..n
+        parameters: n = 2
+        states: x[k in kind] = k
+        dynamics: x[k]' = -x[k]
+        horizon: 1
+        reports: start[k in kind] = initial(x[k])
+    """)
+    numbers, paths = epidsl.sweep(model, {"n": [3, 1]}, workers=1).plot(names=["start", "x"]).axes
+    assert (numbers.get_ylabel(), paths.get_ylabel()) == ("start", "x")
+    assert [line.get_ydata()[-1] for line in numbers.lines] == pytest.approx([1, 2, 3])
+    assert len({line.get_color() for line in numbers.lines}) == 3
+    assert sorted(line.get_ydata()[0] for line in paths.lines) == pytest.approx([1, 1, 2, 3], rel=1e-3)

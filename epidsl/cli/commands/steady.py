@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 def add_arguments(parser: ArgumentParser) -> None:
     add_model_options(parser)
     parser.add_argument("--csv", metavar="FILE", help="write a row for each steady state")
+    parser.add_argument("--full", action="store_true", help="print every member of a large group")
 
 
 def run(options: Namespace) -> Reply:
@@ -28,6 +29,6 @@ def run(options: Namespace) -> Reply:
     def text() -> "Page":
         from epidsl.output.steady_text import steady_page
 
-        return steady_page(found, [target.name for target in model.calibrations])
+        return steady_page(found, [target.name for target in model.calibrations], options.full)
 
     return Reply(data=found.to_dict, text=text, diagnostics=found.model.warnings)

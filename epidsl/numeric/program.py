@@ -39,14 +39,13 @@ _IPOPT = {
     "mumps_pivot_order": 6,
     "mumps_mem_percent": 100,
 }
-_COLD = {"mu_init": 1e-1, "max_iter": 400}
+_COLD = {"mu_init": 1e-1}
 _WARM = {
     "mu_init": 1e-4,
     "barrier_tol_factor": 1e3,
     "bound_push": 1e-5,
     "bound_frac": 1e-5,
     "compl_inf_tol": 1e-11,
-    "max_iter": 250,
 }
 
 
@@ -187,12 +186,17 @@ class Program:
         self._blocks.append(Block(kernel, count, settings))
         return self._blocks[-1]
 
-    def solve(self, warm: bool) -> Answer:
+    def solve(self, warm: bool, patience: float = np.inf) -> Answer:
         scale, row_scale = self._variables[1], self._rows[0]
         guess, lower, upper = self._variables[[0, 2, 3]] / scale
         imposed = np.flatnonzero(np.isfinite(self._rows[1:]).any(axis=0))
         row_lower, row_upper = (self._rows[1:] / row_scale)[:, imposed]
-        solver, evaluate = self._solver({**_IPOPT, **(_WARM if warm else _COLD)}, imposed)
+        options = {
+            **_IPOPT,
+            **(_WARM if warm else _COLD),
+            "max_iter": int(min(patience, 250 if warm else 400)),
+        }
+        solver, evaluate = self._solver(options, imposed)
         with quiet_native_code():
             found = solver(x0=guess, lbx=lower, ubx=upper, lbg=row_lower, ubg=row_upper)
         w, bound_multipliers = (np.array(found[key].nonzeros()) for key in ("x", "lam_x"))

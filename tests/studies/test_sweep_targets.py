@@ -16,8 +16,7 @@ import epidsl
     ],
 )
 def test_least_constant_lockdown(settings, name, lockdowns):
-    # tol bounds the error in the objective, and output moves about a quarter as much as the lockdown does.
-    found = epidsl.sweep(epidsl.load("capacity").set(settings), {name: lockdowns}, tol=1e-6, workers=1)
+    found = epidsl.sweep(epidsl.load("capacity").set(settings), {name: lockdowns}, workers=1)
     assert found.status == "solved"
     assert found["l"] == pytest.approx(list(lockdowns.values()), abs=1e-5)
     if name == "K":

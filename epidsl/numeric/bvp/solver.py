@@ -67,7 +67,9 @@ def _planners_paths(search: Search, refiner: Refiner) -> tuple[Verified, list[Ca
         best = search.refiner.horizon_settled(best, ROUGH / 10)[0]
     if reason := obstacles.on_the_path(setup, best):
         return reason
-    roots = [refiner.solve(optimum.on(optimum.mesh)) for optimum in (best, *optima[1:])]
+    starts = best, *optima[1:]
+    roots = [refiner.solve(start.on(start.mesh), retry=start is best) for start in starts]
+    search.unresolved += [start for start, root in zip(starts, roots, strict=True) if not root.converged]
     if not roots[0].converged:
         return obstacles.obstacle(setup, "Newton's method found no root near the direct solution")
     search.refiner = refiner

@@ -36,7 +36,7 @@ class Duals:
     quantities: Mapping[str, float]  # the weight of each, by its symbol
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Guess:
     start: str
     mesh: Mesh
@@ -67,7 +67,7 @@ class Guess:
         return Guess(self.start, self.mesh, path, self.quantities, self.smoothing / _SHARPENING, self.tail)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Candidate(Guess):
     """`cost` is the minimised objective, tail included. Errors in it count relative to `size`."""
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -51,7 +52,7 @@ class Refiner:
         self._most_effort: float = _MOST_EFFORT
         self._advice = "drop --intervals so that the mesh can adapt" if self.mesh_is_fixed else _ADVICE
         self._last_shadows: Shadows | None = None
-        self._last_errors: tuple[Candidate, MeshErrors] | None = None
+        self._errors = WeakKeyDictionary[Candidate, MeshErrors]()
 
     def shadows(self, candidate: Candidate) -> Shadows:
         if self._last_shadows is None or self._last_shadows.candidate is not candidate:
@@ -60,7 +61,9 @@ class Refiner:
 
     def solve(self, guess: Guess, warm: bool = True, retry: bool = True) -> Candidate:
         self.progress(f"from {guess.start}: {guess.mesh.count} intervals up to t = {guess.path.end:.4g}")
-        candidate = self.setup.solve(guess, warm)
+        candidate = self.setup.solve(
+            guess, warm, max(60, (self._most_effort - self._effort) / guess.mesh.count + 1)
+        )
         self.iterations += candidate.iterations
         self._effort += candidate.iterations * guess.mesh.count
         if candidate.converged or self.exhausted or not retry:
@@ -107,9 +110,9 @@ class Refiner:
         return candidate
 
     def errors(self, candidate: Candidate) -> MeshErrors:
-        if self._last_errors is None or self._last_errors[0] is not candidate:
-            self._last_errors = candidate, mesh_errors(self.setup, candidate)
-        return self._last_errors[1]
+        if candidate not in self._errors:
+            self._errors[candidate] = mesh_errors(self.setup, candidate)
+        return self._errors[candidate]
 
     def _pieces(self, candidate: Candidate, tol: float, polish: bool) -> Index:
         mesh = candidate.mesh
@@ -191,12 +194,12 @@ class Refiner:
             answer = finer if finer.converged and not self.mesh_is_fixed else candidate
             mesh_check = Check("halving the mesh no longer moves the objective", error, tol, advice)
             verified = Verified(answer, self._evidence(answer, mesh_check), shorter)
-            if (
-                verified.passed
-                or self.exhausted
-                or answer is candidate
-                or answer.mesh.count > _MOST_INTERVALS
-            ):
+            if verified.checks["constraints"].error > tol / 2:
+                # Where a path just touches a limit, a finer mesh can straddle the point that the last one hit.
+                answer = self.adapted(answer, tol / 4)
+                verified = Verified(answer, self._evidence(answer, mesh_check), shorter)
+            is_last = self.exhausted or self.mesh_is_fixed or not finer.converged
+            if verified.passed or is_last or answer.mesh.count > _MOST_INTERVALS:
                 break
             candidate = self.adapted(answer, tol / 4 ** (attempt + 1))
         return replace(verified, checks=verified.checks | checks)

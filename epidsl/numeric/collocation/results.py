@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from epidsl.model.diagnostics import Diagnostic
 from epidsl.model.model import Model
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.continuation import runs_of
@@ -46,7 +47,7 @@ def outcome_of(model: Model, search: Search, best: Verified, rivals: list[Candid
         checks=best.checks,
         other_optima=tuple(Rival(sign * rival.cost, rival.start) for rival in rivals),
         reason=reason,
-        warnings=(*refiner.setup.conditions.gaps, *reports.warnings),
+        warnings=(*refiner.setup.conditions.gaps, *_doubts(search, candidate), *reports.warnings),
         details={
             "intervals": candidate.mesh.count,
             "horizon": candidate.path.end,
@@ -64,3 +65,17 @@ def _as_start(search: Search, optimum: Candidate) -> Trajectory:
     """Cut back to the first horizon, so that a chain of neighbours does not lengthen it again and again."""
     run = optimum.path.trajectory()
     return run.until(min(run.end, search.starts.end)) if search.problem.infinite else run
+
+
+def _doubts(search: Search, best: Candidate) -> list[Diagnostic]:
+    return [
+        Diagnostic(
+            f"a policy reached from {other.start} seemed to give {search.problem.sign * other.cost:.7g}, "
+            "which is better, but it could not be resolved",
+            search.problem.model.source,
+            "it may oscillate ever faster, or be an artefact of the mesh",
+            "warning",
+        )
+        for other in sorted(search.unresolved, key=lambda other: other.cost)[:1]
+        if other.cost < best.cost - 5 * search.tol * best.size
+    ]

@@ -49,7 +49,7 @@ class Hint:
 
 
 class Search:
-    """After `run`, `failures` holds the attempts that did not converge."""
+    """After `run`, `failures` holds the starts that did not converge, and `unresolved` the optima given up on."""
 
     def __init__(
         self, probe: Probe, tol: float, intervals: int | None, progress: Progress, plain: bool = False
@@ -64,6 +64,7 @@ class Search:
         self.setup = DirectSetup(self.problem, self.coordinates, kernels, scaling, values_tail=not plain)
         self.refiner = Refiner(self.setup, self.starts, tol, progress)
         self.failures: list[Candidate] = []
+        self.unresolved: list[Candidate] = []
 
     def guess_from(self, hint: Hint) -> Guess:
         """On the hint's own mesh, thinned if it is fine, and carried on to the horizon if it stops short."""
@@ -95,17 +96,11 @@ class Search:
         best, rivals = self.refiner.verified(optima[0]), []
         for rough in optima[1:]:
             is_outdone = best.passed and self._is_outdone(rough, [best.candidate])
-            with self.refiner.within(_RIVAL_EFFORT * (1 if is_outdone else 3)):
+            with self.refiner.within(_RIVAL_EFFORT * (1 if is_outdone else 2)):
                 rival = self._confirmed(rough, best.candidate)
-            if rival is not None and (
-                rival.cost < best.candidate.cost - self.tol * rival.size or not best.passed
-            ):
-                other = self.refiner.verified(rival)
-                close = other.candidate.distance(best.candidate) <= ROUGH
-                if (other.passed > best.passed) if close else (other.candidate.cost < best.candidate.cost):
-                    best, other = other, best
-                rival = other.candidate if other.passed else None
-            if rival is not None:
+            if rival is not None and (not best.passed or self._surely_beats(rival, best.candidate)):
+                best, rival = self._contest(best, rival)
+            if rival is not None and rival.cost > best.candidate.cost:
                 rivals.append(rival)
         distinct = [best.candidate]
         for rival in sorted(rivals, key=lambda candidate: candidate.cost):
@@ -116,27 +111,60 @@ class Search:
                 distinct.append(rival)
         return best, distinct[1:]
 
+    def _contest(self, best: Verified, rival: Candidate) -> tuple[Verified, Candidate | None]:
+        """The winner, and the loser if it is sound. In a near tie, passing the checks counts for more."""
+        is_tie = rival.distance(best.candidate) <= ROUGH
+        with self.refiner.within(2 * _RIVAL_EFFORT if is_tie and best.passed else np.inf):
+            other = self.refiner.verified(rival)
+        if other.candidate.distance(best.candidate) <= ROUGH and other.passed != best.passed:
+            wins = other.passed
+        else:
+            wins = other.candidate.cost < best.candidate.cost
+        best, other = (other, best) if wins else (best, other)
+        if not other.passed:
+            self.unresolved.append(other.candidate)
+        return best, other.candidate if other.passed else None
+
     @property
     def ran_away(self) -> bool:
         return any(failure.verdict == "diverging" for failure in self.failures)
 
     def rough_optima(self, guesses: Sequence[Guess], known: Sequence[Candidate] = ()) -> list[Candidate]:
         """The distinct optima that the guesses lead to, roughly resolved, best first."""
+        tried: list[Candidate] = []
+        for guess in guesses:
+            candidate = self.refiner.solve(guess, warm=False, retry=not tried)
+            if not candidate.converged:
+                self.failures.append(candidate)
+            elif not any(candidate.distance(other) < 1e-7 for other in tried):
+                tried.append(candidate)
         seen, optima = list(known), list(known)
-        tried = [self.refiner.solve(guess, warm=False) for guess in guesses]
-        self.failures += [candidate for candidate in tried if not candidate.converged]
-        for candidate in sorted((c for c in tried if c.converged), key=lambda c: c.cost):
-            if any(self._same(candidate, other, 1e-5) for other in seen):
-                continue
-            seen.append(candidate)
-            with self.refiner.within(_RIVAL_EFFORT / 4 if self._is_outdone(candidate, optima) else np.inf):
-                candidate = self.refiner.adapted(self.refiner.reordered(candidate), ROUGH)
-            twin = next((i for i, other in enumerate(optima) if self._same(candidate, other, ROUGH)), None)
-            if twin is None:
-                optima.append(candidate)
-            elif twin >= len(known) and candidate.mesh.count < optima[twin].mesh.count:
-                optima[twin] = candidate  # one that needed more refining has probably exploited the mesh
-        return sorted(optima, key=lambda candidate: candidate.cost)
+        for candidate in sorted(tried, key=self._cautious_cost):
+            if not any(self._same(candidate, other, 1e-4) for other in seen):
+                seen.append(candidate)
+                with self.refiner.within(
+                    _RIVAL_EFFORT / 4 if self._is_outdone(candidate, optima) else np.inf
+                ):
+                    optima.append(self.refiner.adapted(self.refiner.reordered(candidate), ROUGH))
+        optima.sort(key=self._cautious_cost)
+        # Of those that are too close to rank yet, the one on the smallest mesh is the likeliest to verify.
+        tied = [candidate for candidate in optima if candidate.distance(optima[0]) <= ROUGH]
+        distinct: list[Candidate] = []
+        for candidate in (*sorted(tied, key=lambda c: c.mesh.count), *(c for c in optima if c not in tied)):
+            no_worse = [
+                other for other in distinct if other.cost <= candidate.cost + 5 * self.tol * other.size
+            ]
+            if not any(self._same(candidate, other, ROUGH) for other in no_worse):
+                distinct.append(candidate)
+        return distinct
+
+    def _cautious_cost(self, candidate: Candidate) -> float:
+        """A policy that exploits the errors of a coarse mesh looks better than it is."""
+        error = min(self.refiner.errors(candidate).objective.sum(), 0.1)
+        return candidate.cost + 2 * error * candidate.size
+
+    def _surely_beats(self, rival: Candidate, best: Candidate) -> bool:
+        return self._cautious_cost(rival) < best.cost - self.tol * best.size
 
     @staticmethod
     def _is_outdone(candidate: Candidate, others: Sequence[Candidate]) -> bool:
@@ -174,7 +202,8 @@ class Search:
             rival = self.refiner.sharpened(rival, 10 * self.tol)[0]
         # A free end may drift off to where discounting has flattened everything.
         is_adrift = self.problem.end is not None and rival.path.trajectory().final_discount() < 1e-6
-        if rival.cost > best.cost and (is_adrift or not self._is_resolved(rival)):
+        if not self._surely_beats(rival, best) and (is_adrift or not self._is_resolved(rival)):
+            self.unresolved.append(rival)
             return None
         for _ in range(3 if self.problem.infinite else 0):
             if self._same(rival, best, 20 * self.tol):

@@ -32,8 +32,8 @@ class Setup:
     method: ClassVar[str]
     quadrature: ClassVar[tuple[tuple[float, ...], Array]] = radau.POINTS, radau.WEIGHTS
 
-    def solve(self, guess: Guess, warm: bool) -> Candidate:
-        """`warm` if the guess is close to a solution."""
+    def solve(self, guess: Guess, warm: bool, patience: float) -> Candidate:
+        """`warm` if the guess is close to a solution. `patience` is the most iterations worth spending."""
         raise NotImplementedError
 
     @property

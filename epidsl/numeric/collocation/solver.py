@@ -107,7 +107,7 @@ def _finished(model: Model, search: Search, optima: list[Candidate]) -> Iterator
             yield outcome_of(model, sided, *found)
         else:
             others.append(optimum)
-    if found := search.finish(sorted(others, key=lambda optimum: optimum.cost)):
+    if found := search.finish(others):
         yield outcome_of(model, search, *found)
 
 

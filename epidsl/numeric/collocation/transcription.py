@@ -30,9 +30,9 @@ class DirectSetup(Setup):
     def rounds_kinks(self) -> bool:
         return bool(self.kernels.smoothing.sizes)
 
-    def solve(self, guess: Guess, warm: bool) -> Candidate:
+    def solve(self, guess: Guess, warm: bool, patience: float) -> Candidate:
         transcription = Transcription(self, guess, warm)
-        return transcription.read(transcription.program.solve(warm))
+        return transcription.read(transcription.program.solve(warm, patience))
 
 
 def row_sizes(problem: Problem, points: Points) -> Array:

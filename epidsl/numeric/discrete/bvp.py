@@ -16,13 +16,24 @@ from epidsl.numeric.newton import find_root, find_root_by_blending, follow
 _WIDEST_SLACK, _NARROWEST_SLACK = 1e-1, 1e-12
 _MOST_SWEEPS = 50
 _PATIENCE = 600_000  # unknowns, summed over the solves that failed
+_MOST_FAILURES_IF_LINEAR = 30  # since the last solution over the whole horizon
 
 
 class BoundaryValue:
     def __init__(self, direct: Direct) -> None:
         self.direct, self.starts, self.problem = direct, direct.starts, direct.problem
         self.stages = Stages(self.starts)
-        self._wasted = 0.0
+        self._wasted, self._failures = 0.0, 0
+
+    @property
+    def _has_given_up(self) -> bool:
+        """Agents with a linear cost may be indifferent for long, and no new start cures that."""
+        is_prone = self.problem.agent == "private" and bool(self.problem.linear_controls)
+        return is_prone and self._failures > _MOST_FAILURES_IF_LINEAR
+
+    @property
+    def _is_out_of_patience(self) -> bool:
+        return self._wasted > _PATIENCE or self._has_given_up
 
     def solutions(self, end: int, tail: Tail | None) -> list[Path]:
         """The distinct solutions from cold starts, best first, or else one from continuation."""
@@ -45,12 +56,16 @@ class BoundaryValue:
         return [warm] if warm else []
 
     def solve(self, guess: Path, slack: float = 0.0, most_jacobians: int = 30) -> Path | None:
-        if self._wasted > _PATIENCE:
+        if self._is_out_of_patience:
             return None
         self.direct.progress(f"solving the conditions of {guess.end} periods, from {guess.name}")
         stacked = Stacked(self.stages, guess, slack)
         found = self._read(stacked, find_root(stacked, stacked.start, most_jacobians))
         self._wasted += 0 if found else max(len(stacked.start), _PATIENCE / 60)
+        if found is None:
+            self._failures += 1
+        elif slack == 0 and found.end >= self.problem.first_end:
+            self._failures = 0
         return found
 
     def solve_patiently(self, guess: Path) -> Path | None:
@@ -120,7 +135,7 @@ class BoundaryValue:
             yield self.solve(far) or self._by_sweeping(far)
         yield from map(self._by_tightening, guesses[:2])
         yield self._by_sweeping(guesses[0])
-        for optimum in self.direct.optima(end, tail):
+        for optimum in () if self._has_given_up else self.direct.optima(end, tail):
             self._wasted = 0.0
             named = replace(optimum, name="the planner's optimum")
             yield self.solve_patiently(named) or self._by_blending(named)
@@ -152,7 +167,7 @@ class BoundaryValue:
         probe, path, share, last = self.problem.probe, guess, 0.3, np.zeros_like(guess.controls)
         simulated, sizes = probe.stays_positive[:, None], probe.control_size[:, None]
         lower, upper = (bound[:, None] for bound in probe.control_bounds)
-        if not simulated.any() or self.stages.constants:
+        if not simulated.any() or self.stages.constants or self._has_given_up:
             return None
         self.direct.progress(f"sweeping {guess.end} periods, from {guess.name}")
         for sweep in range(1, _MOST_SWEEPS + 1):
@@ -186,7 +201,7 @@ class BoundaryValue:
         return follow(solve_at, short, 16)
 
     def _by_blending(self, guess: Path) -> Path | None:
-        if self._wasted > _PATIENCE:
+        if self._is_out_of_patience:
             return None
         self.direct.progress(f"blending the conditions of {guess.end} periods, from {guess.name}")
         stacked = Stacked(self.stages, guess, 1e-6)

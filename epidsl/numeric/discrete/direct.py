@@ -60,8 +60,19 @@ class Direct:
             answer = transcription.program.solve(warm=is_warm)
             if answer.verdict != "converged":
                 break
-            found = transcription.read(answer)
+            found = self._with_idle_controls(transcription.read(answer))
         return found and self._with_faint_shadows(found)
+
+    def _with_idle_controls(self, path: Path) -> Path:
+        """What an empty compartment does is of no account, and drifts. It is given its next real choice."""
+        problem, controls = self.problem, path.controls.copy()
+        factors = problem.derived.evaluate(
+            [condition.factor for condition in problem.conditions.controls], path.points(problem.system)
+        )
+        for row, factor in zip(controls, factors, strict=True):
+            if len(real := np.flatnonzero(factor)):
+                row[: real[0]] = row[real[0]]
+        return replace(path, controls=controls)
 
     def _with_faint_shadows(self, path: Path) -> Path:
         """The multipliers do not show the shadow value of a stock that has all but vanished."""

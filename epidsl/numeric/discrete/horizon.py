@@ -8,11 +8,13 @@ import numpy as np
 
 from epidsl.numeric.discrete.direct import Direct
 from epidsl.numeric.discrete.path import Path
+from epidsl.numeric.discrete.problem import Problem
 from epidsl.numeric.discrete.starts import Starts
 
 MOST_OF_THE_WEIGHT = 0.25  # the discount by which three quarters of the objective's weight have passed
 _AGREEMENT = 1e-4
 _LONG = 1500
+_REMOTE = 1e9
 _LATEST_FREE_END = 4000
 
 
@@ -54,12 +56,27 @@ def settled(
 def _diverges(starts: Starts, short: Path, long: Path, changes: list[float]) -> bool:
     """Not before discounting bites, nor if the objective worsens though some policy keeps it finite."""
     problem = starts.problem
-    if problem.probe.discount_rate > 0 and long.points(problem.system).discount[-1] > 1e-2:
+    if _is_still_to_fade(problem, long):
         return False
     explodes = abs(long.objective) > 100 * max(abs(short.objective), starts.stake)
     if not (explodes or _keeps_growing(changes, 3)):
         return False
     return problem.sign * changes[-1] > 0 or not starts.has_finite_policy(long.end)
+
+
+def _is_still_to_fade(problem: Problem, path: Path) -> bool:
+    """By discounting that has not stopped, or by the date alone, as in a payoff of `0.999^t*u`."""
+    points, period = path.points(problem.system), 2 * path.end // 3  # clear of end effects
+    exprs, held = (
+        [problem.model.discount_factor, problem.payoff],
+        (path.states[:, period], path.controls[:, period]),
+    )
+    (factor, payoff), (_, remote) = (
+        problem.probe.values(exprs, *held, t)[:, 0] for t in (float(period), _REMOTE)
+    )
+    if factor < 1 - 1 / _REMOTE and points.discount[-1] > 1e-2:
+        return True
+    return bool(_REMOTE * abs(remote) < 1e-2 * period * abs(payoff))
 
 
 def _next_end(starts: Starts, end: int) -> int:

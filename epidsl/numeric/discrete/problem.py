@@ -9,7 +9,7 @@ import sympy
 from epidsl.model.diagnostics import refusal
 from epidsl.model.expressions import Discounted, Functional
 from epidsl.model.model import Agent, Model
-from epidsl.model.parts import Constraint, Horizon
+from epidsl.model.parts import Constraint, Control, Horizon
 from epidsl.numeric.constraints import constraint_size, size_on
 from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.probing import DiscreteProbe
@@ -165,6 +165,11 @@ class Problem:
             return Reporter(path.run(self.system)).objective()
         except NoValue:
             return np.nan
+
+    @cached_property
+    def linear_controls(self) -> list[Control]:
+        """Those chosen anew in each period that enter linearly."""
+        return [c.control for c in self.conditions.controls if c.is_linear and not c.control.constant]
 
     @property
     def unknowns_per_period(self) -> int:

@@ -19,6 +19,7 @@ from epidsl.numeric.reports import evaluate_reports
 from epidsl.numeric.system import Array
 
 _LARGE = 20_000  # unknowns of a direct transcription
+_TOO_LARGE = 100_000
 
 
 @np.errstate(all="ignore")
@@ -55,15 +56,22 @@ def _methods(problem: Problem, asked: str) -> tuple[list[str], str]:
         return ["bvp"], "an equilibrium is found from its conditions"
     if asked == "bvp" and obstacle:
         raise refusal(f"method bvp does not apply: {obstacle[0]}", obstacle[1], "use --method collocation")
-    if asked != "auto":
-        return [asked], ""
     if obstacle:
-        return ["collocation"], obstacle[0]
+        return ["collocation"], obstacle[0] if asked == "auto" else ""
     rate, periods = problem.probe.discount_rate, problem.first_end
     if problem.infinite and rate > 0:
         periods = max(periods, round(-np.log(MOST_OF_THE_WEIGHT) / np.log1p(rate)))
-    if periods * problem.unknowns_per_period > _LARGE:
-        return ["bvp", "collocation"], f"about {periods} periods matter, which banded algebra solves faster"
+    unknowns = periods * problem.unknowns_per_period
+    # An epidemic alone may be over long before discounting bites. Capital keeps every period in play.
+    is_too_large = unknowns > _TOO_LARGE and problem.infinite and problem.probe.can_grow_steadily.any()
+    if asked == "collocation" and is_too_large:
+        message = f"too large for collocation: about {periods} periods matter, with {unknowns} unknowns"
+        raise refusal(message, model.source, "use --method bvp, or give a finite horizon")
+    if asked != "auto":
+        return [asked], ""
+    if unknowns > _LARGE:
+        methods = ["bvp"] if is_too_large else ["bvp", "collocation"]
+        return methods, f"about {periods} periods matter, which banded algebra solves faster"
     return ["collocation", "bvp"], "the problem is small enough to optimise directly from several starts"
 
 
@@ -134,6 +142,13 @@ class _Solver:
         if method == "collocation":
             return Diagnostic("the optimiser converged from none of its starts", self.model.source, hint)
         message = "Newton's method found no solution of the conditions, from cold starts or by continuation"
+        if self.problem.agent == "private" and self.problem.linear_controls:
+            control = self.problem.linear_controls[0]
+            message = (
+                f"no equilibrium was found: {control.name} enters linearly, so agents who are nearly "
+                "indifferent may swing it between its bounds from one period to the next"
+            )
+            return Diagnostic(message, control.source, f"add a small cost in {control.name}^2")
         other = "use --method collocation, or " if self.problem.agent == "planner" else ""
         return Diagnostic(message, self.model.source, other + hint)
 

@@ -12,8 +12,8 @@ from epidsl.model.parts import Switch
 from epidsl.numeric.grid.formulas import Formulas
 from epidsl.numeric.grid.mesh import Mesh
 from epidsl.numeric.grid.problem import Problem, Regime
-from epidsl.numeric.grid.vectorised import Vectorised
 from epidsl.numeric.system import Array, column
+from epidsl.numeric.vectorised import Vectorised
 
 Rows = Sequence[Array] | Array
 

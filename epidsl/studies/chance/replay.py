@@ -15,8 +15,8 @@ from epidsl.model.expressions import TIME, Functional, If, symbol
 from epidsl.numeric.lowering import Lowering
 from epidsl.numeric.outcome import Outcome
 from epidsl.numeric.system import Array, column
+from epidsl.numeric.vectorised import Vectorised
 from epidsl.studies.chance.dependence import Dependence
-from epidsl.studies.chance.vectorised import elementwise
 from epidsl.studies.sampling import drawn_values
 
 _NUMBERS_AT_ONCE = 8_000_000
@@ -78,15 +78,13 @@ class Replay:
     def _series(self, expr: sympy.Basic, numbers: Mapping[str, Array], steps: int | None = None) -> Array:
         """`expr` at each time. `numbers` are the uncertain parameters, and what was measured before."""
         given = list(numbers.values())
-        start, step = (
-            elementwise(function, len(given[0])) for function in self._functions(expr, list(numbers))
-        )
-        series, states = np.empty((steps or len(self.t), len(given[0]))), start(given)
+        start, step = self._functions(expr, list(numbers))
+        series, states = np.empty((steps or len(self.t), len(given[0]))), start(*given)
         for row, timing in zip(series, self._schedule, strict=False):
-            row[:], *states = step([*states, *given, *timing])
+            row[:], *states = step(*states, *given, *timing)
         return series
 
-    def _functions(self, expr: sympy.Basic, names: list[str]) -> tuple[ca.Function, ca.Function]:
+    def _functions(self, expr: sympy.Basic, names: list[str]) -> tuple[Vectorised, Vectorised]:
         """One that gives the initial states, and one that gives `expr` and takes the states a step on."""
         model = self.model
         x, given = ca.SX.sym("x", len(self._states)), ca.SX.sym("given", len(names))
@@ -114,8 +112,8 @@ class Replay:
             after = x + length / 6 * (first + 2 * second + 2 * third + laws(x + length * third, 2))
         initial = column([Lowering(model, constants)(value) for value, _ in self._states.values()])
         inputs = ca.vertcat(x, given, time, length, ca.vec(controls))
-        step = ca.Function("step", [inputs], [column([lowering(x, 0)(expr), after])], {"cse": True})
-        return ca.Function("start", [given], [initial]), step
+        step = Vectorised(ca.vertsplit(inputs), [lowering(x, 0)(expr), *ca.vertsplit(after)])
+        return Vectorised(ca.vertsplit(given), ca.vertsplit(initial)), step
 
     def _is_chosen(self, expr: sympy.Basic) -> bool:
         """Whether `expr` has no value at the end of a discrete run, where nothing is chosen."""

@@ -1,8 +1,10 @@
 """CasADi expressions run as numpy operations on whole arrays.
 
-Inputs broadcast, so what depends on the state alone is computed once for all candidate controls.
+CasADi interprets every instruction once for each element, and numpy is several times faster on thousands of
+them. Inputs broadcast, so what is the same in many elements is computed once.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -69,11 +71,12 @@ class Vectorised:
         self._loops: dict[int, tuple[Any, Callable[[], None]]] = {}
 
     def __call__(self, *inputs: Array | float) -> list[Array]:
-        together = np.broadcast(*inputs)
-        if not self._count or not together.size:
-            return [np.zeros(together.shape)] * self._count
-        if together.size <= _FEW or not self._is_known:
-            return self._in_casadi(inputs, together.shape, together.size)
+        shape = np.broadcast_shapes(*set(map(np.shape, inputs)))
+        size = math.prod(shape)
+        if not self._count or not size:
+            return [np.zeros(shape)] * self._count
+        if size <= _FEW or not self._is_known:
+            return self._in_casadi(inputs, shape, size)
         work: list[Any] = [None] * self._function.sz_w()
         results: list[Any] = [None] * self._count
         for code, read, written, constant in self._steps:

@@ -90,6 +90,12 @@ ROUGH = {
         "maximize: if(t < 50, 2, 1)*log(c)\nhorizon: 100",
         100 * log(1.01),
     ),
+    # Sales fall along 1 - exp(t - T) until the well is dry, and the stock makes T = 1.
+    "a well that runs dry": (
+        "compartments: X = exp(-1)\ncontrols: q in [0, inf)\nflows: X ->: q\n"
+        "maximize: q - q^2/2\ndiscount rate: 1",
+        (1 - exp(-1)) ** 2 / 2,
+    ),
     "lowest peak": (
         "states: x = 0\ncontrols: u in [0, 5]\ndynamics: x' = 2 - t - u\nminimize: peak(x)\n"
         "constraints: integral(u) <= 1\nhorizon: 4",

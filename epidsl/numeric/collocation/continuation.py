@@ -63,14 +63,13 @@ def trusted_end(search: Search, best: Verified) -> float:
         apart = abs(states - shorter.path.sample(t, t).states) > 3e-3 * np.maximum(
             sizes, 1e-3 * sizes[:, -1:]
         )
-        doubtful |= (apart.any(axis=0) & (t > shorter.path.end / 3)) | (t > shorter.path.end)
+        bent = apart.any(axis=0) & (t > shorter.path.end / 3) & (t <= shorter.path.end)
+        doubtful |= bent | (bent.any() & (t > shorter.path.end))
     return float(t[max(int(np.argmax(doubtful)) - 1, 0)]) if doubtful.any() else path.end
 
 
 def _may_show_more(run: Trajectory, model: Model) -> bool:
     """Not if the path is at rest, nor if a limit is wanted and the path is not slowing down."""
-    if run.final_discount() > 0.01:
-        return False
     states = run.points(np.linspace(0, run.end, 300)).states
     _, middle, last = (np.ptp(third, axis=1) for third in np.split(states, 3, axis=1))
     moving = last > run.accuracy * abs(states).max(axis=1)

@@ -59,7 +59,7 @@ def mesh_errors(setup: Setup, candidate: Candidate) -> MeshErrors:
             _objective_errors(setup, candidate, integrated),
             _constraint_errors(setup, candidate, integrated, sizes),
             drift.max(axis=1, initial=0.0) * weight,
-            _jumps(candidate, path.u.values / setup.scaling.controls(path, True)[:, None]) * weight,
+            _control_errors(setup, candidate) * weight,
             _costate_errors(candidate, sizes) * weight,
         )
 
@@ -120,28 +120,22 @@ def _constraint_errors(setup: Setup, candidate: Candidate, integrated: Piecewise
     return np.concatenate([rows, outside], axis=2).max(axis=(1, 2), initial=0.0)
 
 
-def _jumps(candidate: Candidate, values: Array) -> Array:
-    """How far a path that should be continuous jumps at each interval's ends, unless it is short already."""
-    mesh = candidate.mesh
+def _control_errors(setup: Setup, candidate: Candidate) -> Array:
+    """How rough the controls are in each interval, unless it is short already."""
+    mesh, controls = candidate.mesh, candidate.path.u.values
+    sizes = setup.scaling.controls(candidate.path, True)[:, None]
+    values, (lower, upper) = controls / sizes, setup.problem.probe.control_bounds
     jumps = np.zeros(mesh.count + 1)
     jumps[1:-1] = abs(values[1:, 0] - values[:-1, -1]).max(axis=1, initial=0.0)
     jumps[mesh.anchors] = 0
-    bends = (
-        abs(values[:, 0] - 2 * values[:, 1] + values[:, -1]).max(axis=1, initial=0.0)
-        if values.shape[1] == 3
-        else 0
-    )
-    swings = np.ptp(values, axis=1).max(axis=1, initial=0.0)
-    errors = np.maximum(
-        np.maximum(jumps[1:], jumps[:-1]), np.maximum(bends**2, np.where(swings > 0.5, swings, 0))
-    )
+    bends, swings = (values[:, 0] - 2 * values[:, 1] + values[:, 2]) ** 2, np.ptp(values, axis=1)
+    # A parabola cuts the corner where a control meets its bound.
+    meets_bound = (np.minimum(controls - lower, upper - controls) < 1e-6 * sizes).any(axis=1)
+    inside = np.maximum(bends, np.where(meets_bound | (swings > 0.5), np.minimum(3 * swings, 1), 0))
+    errors = np.maximum(np.maximum(jumps[1:], jumps[:-1]), inside.max(axis=1, initial=0.0))
     # A true jump never shrinks. It is located well enough once its interval is short for its date.
-    elapsed = mesh.edges[1:] + 0.1 * candidate.path.coordinates.probe.quick_time
-    return (
-        errors
-        * np.minimum(1, 2 * mesh.lengths / elapsed) ** 0.5
-        * np.minimum(1, 300 * mesh.lengths / elapsed)
-    )
+    share = mesh.lengths / (mesh.edges[1:] + 0.1 * setup.problem.probe.quick_time)
+    return errors * np.minimum(1, 2 * share) ** 0.5 * np.minimum(1, 300 * share)
 
 
 def _costate_errors(candidate: Candidate, sizes: Array) -> Array:

@@ -120,6 +120,7 @@ def _costate_residual(
         )
     scale = np.vstack([sizes.states.T, np.ones((len(adjoints) - len(conditions.costates), count))])
     counted = ~excuses.intervals & (scale > 0)
+    counted[:, -1] &= not run.infinite  # where a cut-off ends there is no condition to hold
     residuals = np.where(counted, (before - after - integrals) * scale, 0)
     worth = np.where(counted, abs(after) * scale, 0).max(axis=1, initial=0.0)
     return float((abs(residuals).sum(axis=1) / (sizes.objective + worth)).max(initial=0.0))

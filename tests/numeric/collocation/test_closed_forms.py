@@ -70,6 +70,11 @@ def test_units_of_time_and_population_change_nothing_else():
     assert heads.reports == approx(shares.reports, rel=1e-3)
 
 
+def test_an_infinite_limit_is_no_constraint():
+    solution = solved(REGULATOR + "parameters: K = inf\nconstraints: x <= K\nhorizon: 1")
+    assert solution.objective == approx(np.tanh(1), rel=1e-5)
+
+
 def test_a_guess_is_one_more_start():
     solution = solved(REGULATOR + "horizon: 1\nguess: u = -x")
     assert solution.objective == approx(np.tanh(1), rel=1e-5)

@@ -79,6 +79,10 @@ def test_report_functions_on_an_infinite_horizon(report, value):
     assert len(solution.warnings) == (value is None)
 
 
+def test_no_tail_is_added_where_the_discount_rate_fades():
+    assert simulated(DECAY + "maximize: x\ndiscount rate: x").objective == approx(1 - exp(-1), rel=1e-6)
+
+
 def test_no_date_is_stepped_over():
     text = "states: x = 0; y = 0\ndynamics: x' = if(t >= 700 and t < 700.01, 100, 0)\n"
     text += "y' = if(sin(t/50) > 0.9999, 1, 0)\n"

@@ -14,6 +14,8 @@ _MOST_UNKNOWNS = 5000
 _FEW_UNKNOWNS = 2500
 _FADED = 1e-6
 _ROUNDING = 1e-5
+_NUDGE = 1e-5
+_NEAR_REACH, _FAR_REACH = 1.0, 10.0  # of a control's size, where the optimiser has to be fenced in
 
 
 def deviation_check(starts: Starts, path: Path, tol: float) -> Check:
@@ -45,8 +47,8 @@ def _gain(starts: Starts, path: Path) -> float:
         payoffs = problem.system.evaluate([problem.payoff], points)[0] * points.discount
         to_go = (path.objective - payoffs[:end].sum()) / points.discount[end]
 
-    def gain_from(guess: Path, is_close: bool, is_warm: bool) -> float:
-        transcription = Transcription(kernels, starts, guess, is_close, _ROUNDING, given=window)
+    def gain_from(guess: Path, is_close: bool, is_warm: bool, reach: float = np.inf) -> float:
+        transcription = Transcription(kernels, starts, guess, is_close, _ROUNDING, window, reach)
         if is_window:
             transcription.value_what_is_left(prices, to_go - prices @ path.states[:, end])
         answer = transcription.program.solve(is_warm)
@@ -54,11 +56,27 @@ def _gain(starts: Starts, path: Path) -> float:
             return np.inf if answer.verdict == "diverging" else np.nan
         return max(problem.sign * (transcription.read(answer).objective - value), 0.0)
 
-    gain = gain_from(window, True, True)
+    near = _nudged(starts, window)
+    gain = gain_from(near, True, True)
     if np.isnan(gain):
-        gain = gain_from(window, True, False)
+        gain = gain_from(near, True, False)
+    if not np.isfinite(gain):
+        # Under constant returns an agent is indifferent, and the optimiser would drift for ever.
+        fenced = gain_from(near, True, False, _NEAR_REACH)
+        gain = fenced if np.isfinite(fenced) else gain
     if window.end * problem.unknowns_per_period <= _FEW_UNKNOWNS:
         # A start from far away can find what no small change does.
-        far = gain_from(replace(starts.guesses(window.end)[0], tail=window.tail), False, False)
+        remote = replace(starts.guesses(window.end)[0], tail=window.tail)
+        if np.isinf(far := gain_from(remote, False, False)):
+            far = gain_from(remote, False, False, _FAR_REACH)
         gain = float(np.fmax(gain, far)) if np.isfinite(far) else gain
     return gain
+
+
+def _nudged(starts: Starts, path: Path) -> Path:
+    """An optimiser that starts where the slope is zero stays there, even at the worst choice."""
+    probe = starts.probe
+    sizes = np.where(starts.never_zero[:, None], path.controls, probe.control_size[:, None])
+    lower, upper = (bound[:, None] for bound in probe.control_bounds)
+    moved = path.controls + _NUDGE * sizes
+    return replace(path, controls=np.where((lower < path.controls) & (moved < upper), moved, path.controls))

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from epidsl.model.expressions import Peak, Trough
+from epidsl.numeric.continuous.probing import Mask
 from epidsl.numeric.discrete.kernels import Kernels
 from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.shadows import with_swept_shadows
@@ -72,15 +73,18 @@ class Direct:
         for row, factor in zip(controls, factors, strict=True):
             if len(real := np.flatnonzero(factor)):
                 row[: real[0]] = row[real[0]]
-        return replace(path, controls=controls)
+        repriced = (path.states == 0) & (controls != path.controls).any(axis=0)
+        return self._repriced(replace(path, controls=controls), repriced) if repriced.any() else path
 
     def _with_faint_shadows(self, path: Path) -> Path:
         """The multipliers do not show the shadow value of a stock that has all but vanished."""
         shares = (
             abs(path.states) / self.starts.state_size[:, None] * path.points(self.problem.system).discount
         )
-        faint = self.kernels.in_logs[:, None] & (shares < _FAINT)
+        return self._repriced(path, self.kernels.in_logs[:, None] & (shares < _FAINT))
+
+    def _repriced(self, path: Path, where: Mask) -> Path:
         prices = dict(path.prices)
-        for costate, is_faint in zip(self.problem.conditions.costates, faint, strict=True):
-            prices[costate.symbol.name] = np.where(is_faint, 0, prices[costate.symbol.name])
-        return with_swept_shadows(self.problem, replace(path, prices=prices), faint)
+        for costate, is_swept in zip(self.problem.conditions.costates, where, strict=True):
+            prices[costate.symbol.name] = np.where(is_swept, 0, prices[costate.symbol.name])
+        return with_swept_shadows(self.problem, replace(path, prices=prices), where)

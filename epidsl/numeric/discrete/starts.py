@@ -106,7 +106,17 @@ class Starts:
         emptied = controls * (1 - np.eye(len(controls), len(controls) + 1))  # the last column is as it was
         defined = np.isfinite(probe.values(probe.next_states + probe.payoff, probe.start, emptied))
         is_open = np.array([control.bounds.lower_open for control in self.problem.model.controls], bool)
-        return (probe.control_bounds[0] == 0) & (is_open | (defined[:, -1:] & ~defined[:, :-1]).any(axis=0))
+        is_needed = (defined[:, -1:] & ~defined[:, :-1]).any(axis=0) | self._is_steep_at_zero(emptied)[:-1]
+        return (probe.control_bounds[0] == 0) & (is_open | is_needed)
+
+    def _is_steep_at_zero(self, emptied: Array) -> Mask:
+        """Whether the first unit of each control is worth ever more the smaller it is, as in `sqrt(c)`."""
+        probe, gain = self.probe, self.problem.sign * self.problem.payoff
+        units = np.eye(*emptied.shape) * probe.control_size[:, None]
+        nothing, least, little = (
+            probe.values([gain], probe.start, emptied + share * units)[0] for share in (0.0, 1e-12, 1e-8)
+        )
+        return least - nothing > np.maximum(2e-4 * abs(little - nothing), 1e-13 * abs(nothing))
 
     @cached_property
     def reachable_bounds(self) -> Array:

@@ -21,7 +21,7 @@ class Transcription:
 
     The variables are scaled by the guess if `is_close`, and otherwise by the model's own sizes. `rounding`
     is the share of their size over which kinks and jumps are smoothed. Aggregates that are taken as given
-    are read from the path `given`.
+    are read from the path `given`. No control moves by more than `reach` times its size.
     """
 
     def __init__(
@@ -32,9 +32,11 @@ class Transcription:
         is_close: bool,
         rounding: float,
         given: Path | None = None,
+        reach: float = np.inf,
     ) -> None:
         self.kernels, self.starts, self.guess, self.is_close = kernels, starts, guess, is_close
         problem = self.problem = kernels.problem
+        self._reach = reach
         self.system, self.end = problem.system, guess.end
         self.points = self._columns(guess)
         self._periods = np.append(np.arange(self.end), self.end + 1) if guess.tail else np.arange(self.end)
@@ -118,7 +120,10 @@ class Transcription:
         scale = np.maximum(abs(values), 0.1 * size) if np.isinf(upper - lower) else size
         if self.is_close and self.starts.never_zero[j]:
             scale = np.maximum(abs(values), 1e-100)
-        variables = self.program.variables(values, scale, lower, upper)
+        room = self._reach * np.maximum(scale, size)
+        variables = self.program.variables(
+            values, scale, np.fmax(lower, values - room), np.fmin(upper, values + room)
+        )
         return variables[np.minimum(np.arange(len(self.points.t)), len(variables) - 1)]
 
     def _add_constants(self) -> None:

@@ -102,6 +102,12 @@ class Model:
     def parameter_values(self) -> dict[str, float]:
         return {parameter.name: parameter.value for parameter in self.parameters}
 
+    @property
+    def policy_names(self) -> list[str]:
+        """The free controls, then those that were fixed."""
+        fixed = [definition.name for definition in self.definitions if definition.origin == "control"]
+        return [control.name for control in self.controls] + fixed
+
     @cached_property
     def laws(self) -> dict[str, sympy.Expr]:
         """Each state's rate of change in continuous time, or its next value in discrete time."""

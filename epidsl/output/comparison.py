@@ -1,8 +1,5 @@
 """What `compare` returns."""
 
-import csv
-import io
-import math
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
@@ -12,7 +9,7 @@ import numpy as np
 from epidsl.numeric.system import Array
 from epidsl.output.comparison_text import WedgePrinter, comparison_page, side_labels
 from epidsl.output.documents import Document, document, json_text
-from epidsl.output.files import PathLike, output_path, write_file
+from epidsl.output.files import PathLike, output_path, write_csv
 from epidsl.output.solution import Solution
 from epidsl.studies.comparison import Compared
 from epidsl.studies.joint_reports import SIDES
@@ -89,11 +86,7 @@ class Comparison:
         times, columns = self._table()
         target = self._target(path)
         rows = np.column_stack([times, *columns.values()]).tolist()
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(["t", *columns])
-        writer.writerows(["" if math.isnan(value) else value for value in row] for row in rows)
-        write_file(target, text.getvalue().encode())
+        write_csv(target, [["t", *columns], *rows])
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Draw both sides' controls and states, and the controls' wedges; return the matplotlib figure.

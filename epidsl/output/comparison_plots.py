@@ -1,10 +1,7 @@
 """Both sides of a comparison in one figure: policies against a state, paths over time, and wedges."""
 
-import math
-import textwrap
 from collections.abc import Callable, Sequence
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,39 +9,22 @@ from matplotlib.figure import Figure
 
 from epidsl.numeric.outcome import Outcome
 from epidsl.numeric.system import Array
-from epidsl.output.plots import COLOURS, DASHES, literal
-from epidsl.output.policy import policy_names
-from epidsl.output.timeline import eventful_until, is_flat, time_units
+from epidsl.output.plots import COLOURS, DASHES, draw_panels, label_time, label_values, literal
+from epidsl.output.timeline import eventful_until
 from epidsl.studies.comparison import Compared, shared_policies
 from epidsl.studies.resampling import paths_at
 from epidsl.studies.wedge_paths import WedgePath
 
-_MOST_PANELS = 20
-_PANEL_INCHES = (3.8, 2.8)
+_LEGEND_INCHES = 0.4
 # The total comes first and is pale, since a part often lies on top of it.
 _WEDGE_STYLES = {"total": ("#BBBBBB", "-"), "static": (COLOURS[2], "--"), "dynamic": (COLOURS[6], ":")}
 
 
 def draw_comparison(figure: Figure, compared: Compared, labels: Sequence[str]) -> None:
     sides = compared.outcomes
-    panels = _panels(compared)
-    shown = panels[:_MOST_PANELS]
-    columns = 2 if len(shown) == 4 else min(len(shown), 3 if len(shown) <= 9 else 4)
-    rows = math.ceil(len(shown) / columns)
-    width = max(columns, 1.5) * _PANEL_INCHES[0]
-    figure.set_size_inches(width, max(rows, 1.1) * _PANEL_INCHES[1] + 0.8)
-    figure.set_layout_engine("constrained")
-    for index, draw in enumerate(shown, start=1):
-        axes = figure.add_subplot(rows, columns, index)
-        draw(axes)
-        axes.ticklabel_format(useOffset=False, scilimits=(-4, 6))
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.grid(alpha=0.25)
-
-    title = sides[0].model.title or Path(sides[0].model.source.file).name
-    if len(shown) < len(panels):
-        title += f" (the first {len(shown)} of {len(panels)} panels)"
-    figure.suptitle(literal(textwrap.fill(title, int(10 * width))))
+    draw_panels(figure, _panels(compared), sides[0].model)
+    figure.set_figheight(figure.get_figheight() + _LEGEND_INCHES)
+    axes = figure.axes[-1]
     keys = []
     for label, side, colour, dashes in zip(labels, sides, COLOURS, DASHES, strict=False):
         text = label if side.status == "solved" else f"{label} ({side.status})"
@@ -56,7 +36,7 @@ def draw_comparison(figure: Figure, compared: Compared, labels: Sequence[str]) -
 
 def _panels(compared: Compared) -> list[Callable[[Axes], None]]:
     first, second = sides = compared.outcomes
-    policies = [name for side in sides for name in policy_names(side.model)]
+    policies = [name for side in sides for name in side.model.policy_names]
     states = [state.name for side in sides for state in side.model.states]
     names = [name for name in dict.fromkeys(policies + states) if name in first.paths or name in second.paths]
     end = max(_end(side, names) for side in sides if side.paths)
@@ -98,13 +78,9 @@ def _over_time(sides: Sequence[Outcome], name: str, end: float, axes: Axes) -> N
             if t[-1] < end:
                 t, path = np.append(t, end), np.append(path, paths_at(side, np.array([end]))[name])
             drawn.append(_line(axes, side, t, path, end, COLOURS[index], DASHES[index]))
-    values = np.concatenate(drawn)
-    if len(values) and values[0] and is_flat(values):
-        axes.set_ylim(*sorted((0, 2 * values[0])))  # or rounding error would fill the panel
     parts = (part for side in sides for part in (*side.model.controls, *side.model.states))
     description = next((part.description for part in parts if part.name == name), "")
-    axes.set_title(literal(textwrap.fill(description, 40, max_lines=2)), fontsize="medium")
-    axes.set_ylabel(literal(name))
+    label_values(axes, name, description, np.concatenate(drawn))
 
 
 def _wedge(side: Outcome, name: str, wedge: WedgePath, end: float, axes: Axes) -> None:
@@ -121,8 +97,5 @@ def _line(axes: Axes, side: Outcome, t: Array, path: Array, end: float, colour: 
     values = np.ma.masked_invalid(path[:count])
     steps = "steps-post" if side.model.clock == "discrete" else "default"
     axes.plot(t[:count], values, color=colour, linestyle=dashes, drawstyle=steps)
-    units = time_units(side.model)
-    axes.set_xlabel(literal(f"time ({units})" if units else "time"))
-    if end > t[0]:
-        axes.set_xlim(t[0], end)
+    label_time(axes, side.model, t[0], end)
     return values.compressed()

@@ -1,9 +1,12 @@
 """Output files: each appears whole or not at all, and never in place of a model."""
 
+import csv
+import io
+import math
 import os
 import shutil
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -48,6 +51,14 @@ def plot_format(path: PathLike) -> str:
             f"cannot tell which kind of picture '{path}' is", f"end its name with one of {endings}"
         )
     return ending
+
+
+def write_csv(path: Path, rows: Iterable[Iterable[object]]) -> None:
+    """An undefined value is an empty cell."""
+    text = io.StringIO()
+    cells = (["" if isinstance(cell, float) and math.isnan(cell) else cell for cell in row] for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(cells)
+    write_file(path, text.getvalue().encode())
 
 
 def write_file(path: Path, content: bytes, *, replace: bool = True) -> None:

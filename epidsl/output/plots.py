@@ -4,7 +4,8 @@ import io
 import math
 import textwrap
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,9 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from epidsl.model.model import Model
 from epidsl.numeric.outcome import Outcome
+from epidsl.numeric.system import Array
 from epidsl.output.files import plot_format, write_file
 from epidsl.output.page import printable
 from epidsl.output.timeline import is_flat, time_units
@@ -36,21 +39,46 @@ def draw_paths(figure: Figure, outcome: Outcome, names: Sequence[str], end: floa
     groups: dict[str, list[str]] = {}
     for name in names:
         groups.setdefault(name.partition("[")[0], []).append(name)
-    shown = list(groups.items())[:_MOST_PANELS]
+    panels = [partial(_draw_panel, outcome, group, members, end) for group, members in groups.items()]
+    note = "" if outcome.status == "solved" else f" ({outcome.status})"
+    draw_panels(figure, panels, outcome.model, note)
+
+
+def draw_panels(
+    figure: Figure, panels: Sequence[Callable[[Axes], None]], model: Model, note: str = ""
+) -> None:
+    """Lay out as many of the panels as fit, under the model's title and the `note`."""
+    shown = panels[:_MOST_PANELS]
     columns = 2 if len(shown) == 4 else min(len(shown), 3 if len(shown) <= 9 else 4)
     rows = math.ceil(len(shown) / columns)
     width = max(columns, 1.5) * _PANEL_INCHES[0]
     figure.set_size_inches(width, max(rows, 1.25) * _PANEL_INCHES[1] + 0.4)
     figure.set_layout_engine("constrained")
-    for index, (group, members) in enumerate(shown, start=1):
-        _draw_panel(figure.add_subplot(rows, columns, index), outcome, group, members, end)
+    for index, draw in enumerate(shown, start=1):
+        axes = figure.add_subplot(rows, columns, index)
+        draw(axes)
+        axes.ticklabel_format(useOffset=False, scilimits=(-4, 6))
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(alpha=0.25)
 
-    title = outcome.model.title or Path(outcome.model.source.file).name
-    if outcome.status != "solved":
-        title += f" ({outcome.status})"
-    if len(shown) < len(groups):
-        title += f" (the first {len(shown)} of {len(groups)} variables)"
+    title = (model.title or Path(model.source.file).name) + note
+    if len(shown) < len(panels):
+        title += f" (the first {len(shown)} of {len(panels)} variables)"
     figure.suptitle(literal(textwrap.fill(title, int(10 * width))))
+
+
+def label_time(axes: Axes, model: Model, start: float, end: float) -> None:
+    units = time_units(model)
+    axes.set_xlabel(literal(f"time ({units})" if units else "time"))
+    if end > start:
+        axes.set_xlim(start, end)
+
+
+def label_values(axes: Axes, name: str, description: str, values: Array) -> None:
+    axes.set_title(literal(textwrap.fill(description, 40, max_lines=2)), fontsize="medium")
+    axes.set_ylabel(literal(name))
+    if len(values) and values[0] and is_flat(values):
+        axes.set_ylim(*sorted((0, 2 * values[0])))  # or rounding error would fill the panel
 
 
 def save_figure(figure: Figure, path: Path) -> None:
@@ -62,7 +90,7 @@ def save_figure(figure: Figure, path: Path) -> None:
     write_file(path, picture.getvalue())
 
 
-def _draw_panel(axes: Axes, outcome: Outcome, group: str, members: Sequence[str], end: float) -> None:
+def _draw_panel(outcome: Outcome, group: str, members: Sequence[str], end: float, axes: Axes) -> None:
     model = outcome.model
     count = int(np.searchsorted(outcome.t, end)) + 1
     paths = np.ma.masked_invalid([outcome.paths[name][:count] for name in members])
@@ -82,16 +110,6 @@ def _draw_panel(axes: Axes, outcome: Outcome, group: str, members: Sequence[str]
 
     parts = (*model.controls, *model.states, *model.definitions)
     description = next((part.description for part in parts if part.name == members[0]), "")
-    units = time_units(model)
-    axes.set_title(literal(textwrap.fill(description, 40, max_lines=2)), fontsize="medium")
-    axes.set_xlabel(literal(f"time ({units})" if units else "time"))
-    axes.set_ylabel(literal(group if len(members) > 1 else members[0]))
     axes.margins(x=0)
-    if end > outcome.t[0]:
-        axes.set_xlim(outcome.t[0], end)
-    values = paths.compressed()
-    if len(values) and values[0] and is_flat(values):
-        axes.set_ylim(*sorted((0, 2 * values[0])))  # or rounding error would fill the panel
-    axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-4, 6))
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(alpha=0.25)
+    label_time(axes, model, outcome.t[0], end)
+    label_values(axes, group if len(members) > 1 else members[0], description, paths.compressed())

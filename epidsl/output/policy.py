@@ -5,7 +5,6 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from epidsl.model.model import Model
 from epidsl.numeric.outcome import Outcome
 from epidsl.numeric.system import Array, System
 from epidsl.output.page import number_text
@@ -17,12 +16,6 @@ _AT_BOUND = 1e-6  # of the bounds' range, for a path that never moves
 _MOST_SPELLS = 3
 
 
-def policy_names(model: Model) -> list[str]:
-    """The free controls, then those that were fixed."""
-    fixed = [definition.name for definition in model.definitions if definition.origin == "control"]
-    return [control.name for control in model.controls] + fixed
-
-
 def policy_in_brief(outcome: Outcome) -> dict[str, list[str]]:
     """A few phrases for each control."""
     model = outcome.model
@@ -32,7 +25,7 @@ def policy_in_brief(outcome: Outcome) -> dict[str, list[str]]:
         bounds = {control.name: (lower[i], upper[i]) for i, control in enumerate(model.controls)}
     return {
         name: describe_path(outcome.t, outcome.paths[name], *bounds.get(name, ()))
-        for name in policy_names(model)
+        for name in model.policy_names
         if name in outcome.paths
     }
 

@@ -1,8 +1,5 @@
 """The result that users hold: a solver's outcome, with ways to read, draw and save it."""
 
-import csv
-import io
-import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import TYPE_CHECKING, Any, Self, overload
@@ -15,7 +12,7 @@ from epidsl.numeric.outcome import Outcome
 from epidsl.numeric.system import Array
 from epidsl.output.documents import Document, document, json_text
 from epidsl.output.feedback import Functions
-from epidsl.output.files import PathLike, output_path, write_file
+from epidsl.output.files import PathLike, output_path, write_csv
 from epidsl.output.timeline import eventful_until
 
 if TYPE_CHECKING:
@@ -143,11 +140,7 @@ class Solution(Outcome):
         self._require_paths()
         target = output_path(path, self.model)
         rows = np.column_stack([self.t, *self.paths.values()]).tolist()
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(["t", *self.paths])
-        writer.writerows(["" if math.isnan(value) else value for value in row] for row in rows)
-        write_file(target, text.getvalue().encode())
+        write_csv(target, [["t", *self.paths], *rows])
 
     def plot(self, path: PathLike | None = None, *, names: Sequence[str] | None = None) -> "Figure":
         """Draw the controls and states, or the paths in `names`, and return the matplotlib figure.
@@ -155,10 +148,9 @@ class Solution(Outcome):
         With a `path` the figure is saved there; without one it belongs to pyplot, ready for `show()`.
         """
         from epidsl.output.plots import draw_paths
-        from epidsl.output.policy import policy_names
 
         if not names:
-            usual = [*policy_names(self.model), *(state.name for state in self.model.states)]
+            usual = [*self.model.policy_names, *(state.name for state in self.model.states)]
             names = [name for name in usual if name in self.paths] or list(self.paths)
         names = [names] if isinstance(names, str) else names
         self._require_paths(names)

@@ -1,5 +1,6 @@
 """Two runs side by side: the welfare gap, the wedges, the crossings, and reports over both."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -8,9 +9,8 @@ from epidsl.language.faults import choices, did_you_mean
 from epidsl.model.diagnostics import Diagnostic, ModelError, Source, refusal
 from epidsl.model.model import Agent, Model
 from epidsl.numeric.outcome import Outcome, Progress
-from epidsl.numeric.simulate import simulate
-from epidsl.numeric.solve import solve
 from epidsl.studies.calibration import calibrated, prepared
+from epidsl.studies.chance.solving import simulate_with_chances, solve_with_chances
 from epidsl.studies.courses import Course
 from epidsl.studies.crossings import Crossing, find_crossings
 from epidsl.studies.joint_reports import SIDES, JointReports
@@ -65,16 +65,18 @@ def compare(
     def run(side: Side, label: str) -> Outcome:
         told = progress and (lambda step: progress(f"{label}: {step}"))
         if not side.chooses:
-            return simulate(side.model, tol=tol, progress=told)
+            return simulate_with_chances(side.model, tol=tol, progress=told)
         # Collocation optimises one objective, so it cannot find an equilibrium.
         chosen = "auto" if (side.agent, method) == ("private", "collocation") else method
-        return solve(side.model, method=chosen, agent=side.agent, tol=tol, progress=told)
+        return solve_with_chances(side.model, method=chosen, agent=side.agent, tol=tol, progress=told)
 
     settled = {model: calibrated(model) for model in dict.fromkeys(models)}
     ready = [Side(prepared(settled[side.model], side.agent), side.agent) for side in (first, second)]
     outcomes = run(ready[0], "first side"), run(ready[1], "second side")
     have_paths = all(outcome.paths for outcome in outcomes)
     gap, warnings = _welfare_gap(outcomes)
+    if have_paths and gap is not None:
+        warnings += _unlike_starts(models, outcomes)
 
     crossings: list[Crossing] = []
     if against and have_paths:
@@ -106,12 +108,7 @@ def compare(
 
 def shared_policies(first: Model, second: Model) -> list[str]:
     """The controls, free or fixed, that both models have."""
-
-    def policies(model: Model) -> list[str]:
-        fixed = (definition for definition in model.definitions if definition.origin == "control")
-        return [part.name for part in (*model.controls, *fixed)]
-
-    return [name for name in policies(first) if name in policies(second)]
+    return [name for name in first.policy_names if name in second.policy_names]
 
 
 def _require_comparable(first: Side, second: Side) -> None:
@@ -152,6 +149,22 @@ def _welfare_gap(outcomes: Sequence[Outcome]) -> tuple[float | None, list[Diagno
         return None, [Diagnostic(message, other_goal.source, hint, "warning")]
     gap = first.objective - second.objective
     return (gap if goal.sense == "maximize" else 0.0 - gap), []
+
+
+def _unlike_starts(models: Sequence[Model], outcomes: Sequence[Outcome]) -> list[Diagnostic]:
+    """`= steady` reads alike on both sides, so it is easy to miss that it hands one of them a head start."""
+    waiting = {state.name for state in models[1].states if state.initial is None}
+    for state in models[0].states:
+        if state.initial is None and state.name in waiting:
+            first, second = (outcome.paths[state.name][0] for outcome in outcomes)
+            if not math.isclose(first, second, rel_tol=1e-4):
+                message = (
+                    f"each side starts at its own steady state, with {state.name} = {first:.6g} and "
+                    f"{second:.6g}, and the welfare gap includes that difference"
+                )
+                hint = f"for a common start, give {state.name} a number"
+                return [Diagnostic(message, state.source, hint, "warning")]
+    return []
 
 
 def _not_monotone(courses: Sequence[Course]) -> list[Diagnostic]:

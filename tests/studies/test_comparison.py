@@ -117,6 +117,28 @@ def test_a_state_that_turns_is_named_with_its_turning_point():
     ],
 )
 def test_bad_input_is_refused_before_anything_is_solved(arguments, message, monkeypatch):
-    monkeypatch.setattr("epidsl.studies.comparison.solve", lambda *_, **__: pytest.fail("solved"))
+    monkeypatch.setattr(
+        "epidsl.studies.comparison.solve_with_chances", lambda *_, **__: pytest.fail("solved")
+    )
     with pytest.raises(epidsl.ModelError, match=message):
         epidsl.compare(REGULATOR, REGULATOR.set(x=2), **arguments)
+
+
+def test_a_chance_constraint_binds_the_planner_and_is_measured_under_a_fixed_policy():
+    model = epidsl.parse(
+        "parameters: a = 1\nuncertain: a ~ uniform(0.5, 1.5)\nstates: x = 0\ncontrols: u in [0, 5] constant\n"
+        "dynamics: x' = a*u\nmaximize: u\nhorizon: 1\nconstraints: x <= 1 with probability 90%"
+    )
+    found = epidsl.compare(model, model.fix(u=1))
+    assert found.status == "solved"
+    assert found.welfare_gap == pytest.approx(1 / 1.4 - 1, rel=1e-3)
+    assert found.second.reports["probability"] == pytest.approx(0.5, abs=0.02)
+
+
+def test_sides_that_start_at_different_steady_states_are_warned_of():
+    model = epidsl.parse(
+        "parameters: g = 1\nstates: x = steady\ndynamics: x' = g - x\nmaximize: x\nhorizon: 1"
+    )
+    (warning,) = epidsl.compare(model, model.set(g=2)).warnings
+    assert "x = 1 and 2" in warning.message
+    assert not epidsl.compare(model, model.set(g="if(t < 0, 1, 2)")).warnings

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _SECONDS_FOR_FORMS = 0.2  # shared among the steady states
 _SECONDS_FOR_R0 = 0.5
+_MOST_RELATIONS = 60  # more cannot even be written out in that time
 
 
 class SteadyState:
@@ -45,6 +46,8 @@ class SteadyState:
     def closed_forms(self) -> dict[str, sympy.Expr]:
         """Those that were found quickly. Each may use the names before it, and those along a continuum."""
         point, model = self._point, self._found.extended
+        if len(point.relations) > _MOST_RELATIONS:
+            return dict(point.held)
         given = {*point.held, *point.continuum[:1], *(part.name for part in model.definitions)}
         given |= {part.name for part in self._found.model.definitions}
         unknowns = [name for name in point.values if name not in given]

@@ -122,6 +122,13 @@ class Newton:
                 break
         return Batch(held.z, batch.free, batch.enforced)
 
+    def _limited(self, step: Array) -> Array:
+        equations, u = self.equations, self.equations.controls
+        if equations.count > LARGE:
+            # Or the control that is nearest to its bound would hold back all the others, one at a time.
+            step[:, u] = np.clip(step[:, u], -_LONGEST_STEP, _LONGEST_STEP)
+        return shortened(step, equations.choices)
+
     def solve(self, batch: Batch, tolerance: float = TOLERANCE) -> tuple[Batch, Mask]:
         """Where each start ended, and whether that is a root."""
         z, previous, last_step = batch.z.copy(), batch.z.copy(), np.zeros_like(batch.z)
@@ -141,7 +148,7 @@ class Newton:
             step[:, columns] = least_step(slopes[:, rows][:, :, columns], residuals[:, rows])
             step *= free
             error, length = abs(residuals).max(axis=1, initial=0), abs(step).max(axis=1, initial=0)
-            step = shortened(step, self.equations.choices)
+            step = self._limited(step)
             step[~defined] = last_step[live[~defined]] / 3
             previous[live[defined]] = z[live[defined]]
             z[live], last_step[live] = self.moved(previous[live], step), step

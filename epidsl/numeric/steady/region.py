@@ -8,7 +8,7 @@ import sympy
 
 from epidsl.model.expressions import TIME
 from epidsl.model.model import Model
-from epidsl.model.parts import Control, State
+from epidsl.model.parts import Control, State, family_of
 from epidsl.numeric.continuous.probing import Probe
 from epidsl.numeric.system import Array
 
@@ -48,6 +48,8 @@ class Region:
         self.reaches_lower = narrowed | (np.isfinite(self.lower) & [not x.bounds.lower_open for x in parts])
         self.reaches_upper = np.isfinite(self.upper) & [not x.bounds.upper_open for x in parts]
         self.size = np.concatenate([probe.size, probe.control_size])
+        families = [family_of(part.name) for part in parts]
+        self._first_of_family = [families.index(family) for family in families]
 
     def _start(self, state: State) -> sympy.Expr:
         if (given := stand_in(state, self.model)) is not None:
@@ -60,10 +62,17 @@ class Region:
         return lower + 1 if upper.is_infinite else (lower + upper) / 2
 
     def sample(self, random: np.random.Generator, count: int, spread: float = 1.0) -> Array:
-        """A row for each point. Half have ordinary sizes; `spread` widens the others by many decades."""
+        """A row for each point. Half have ordinary sizes; `spread` widens the others by many decades.
+
+        With a spread, a family's members draw alike in half of the rows: among many members that draw
+        apart, one is nearly always too far out.
+        """
         shape = count, len(self.size)
         uniform = random.uniform(0.01, 0.99, shape)
         far = spread * (np.arange(count) % 2)[:, None] * random.uniform(-1, 1, shape)
+        alike = (np.arange(count) % 4 >= 2) & (spread > 0)
+        for draws in (uniform, far):
+            draws[alike] = draws[alike][:, self._first_of_family]
         is_share = np.zeros(shape[1], bool)
         is_share[: self.count] = self.probe.is_compartment
         away = self.size * 10 ** (2 * uniform - 1.2 + 5 * far * abs(far))

@@ -3,9 +3,11 @@
 In each case, sample points are first moved onto the set where no state changes. That spreads them along
 every branch of steady states of the dynamics, right up to its threshold. They are then priced, and Newton's
 method goes on to the full conditions. Rounds repeat until one finds nothing new. A large model
-also follows its dynamics from a few starts, and where not every case is tried, each root leads on to those
-with one empty state fewer.
+also follows its dynamics from a few starts and looks between its roots. Where not every case is tried,
+each root leads on to those with one empty state fewer.
 """
+
+from itertools import combinations
 
 import numpy as np
 
@@ -23,6 +25,7 @@ _MOST_PIVOTS = 12
 _MOST_INVADED = 64
 _FEW_STATES = 6
 _FOLLOWED_STARTS = 3
+_WAYPOINTS = 0.005, 0.05, 0.3, 0.7, 0.95, 0.995
 
 
 class RootSearch:
@@ -57,6 +60,8 @@ class RootSearch:
                 break
             # Every other round goes to the cases in which the dynamics can rest at all.
             cases = cases[np.unique(origin[reached])] if reached.any() and not done % 2 else self.cases.batch
+        if self._has_many_states:
+            self._add_from(self._between_roots())
         if not self.cases.is_complete:
             self._invade()
         for root in self._found.roots:
@@ -66,13 +71,33 @@ class RootSearch:
     def _add(self, resting: Batch) -> bool:
         return self._found.add(self._optimal(self.pricing.fitted(resting)))
 
+    def _add_from(self, starts: Batch) -> None:
+        self.starts += len(starts)
+        at_rest, reached = self._brought_to_rest(starts)
+        if reached.any():
+            self._add(at_rest[reached])
+
+    def _between_roots(self) -> Batch:
+        """Two roots that attract have one between them that repels, to which no path leads."""
+        starts = [self.cases.batch[:0]]
+        for a, b in combinations((root.point for root in self._found.roots[:_FOLLOWED_STARTS]), 2):
+            both = Batch(a.z, a.free | b.free, a.enforced | b.enforced)[[0] * len(_WAYPOINTS)]
+            both.z += np.outer(_WAYPOINTS, b.z - a.z)
+            starts.append(both)
+        return Batch.joined(starts)
+
     def _ordinary_starts(self) -> Batch:
-        """A few in which no state is empty, and one without infection."""
+        """A few in which no state is empty, one with most people infected, and one with none."""
         cases = self.cases.batch
         filled = cases.free[:, self.equations.states].sum(axis=1)
         fullest = np.resize(np.flatnonzero(filled == filled.max()), _FOLLOWED_STARTS)
         starts = self._sampled(cases[fullest], anchored=np.arange(len(fullest)) < 2)
-        return Batch.joined([starts, self.cases.healthy(starts[[0]])])
+        infected = [self.equations.names.index(name) for name in self.equations.model.infected]
+        swamped = starts[[-1]]
+        swamped.z[0, infected] = (
+            self.equations.size[infected] / max(len(infected), 1) * swamped.free[0, infected]
+        )
+        return Batch.joined([starts, swamped, self.cases.healthy(starts[[0]])])
 
     def _outbreaks(self) -> Batch:
         """The first roots with a trace in each empty state, which finds a branch just past its threshold."""
@@ -94,11 +119,7 @@ class RootSearch:
             fresh = fresh[: _MOST_INVADED - len(tried)]
             tried += fresh
             starts = Batch.joined([self.cases.invaded(root.point) for root in fresh])
-            starts = starts[np.unique(starts.free, axis=0, return_index=True)[1]]
-            self.starts += len(starts)
-            at_rest, reached = self._brought_to_rest(starts)
-            if reached.any():
-                self._add(at_rest[reached])
+            self._add_from(starts[np.unique(starts.free, axis=0, return_index=True)[1]])
 
     def _repopulate(self, root: Root) -> None:
         """Moves along a continuum to where nobody has left for a compartment that only accumulates."""

@@ -152,10 +152,10 @@ def test_many_groups_give_one_continuum_and_the_matrix_r0():
     assert approx(abs(np.linalg.eigvals(contacts)).max()) == found.R0
 
 
-@pytest.mark.parametrize(("power", "R0"), [(2, 0), (0.5, math.inf)])
-def test_r0_where_incidence_is_not_linear_in_the_infected(power, R0):
+@pytest.mark.parametrize(("power", "expected"), [(2, (0, 0)), (0.5, (math.inf, None))])
+def test_r0_where_incidence_is_not_linear_in_the_infected(power, expected):
     found = steady(SIS.replace("beta*S*I", f"0.5*S*I^{power}"))
-    assert (found.R0, found.R0_formula) == (R0, None if R0 else 0)
+    assert (found.R0, found.R0_formula) == expected
 
 
 def test_r0_is_taken_where_nobody_has_recovered_or_died():
@@ -165,7 +165,7 @@ def test_r0_is_taken_where_nobody_has_recovered_or_died():
         flows: S -> I: S*(1 - exp(-1.2*I/(S + I + R))); I -> R: 0.495*I; I -> D: 0.005*I
         infected: I
     """)
-    assert found.R0_at["R"] == 0 and found.R0 == approx(2.4, rel=1e-12)
+    assert found.R0_at["R"] == 0 and approx(2.4, rel=1e-12) == found.R0
 
 
 def test_r0_counts_everyone_where_all_end_up_vaccinated():

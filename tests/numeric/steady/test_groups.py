@@ -69,3 +69,38 @@ def test_separate_towns_have_a_steady_state_for_each_set_that_can_stay_infected(
 def test_linked_towns_have_their_disease_free_state():
     free, endemic = epidsl.steady_states(epidsl.parse(LINKED_TOWNS))
     assert (free["S[3]"], free["R[3]"], endemic.stability) == (approx(900_001), 0, "stable")
+
+
+@pytest.mark.parametrize("groups", [8, 16])
+def test_a_backward_bifurcation_among_many_groups(groups):
+    model = epidsl.parse(f"""
+        sets: group = 1..{groups}
+        compartments: S[group] = 0.1; V[group] = 0.02; I[group] = 0.005
+        definitions: ill = sum(I[k] for k in group)
+        flows:
+          -> S[k]: 0.01/{groups}
+          S[k] ->: 0.01*S[k]; V[k] ->: 0.01*V[k]; I[k] ->: 0.01*I[k]
+          S[k] -> V[k]: 0.3*S[k]; V[k] -> S[k]: 0.001*V[k]
+          S[k] -> I[k]: 1.25*ill*S[k]; V[k] -> I[k]: 0.0625*ill*V[k]; I[k] -> S[k]: 0.1*I[k]
+        infected: I
+    """)
+    # The groups are alike, so the totals obey one group's equations, which come down to a quadratic.
+    ill = np.polynomial.Polynomial([0, 1])
+    leaving = 0.0625 * ill + 0.011
+    endemic = (1.25 * (1 - ill) * (leaving + 0.015) - 0.11 * (leaving + 0.3)).roots()
+    found = epidsl.steady_states(model)
+    assert [state["ill"] for state in found] == approx([0, *endemic])
+    assert [state.stability for state in found] == ["stable", "unstable", "stable"]
+
+
+def test_many_economies_that_each_choose_their_consumption():
+    model = epidsl.parse("""
+        sets: country = 1..12
+        states: k[country] = 1
+        controls: c[country] in (0, inf)
+        dynamics: k[i]' = i*k[i]^0.3 - 0.05*k[i] - c[i]
+        maximize: sum(log(c[i]) for i in country)
+        discount rate: 0.03
+    """)
+    (state,) = epidsl.steady_states(model)
+    assert [state[f"k[{i}]"] for i in range(1, 13)] == approx((0.3 * np.arange(1, 13) / 0.08) ** (1 / 0.7))

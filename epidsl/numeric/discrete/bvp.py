@@ -26,10 +26,13 @@ class BoundaryValue:
         self._wasted, self._failures = 0.0, 0
 
     @property
-    def _has_given_up(self) -> bool:
+    def _may_chatter(self) -> bool:
         """Agents with a linear cost may be indifferent for long, and no new start cures that."""
-        is_prone = self.problem.agent == "private" and bool(self.problem.linear_controls)
-        return is_prone and self._failures > _MOST_FAILURES_IF_LINEAR
+        return self.problem.agent == "private" and bool(self.problem.linear_controls)
+
+    @property
+    def _has_given_up(self) -> bool:
+        return self._may_chatter and self._failures > _MOST_FAILURES_IF_LINEAR
 
     @property
     def _is_out_of_patience(self) -> bool:
@@ -135,7 +138,8 @@ class BoundaryValue:
             yield self.solve(far) or self._by_sweeping(far)
         yield from map(self._by_tightening, guesses[:2])
         yield self._by_sweeping(guesses[0])
-        for optimum in () if self._has_given_up else self.direct.optima(end, tail):
+        most_starts = int(not self._has_given_up) if self._may_chatter else None
+        for optimum in self.direct.optima(end, tail, most_starts):
             self._wasted = 0.0
             named = replace(optimum, name="the planner's optimum")
             yield self.solve_patiently(named) or self._by_blending(named)

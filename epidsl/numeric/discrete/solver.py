@@ -148,7 +148,7 @@ class _Solver:
                 f"no equilibrium was found: {control.name} enters linearly, so agents who are nearly "
                 "indifferent may swing it between its bounds from one period to the next"
             )
-            return Diagnostic(message, control.source, f"add a small cost in {control.name}^2")
+            return Diagnostic(message, control.source, f"add a cost in {control.name}^2 to damp the swings")
         other = "use --method collocation, or " if self.problem.agent == "planner" else ""
         return Diagnostic(message, self.model.source, other + hint)
 

@@ -77,18 +77,19 @@ def simulate(
     model: ModelLike,
     *,
     until: float | None = None,
-    tol: float = DEFAULT_TOLERANCE,
+    tol: float | None = None,
     switches: Switches | None = None,
 ) -> Solution:
     """Run a model that has no free control, up to its horizon or to the time `until`."""
     _check_tolerance(tol)
     until, dates = _checked_until(until), checked_switches(switches)
+    tol = DEFAULT_TOLERANCE if tol is None else float(tol)
     model = prepared(_as_model(model))
 
     from epidsl.studies.chance.solving import simulate_with_chances as simulator
 
     with terminal_progress("Simulating") as progress:
-        outcome = simulator(model, until=until, tol=float(tol), progress=progress, switches=dates)
+        outcome = simulator(model, until=until, tol=tol, progress=progress, switches=dates)
     return Solution.from_outcome(outcome, until=until)
 
 

@@ -48,7 +48,7 @@ def test_the_ramsey_example_meets_the_modified_golden_rule():
 @pytest.mark.parametrize(
     ("function", "argument", "values"),
     [
-        ("solve", "tol", [0, -1, 1, math.nan, "1e-5", None]),
+        ("solve", "tol", [0, -1, 1, math.nan, "1e-5"]),
         ("solve", "intervals", [0, 2.5, True, "10", 10**9]),
         ("solve", "method", ["newton", None]),
         ("solve", "agent", ["market"]),

@@ -38,5 +38,10 @@ def test_ctrl_c_is_not_swallowed_by_the_optimiser():
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("signals reach the main thread only")
     timer = threading.Timer(0.02, os.kill, (os.getpid(), signal.SIGINT))
-    with pytest.raises(KeyboardInterrupt):
-        Solver(progress=lambda message: timer.ident or timer.start()).solve(epidsl.load("tracing"))
+    # A shell starts background jobs with the signal ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            Solver(progress=lambda message: timer.ident or timer.start()).solve(epidsl.load("tracing"))
+    finally:
+        signal.signal(signal.SIGINT, inherited)

@@ -9,7 +9,7 @@ import sympy
 
 from epidsl.model.expressions import TIME, Aggregate
 from epidsl.model.model import Model
-from epidsl.model.parts import Formula, Horizon
+from epidsl.model.parts import Control, Formula, Horizon
 from epidsl.model.rewriting import placed_expressions, rewrite_expressions
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.refinement import Diverges
@@ -23,6 +23,7 @@ from epidsl.numeric.outcome import Check, Progress
 from epidsl.numeric.system import Array
 
 _NODES = (1 - np.cos(np.pi * (np.arange(5) + 0.5) / 5)) / 2
+_REACH = 4
 _serial = count()
 
 
@@ -32,9 +33,11 @@ def deviation_check(shadows: Shadows, tol: float, progress: Progress) -> Check:
     # The aggregates may be a narrow pulse that the agent's own trials never notice.
     following = search.guess_from(Hint.of("the equilibrium", equilibrium.path.trajectory()))
     others = [search.starts.guess(g.start, g.path, following.mesh.edges) for g in search.first_guesses[:3]]
+    # Where profits are competed away, the equilibrium's own payoff is no yardstick.
+    size = max(equilibrium.size, 1e-2 * shadows.setup.scaling.typical_cost)
     try:
         if (found := search.run([following, *others])) and found[0].checks["objective"].passed:
-            gain = (equilibrium.cost - found[0].candidate.cost) / equilibrium.size
+            gain = (equilibrium.cost - found[0].candidate.cost) / size
     except Diverges:
         pass
     advice = "the conditions hold, but the agent's problem has a better or no solution; it may not be concave"
@@ -53,11 +56,24 @@ def _own_problem(shadows: Shadows) -> Model:
     own = rewrite_expressions(
         replace(model, functions=()), lambda expr: model.inline_functions(expr).xreplace(profiles)
     )
-    own = replace(own, reports=(), guesses=())
+    own = replace(own, controls=_within_reach(shadows), reports=(), guesses=())
     if model.horizon.kind != "infinite":
         return own
     horizon = Horizon(kind="finite", source=model.horizon.source, expr=sympy.Float(run.end))
     return replace(own, horizon=horizon, terminal_value=_later_worth(shadows, shadows.candidate))
+
+
+def _within_reach(shadows: Shadows) -> tuple[Control, ...]:
+    """Unlimited controls get wide limits. A gain then shows as a number, and indifference as none."""
+    setup, controls = shadows.setup, []
+    sizes = setup.scaling.controls(shadows.candidate.path, solved=False).max(axis=0)
+    for control, low, high, size in zip(
+        setup.problem.model.controls, *setup.problem.probe.control_bounds, sizes, strict=True
+    ):
+        lower = control.bounds.lower if np.isfinite(low) else sympy.Float(-_REACH * size)
+        upper = control.bounds.upper if np.isfinite(high) else sympy.Float(_REACH * size)
+        controls.append(replace(control, bounds=replace(control.bounds, lower=lower, upper=upper)))
+    return tuple(controls)
 
 
 def _later_worth(shadows: Shadows, equilibrium: Candidate) -> Formula | None:

@@ -5,6 +5,10 @@ import numpy as np
 from epidsl.model.diagnostics import Diagnostic, Source
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.setup import Setup
+from epidsl.numeric.constraints import breaches
+from epidsl.numeric.reports import Reporter
+
+_CLEARLY_BROKEN = 0.03  # on a mesh that is not refined yet
 
 
 def obstacle(setup: Setup, reason: str, source: Source | None = None) -> Diagnostic:
@@ -71,4 +75,16 @@ def on_the_path(setup: Setup, direct: Candidate) -> Diagnostic | None:
             name, start = condition.control.name, points.t[np.argmax(arc)]
             reason = f"{name} follows a singular arc from about t = {start:.3g}, where no condition fixes it"
             return obstacle(setup, reason, condition.control.source)
+    return None
+
+
+def crossed_limit(setup: Setup, root: Candidate) -> Diagnostic | None:
+    """The conditions leave out constraints on the states alone, so a root may break one outright."""
+    system = setup.problem.system
+    for breach in breaches(Reporter(root.path.trajectory()), root.path.at_nodes((0.5, 1.0))):
+        constraint = breach.constraint
+        controls = {control.name for control in system.model.controls if not control.constant}
+        on_states = constraint.along_path and controls.isdisjoint(system.model.depends_on(constraint.excess))
+        if on_states and breach.relative > _CLEARLY_BROKEN:
+            return obstacle(setup, f"they ignore limits on the states, and {breach}", constraint.source)
     return None

@@ -15,11 +15,9 @@ from epidsl.numeric.collocation.refinement import Diverges, Refiner, Verified
 from epidsl.numeric.collocation.results import outcome_of
 from epidsl.numeric.collocation.search import ROUGH, Search
 from epidsl.numeric.collocation.solver import divergence, solve_by_collocation
-from epidsl.numeric.constraints import breaches
 from epidsl.numeric.continuous.probing import Probe
 from epidsl.numeric.neighbours import broken_from_the_start
 from epidsl.numeric.outcome import Check, Outcome, Progress, Status
-from epidsl.numeric.reports import Reporter
 
 
 @np.errstate(all="ignore")
@@ -99,31 +97,17 @@ def _equilibria(search: Search, refiner: Refiner) -> tuple[Verified, list[Candid
     for root in tried:
         if root.converged and not any(root.distance(known) < 1e-6 for known in roots):
             roots.append(root)
+    if not roots:
+        return obstacles.obstacle(refiner.setup, "Newton's method converged from no start")
+    crossed = [obstacles.crossed_limit(refiner.setup, root) for root in roots]
+    if crossed[0] and all(crossed):
+        return crossed[0]
     verified: list[Verified] = []
-    broken = None
-    for root in roots:
-        points = root.path.at_nodes((0.5, 1.0))
-        on_states = [c.constraint for c in refiner.setup.conditions.path_constraints if c.on_states_only]
-        worst = [b for b in breaches(Reporter(root.path.trajectory()), points) if b.relative > 0.03]
-        if broken := next(
-            (
-                b
-                for b in worst
-                if b.constraint in on_states or b.constraint not in search.problem.model.constraints
-            ),
-            None,
-        ):
-            continue
-        root = refiner.adapted(root, ROUGH)
+    for root in (
+        refiner.adapted(root, ROUGH) for root, limit in zip(roots, crossed, strict=True) if not limit
+    ):
         if not any(root.distance(known.candidate) < 3 * ROUGH for known in verified):
             verified.append(_with_deviation(refiner, refiner.verified(root)))
-    if not verified:
-        reason = (
-            f"they ignore limits on the states, and {broken}"
-            if broken
-            else "Newton's method converged from no start"
-        )
-        return obstacles.obstacle(refiner.setup, reason, broken.constraint.source if broken else None)
     best, *others = sorted(verified, key=lambda each: (not each.passed, each.candidate.cost))
     return best, [
         o.candidate for o in others if o.passed and o.candidate.distance(best.candidate) > 20 * search.tol

@@ -25,6 +25,8 @@ from epidsl.numeric.grid.coarse import coarse_start
 from epidsl.numeric.neighbours import broken_from_the_start
 from epidsl.numeric.outcome import Outcome, Progress, Rival, Status
 
+_FALLBACK_EFFORT = 150_000  # for another formulation, once one has come close
+
 
 @np.errstate(all="ignore")
 def solve_by_collocation(
@@ -39,12 +41,13 @@ def solve_by_collocation(
     for form, plain in _formulations(probe):
         searches.append(search := Search(form, tol, intervals, progress, plain))
         try:
-            outcome = _attempt(
-                model,
-                search,
-                [hint for hint in hints if hint.fits(form.system.model)],
-                diagnose=len(searches) == 1,
-            )
+            with search.refiner.within(_FALLBACK_EFFORT if doubtful else np.inf):
+                outcome = _attempt(
+                    model,
+                    search,
+                    [hint for hint in hints if hint.fits(form.system.model)],
+                    diagnose=len(searches) == 1,
+                )
         except Diverges:
             return _no_answer(model, "unbounded", divergence(model))
         if outcome is None:
@@ -88,7 +91,7 @@ def _attempt(model: Model, search: Search, hints: Sequence[Hint], diagnose: bool
     if not optima and search.problem.infinite:
         optima = search.explore(search.starts.guesses(search.starts.end / 16))
     outcome = _best_of(list(_finished(model, search, optima)))
-    is_suspect = outcome is None or outcome.status != "solved" or search.ran_away
+    is_suspect = outcome is None or not outcome.checks["mesh"].error < 1e-3 or search.ran_away
     if diagnose and is_suspect and (runaway := unboundedness(search)):
         return _no_answer(model, "unbounded", runaway)
     return outcome

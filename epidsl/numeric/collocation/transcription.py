@@ -141,11 +141,12 @@ class Transcription:
         for quantity, variable, size in zip(self.problem.quantities, self.q, self.q_size, strict=True):
             if quantity.kind == "bound":
                 continue
-            if quantity.kind in ("crossing", "turning"):
-                row = program.rows(
-                    _watched_size(self.problem, quantity, self.points)
-                    / (100 if quantity.kind == "crossing" else mesh.edges[-1])
-                )
+            if quantity.kind == "turning":
+                row = program.rows(_watched_size(self.problem, quantity, self.points) / mesh.edges[-1])
+            elif quantity.kind == "crossing":
+                # The optimum often stops just at the threshold. A hair past it, the event surely happens.
+                hair = 3e-7 * _watched_size(self.problem, quantity, self.points)
+                row = program.rows(3e4 * hair, hair, hair)
             else:
                 row = program.rows(size)
                 program.add_linear(row, variable, -1.0)

@@ -53,6 +53,24 @@ def test_the_planners_allocation_fails_the_deviation_check():
     assert not check.passed
 
 
+def test_a_limit_on_the_states_that_would_bind_is_named():
+    solution = epidsl.solve(epidsl.parse(COMMONS + "\nconstraints: wall: x <= 0.1 + t^2"), agent="private")
+    assert solution.status == "failed"
+    assert "wall is broken" in solution.reason.message
+
+
+def test_an_agents_worst_choice_is_no_equilibrium():
+    text = "states: x = 1\ndynamics: x' = -x\ncontrols: u\nmaximize: u^2 - u*aggregate(u) - u\nhorizon: 3"
+    solution = epidsl.solve(epidsl.parse(text), agent="private")
+    assert solution.status == "inaccurate"
+    assert not solution.checks["deviation"].passed
+
+
+def test_indifferent_agents_enter_until_profit_is_gone():
+    text = "states: x = 1\ndynamics: x' = -x\ncontrols: u in [0, inf)\nmaximize: u*(9 - aggregate(u))\n"
+    assert solved(text + "horizon: 3", agent="private")["u"] == approx(9, rel=1e-6)
+
+
 def test_a_model_without_aggregates_has_no_externality():
     with pytest.raises(epidsl.ModelError, match="no externality"):
         epidsl.solve(epidsl.parse(REGULATOR), agent="private")

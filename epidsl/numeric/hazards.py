@@ -15,12 +15,14 @@ from epidsl.model.rewriting import define_controls
 from epidsl.numeric.continuous.probing import Probe
 from epidsl.numeric.discrete.probing import DiscreteProbe
 from epidsl.numeric.outcome import Outcome
+from epidsl.numeric.phases import with_dated_regimes
 from epidsl.numeric.switching import random_switches
 from epidsl.numeric.system import Array, System
 from epidsl.symbolic.calculus import Calculus
 from epidsl.symbolic.ranges import Range, Ranges, exactly
 
 _MOST_MIXED_CONTROLS = 3
+_MOST_PERIODS_SCANNED = 10_000
 
 
 def with_hazards_discounted(model: Model) -> Model | None:
@@ -58,6 +60,8 @@ def with_hazards_discounted(model: Model) -> Model | None:
         regimes=regimes if dated else (),
         switches=dated,
     )
+    if model.clock == "discrete" and _becomes_certain(restated):
+        return None
     return _with_own_discounting(restated, -sympy.log(1 - hazard) if model.clock == "discrete" else hazard)
 
 
@@ -73,6 +77,16 @@ def for_original(outcome: Outcome, model: Model) -> Outcome:
     return replace(
         outcome, model=model, paths=shown(outcome.paths), sampler=sampler and (lambda t: shown(sampler(t)))
     )
+
+
+def _becomes_certain(restated: Model) -> bool:
+    """A sure switch makes the discount factor zero, and so leaves the choices after it undetermined."""
+    model = with_dated_regimes(restated)
+    probe = _probe(model)
+    t = np.arange(min(probe.fixed_end or probe.dates.last_known + 2, _MOST_PERIODS_SCANNED), dtype=float)
+    states = np.repeat(probe.start[:, None], len(t), axis=1)
+    factors = [probe.values([model.discount_factor], states, probe.controls_at(u), t) for u in (0, 0.5, 1)]
+    return bool((np.array(factors) <= 0).any())
 
 
 def _with_own_discounting(model: Model, rate: sympy.Expr) -> Model:

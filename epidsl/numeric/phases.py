@@ -7,7 +7,7 @@ import sympy
 
 from epidsl.model.constants import evaluate
 from epidsl.model.diagnostics import refusal
-from epidsl.model.expressions import TIME, If
+from epidsl.model.expressions import TIME, If, symbol
 from epidsl.model.model import Model
 from epidsl.model.parts import Constraint, Control, Definition, Formula, Regime, State, Switch
 
@@ -53,10 +53,41 @@ def with_dated_regimes(model: Model) -> Model:
         controls=tuple(_widened(control, visited, set(values[0]), limits) for control in model.controls),
         horizon=replace(horizon, expr=horizon.expr and horizon.expr.xreplace(values[0])),
         regimes=(),
-        switches=tuple(switch for switch in switches if switch.resets),
+        switches=_resetting(model, switches),
     )
     phased = replace(phased, constraints=(*model.constraints, *limits))
     return _resets_in_laws(phased) if model.clock == "discrete" else phased
+
+
+def joined_switches(model: Model, first: Switch, second: Switch) -> Switch:
+    """One switch for two on the same date. The second reads its own regime, and what the first has left."""
+    left = {symbol(name): expr for name, expr in first.resets}
+    later = {name: _as_read_by(model, second, expr).xreplace(left) for name, expr in second.resets}
+    return replace(first, target=second.target, resets=tuple((dict(first.resets) | later).items()))
+
+
+def _as_read_by(model: Model, switch: Switch, expr: sympy.Expr) -> sympy.Expr:
+    """With definitions written out, and the values of the regime that `switch` leaves."""
+    definitions = {d.symbol: model.inline_functions(d.expr) for d in model.definitions}
+    expr = model.inline_functions(expr)
+    while expr.free_symbols & definitions.keys():
+        expr = expr.xreplace(definitions)
+    own = next(regime.values for regime in model.regimes if regime.name == switch.origin)
+    changing = [name for name in own if any(regime.values[name] != own[name] for regime in model.regimes)]
+    return expr.xreplace({symbol(name): sympy.Float(own[name]) for name in changing})
+
+
+def _resetting(model: Model, taken: list[Switch]) -> tuple[Switch, ...]:
+    """At most one for each date. In discrete time a reset joins the law of the period before its date."""
+    is_discrete = model.clock == "discrete"
+    by_date: dict[sympy.Expr, Switch] = {}
+    for switch in taken:
+        if is_discrete:
+            read = [(n, _as_read_by(model, switch, e).xreplace({TIME: TIME + 1})) for n, e in switch.resets]
+            switch = replace(switch, resets=tuple(read))
+        date = sympy.ceiling(switch.expr) if is_discrete else switch.expr
+        by_date[date] = joined_switches(model, by_date[date], switch) if date in by_date else switch
+    return tuple(switch for switch in by_date.values() if switch.resets)
 
 
 def _history(model: Model) -> tuple[list[Regime], list[Switch]]:
@@ -101,16 +132,10 @@ def _widened(
 
 def _resets_in_laws(model: Model) -> Model:
     """The state at a switch's date is the reset of what the law would have given."""
-    written_out = {
-        d.symbol: d.expr for d in model.definitions if not model.depends_on(d.expr).isdisjoint(model.laws)
-    }
     laws = dict(model.laws)
     for switch in model.switches:
         arriving = {state.symbol: laws[state.name] for state in model.states}
         for name, expr in switch.resets:
-            expr = model.inline_functions(expr)
-            while expr.has(*written_out):
-                expr = model.inline_functions(expr.xreplace(written_out))
             laws[name] = If(
                 sympy.Eq(TIME + 1, sympy.ceiling(switch.expr)), expr.xreplace(arriving), laws[name]
             )

@@ -26,11 +26,13 @@ _FAINT = 1e-4
 def first_meshes(problem: Problem, cells: int, ranges: Ranges) -> list[Mesh]:
     """One for each regime, evenly spaced in position."""
     lowest, highest = _trial_range(problem)
-    in_logs = Coordinates(problem.probe).in_logs
+    in_logs, starts = Coordinates(problem.probe).in_logs, _smallest_starts(problem)
     meshes = []
     for regime in problem.regimes:
         axes = [
-            _axis(problem, regime, i, lowest[k], highest[k], in_logs[i], ranges.get(problem.names[k]))
+            _axis(
+                problem, regime, i, starts[i], lowest[k], highest[k], in_logs[i], ranges.get(problem.names[k])
+            )
             for k, i in enumerate(problem.kept)
         ]
         meshes.append(Mesh(tuple(axis.divided(cells) for axis in axes)))
@@ -63,12 +65,13 @@ def _axis(
     problem: Problem,
     regime: Regime,
     i: int,
+    start: float,
     lowest: float,
     highest: float,
     is_seed: bool,
     given: tuple[float, float] | None,
 ) -> Axis:
-    probe, state, start = regime.probe, regime.model.states[i], problem.start[i]
+    probe, state = regime.probe, regime.model.states[i]
     least, most = walls(problem, regime, i)
     highest = min(highest, _FARTHEST * probe.size[i])
     margin = 0.25 * (highest - lowest) or 0.5 * probe.size[i]
@@ -104,6 +107,20 @@ def _axis(
             )
     ends: tuple[End, End] = "firm" if low == least else kind, "firm" if high == most else kind
     return Axis(np.array([low, high]), ends, floor, ceiling, given is not None)
+
+
+def _smallest_starts(problem: Problem) -> Array:
+    """Each state's initial value, or a smaller seed that a reset plants in it."""
+    starts = problem.start.copy()
+    names = [state.name for state in problem.model.states]
+    for regime in problem.regimes:
+        resets = [reset for switch in (*regime.random, *regime.dated.values()) for reset in switch.resets]
+        for name, expr in resets:
+            probe, i = regime.probe, names.index(name)
+            seed = probe.values([expr], problem.start[:, None], probe.controls_at(0.5))[0, 0]
+            if 0 < seed < min(starts[i] or np.inf, _SMALL_SHARE * probe.size[i]):
+                starts[i] = seed
+    return starts
 
 
 def _is_singular_at_zero(regime: Regime, i: int) -> bool:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import sympy
 
-from epidsl.model.constants import evaluate
+from epidsl.model.expressions import TIME
 from epidsl.model.model import Agent, Model
-from epidsl.model.parts import Switch
+from epidsl.model.parts import Definition, Switch
 from epidsl.numeric.continuous.probing import Mask, Probe
 from epidsl.numeric.discrete.probing import DiscreteProbe
+from epidsl.numeric.grid.jumps import dated_switches
 from epidsl.numeric.system import Array, System
 
 _CONSERVED = 1e-10
@@ -90,12 +91,17 @@ class Problem:
             # A probe reads the resets, for the signs that they can give a state.
             switches=tuple(replace(s, kind="date", expr=sympy.S.Zero) for s in model.switches),
         )
-        probe = (DiscreteProbe if self.is_discrete else Probe)(System(own))
         leaving = [switch for switch in model.switches if switch.origin == name]
-        dates = {
-            evaluate(model.inline_functions(s.expr), values): s for s in reversed(leaving) if s.kind == "date"
-        }
-        dated = {float(np.ceil(d)) if self.is_discrete else d: s for d, s in dates.items() if 0 <= d < np.inf}
+        # A probe looks for dates in definitions, but not in the formulas of a switch.
+        timed = [
+            Definition(name=f"switch {i}.{k}", source=switch.source, expr=expr)
+            for i, switch in enumerate(leaving)
+            for k, expr in enumerate((switch.expr, *dict(switch.resets).values()))
+            if TIME.name in model.depends_on(expr)
+        ]
+        probed = replace(own, definitions=(*own.definitions, *timed)) if timed else own
+        probe = (DiscreteProbe if self.is_discrete else Probe)(System(probed))
+        dated = dated_switches(model, name, probe.fixed_end or np.inf)
         return Regime(name, own, probe, tuple(s for s in leaving if s.kind != "date"), dated)
 
     def _needed_states(self) -> list[int]:

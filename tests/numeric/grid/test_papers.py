@@ -39,6 +39,24 @@ def test_tracing_drains_the_infected_with_two_controls():
 
 
 @pytest.mark.parametrize(
+    ("name", "scenario", "value"),
+    [
+        ("logistic", "congested", -126.2471),
+        ("logistic", "learning", -110.2979),
+        ("logistic_testing", "quarantine", -89.1819),
+        ("logistic_curvature", None, -139.8860),
+        ("logistic_no_stimulus", None, -135.3455),
+    ],
+)
+def test_logistic_rows_with_one_regime(name, scenario, value):
+    model = epidsl.load(name)
+    solution = epidsl.solve(model.scenario(scenario) if scenario else model, method="grid")
+
+    assert solution.status == "solved"
+    assert solution.objective == pytest.approx(value, abs=0.02)
+
+
+@pytest.mark.parametrize(
     ("name", "scenarios", "figures"),
     [
         ("logistic_waves", (), (-129.9559, -192.2952, 0.327538, 0.550921, 0.0085644)),

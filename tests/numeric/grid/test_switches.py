@@ -165,3 +165,71 @@ def test_private_agents_who_move_a_state_themselves_are_refused():
 def test_bad_options_are_refused(options, words):
     with pytest.raises(epidsl.ModelError, match=words):
         epidsl.solve("capacity_increase", **options)
+
+
+def test_a_short_window_in_a_hazard_is_not_stepped_over():
+    model = epidsl.parse(DECAY + "switches: first -> second: rate if(1 <= t < 1.1, 10, 0)")
+    gain = 2 / 1.1 * np.exp(-1.1) * 10 / 11.1 * (1 - np.exp(-1.11))
+
+    assert epidsl.simulate(model).objective == pytest.approx(1 / 1.1 + gain, rel=2e-3)
+
+
+@pytest.mark.parametrize(("chance", "cost"), [("1", 1), ("if(t >= 2, 1, 0)", 2.71), ("u", 1.1)])
+def test_a_switch_that_ends_payoffs_may_be_certain(chance, cost):
+    text = """
+    time: discrete
+    parameters: active = 1
+    states: x = 1
+    controls: u in [0, 1]
+    dynamics: x(+1) = x
+    minimize: active*x + 0.1*u^2
+    discount factor: 0.9
+    """
+    solution = epidsl.solve(epidsl.parse(f"{text}{ENDING}probability {chance}"))
+
+    assert solution.status == "solved"
+    assert solution.objective == pytest.approx(cost)
+
+
+def test_the_grid_resolves_a_tiny_seed_that_only_a_reset_plants():
+    text = """
+    compartments: S = 1; I = 0
+    flows: S -> I: 0.3*S*I; I -> S: 0.1*I
+    minimize: I
+    discount rate: 0.01
+    regimes: calm:
+      wave:
+    switches: calm -> wave: rate 0.01 then I = 1e-7, S = 1 - 1e-7
+    """
+    t = np.arange(0.05, 2000, 0.1)
+    logistic = 2 / 3 / (1 + (2 / 3 / 1e-7 - 1) * np.exp(-0.2 * t))
+    once_seeded = 0.1 * logistic @ np.exp(-0.01 * t)
+
+    assert epidsl.simulate(epidsl.parse(text)).objective == pytest.approx(once_seeded / 2, rel=2e-3)
+
+
+@pytest.mark.parametrize("method", ["grid", "collocation"])
+@pytest.mark.parametrize(
+    ("clock", "law", "value"),
+    [("continuous", "x' = 0", 1 + 3 * 9 + 3 * 9), ("discrete", "x(+1) = x", 1 + 3 * 9 + 4 * 109)],
+)
+def test_dated_switches_that_share_a_date_or_fall_on_the_horizon(method, clock, law, value):
+    text = f"""
+    time: {clock}
+    parameters: w = 1
+    states: x = 1
+    controls: u in [-1, 1]
+    definitions: stock = w*x + 1
+    dynamics: {law}
+    maximize: w*x - u^2
+    terminal value: w*x
+    horizon: 2
+    regimes: a:
+      b: w = 2
+      c: w = 3
+      d: w = 4
+    switches: a -> b: at 1 then x = x + 3*w
+      b -> c: at 1 then x = stock
+      c -> d: at 2 then x = x + 50*t
+    """
+    assert epidsl.solve(epidsl.parse(text), method=method).objective == pytest.approx(value, rel=1e-5)

@@ -191,6 +191,9 @@ class Program:
         guess, lower, upper = self._variables[[0, 2, 3]] / scale
         imposed = np.flatnonzero(np.isfinite(self._rows[1:]).any(axis=0))
         row_lower, row_upper = (self._rows[1:] / row_scale)[:, imposed]
+        if np.isnan(np.concatenate([lower, upper, row_lower, row_upper])).any():  # CasADi would raise
+            rows = np.full(len(row_scale), np.nan)
+            return Answer("not a number", self._variables[0], rows, rows, np.zeros(len(scale)), 0)
         options = {
             **_IPOPT,
             **(_WARM if warm else _COLD),

@@ -25,6 +25,7 @@ _MOST_INTERVALS = 2500
 _MOST_EFFORT = 600_000  # iterations times intervals
 _MOST_LENGTHENINGS = 26
 _MOST_CROSSINGS = 40
+SPURIOUS = 0.3  # relative error in the objective
 _FINEST_SMOOTHING = 1e-9
 
 
@@ -88,6 +89,20 @@ class Refiner:
             yield
         finally:
             self._most_effort = outer
+
+    def from_start(self, guess: Guess, retry: bool) -> Candidate:
+        """An optimum that lives on the errors of its mesh is no use as a guess, so the start is tried again."""
+        candidate = self.solve(guess, warm=False, retry=retry)
+        for _ in range(0 if self.mesh_is_fixed or guess.mesh.moments else 2):
+            if not (candidate.converged and SPURIOUS < self.errors(candidate).objective.sum() < np.inf):
+                break
+            guess = guess.on(guess.mesh.split(self._pieces(candidate, 1e-3, False)))
+            candidate = (
+                again if (again := self.solve(guess, warm=False, retry=False)).converged else candidate
+            )
+            if candidate is not again:
+                break
+        return candidate
 
     def adapted(self, candidate: Candidate, tol: float, polish: bool = False) -> Candidate:
         """Refined until its estimated errors are within `tol`, or as far as that goes."""

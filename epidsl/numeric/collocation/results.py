@@ -77,5 +77,5 @@ def _doubts(search: Search, best: Candidate) -> list[Diagnostic]:
             "warning",
         )
         for other in sorted(search.unresolved, key=lambda other: other.cost)[:1]
-        if other.cost < best.cost - 5 * search.tol * best.size
+        if other.cost < best.cost - 5 * search.tol * best.size and np.isfinite(search.cautious_cost(other))
     ]

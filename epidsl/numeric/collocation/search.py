@@ -10,7 +10,7 @@ from epidsl.numeric.collocation.candidate import Candidate, Guess
 from epidsl.numeric.collocation.kernels import Kernels
 from epidsl.numeric.collocation.mesh import graded_edges
 from epidsl.numeric.collocation.problem import Problem
-from epidsl.numeric.collocation.refinement import Diverges, Refiner, Verified
+from epidsl.numeric.collocation.refinement import SPURIOUS, Diverges, Refiner, Verified
 from epidsl.numeric.collocation.scaling import Scaling
 from epidsl.numeric.collocation.starts import Sampler, Starts
 from epidsl.numeric.collocation.transcription import DirectSetup
@@ -133,20 +133,20 @@ class Search:
         """The distinct optima that the guesses lead to, roughly resolved, best first."""
         tried: list[Candidate] = []
         for guess in guesses:
-            candidate = self.refiner.solve(guess, warm=False, retry=not tried)
+            candidate = self.refiner.from_start(guess, retry=not tried)
             if not candidate.converged:
                 self.failures.append(candidate)
             elif not any(candidate.distance(other) < 1e-7 for other in tried):
                 tried.append(candidate)
         seen, optima = list(known), list(known)
-        for candidate in sorted(tried, key=self._cautious_cost):
+        for candidate in sorted(tried, key=lambda c: (self.cautious_cost(c), c.cost)):
             if not any(self._same(candidate, other, 1e-4) for other in seen):
                 seen.append(candidate)
                 with self.refiner.within(
                     _RIVAL_EFFORT / 4 if self._is_outdone(candidate, optima) else np.inf
                 ):
                     optima.append(self.refiner.adapted(self.refiner.reordered(candidate), ROUGH))
-        optima.sort(key=self._cautious_cost)
+        optima.sort(key=lambda c: (self.cautious_cost(c), c.cost))
         # Of those that are too close to rank yet, the one on the smallest mesh is the likeliest to verify.
         tied = [candidate for candidate in optima if candidate.distance(optima[0]) <= ROUGH]
         distinct: list[Candidate] = []
@@ -158,17 +158,17 @@ class Search:
                 distinct.append(candidate)
         return distinct
 
-    def _cautious_cost(self, candidate: Candidate) -> float:
+    def cautious_cost(self, candidate: Candidate) -> float:
         """A policy that exploits the errors of a coarse mesh looks better than it is."""
-        error = min(self.refiner.errors(candidate).objective.sum(), 0.1)
-        return candidate.cost + 2 * error * candidate.size
+        error = self.refiner.errors(candidate).objective.sum()
+        return candidate.cost + 2 * error * candidate.size if error < SPURIOUS else np.inf
 
     def _surely_beats(self, rival: Candidate, best: Candidate) -> bool:
-        return self._cautious_cost(rival) < best.cost - self.tol * best.size
+        return self.cautious_cost(rival) < best.cost - self.tol * best.size
 
-    @staticmethod
-    def _is_outdone(candidate: Candidate, others: Sequence[Candidate]) -> bool:
-        return any(other.cost < candidate.cost - 3 * ROUGH * other.size for other in others)
+    def _is_outdone(self, candidate: Candidate, others: Sequence[Candidate]) -> bool:
+        cost = candidate.cost if np.isfinite(self.cautious_cost(candidate)) else np.inf
+        return any(self.cautious_cost(other) < cost - 3 * ROUGH * other.size for other in others)
 
     def _on_adequate_horizon(self, optima: list[Candidate]) -> list[Candidate]:
         """A cut-off acts as a sure cure, and may hide the true optimum. If it matters, start again."""

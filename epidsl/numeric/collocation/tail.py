@@ -64,11 +64,18 @@ def _mean_states(stages: "Transcription", drift: Array, growing: Array, time: fl
     last = stages.guess.path.z.values[-1, -1]
     fading = np.where(coordinates.in_logs & (growing == 0), -np.log1p(np.maximum(-drift, 0)), 0)
     lower, upper = (bound[:, 0] for bound in coordinates.bounds(np.array([time])))
+    lower, upper = (np.where(stages.is_passive, last, bound) for bound in (lower - stages.leeway[-1], upper))
+    program, probe = stages.program, stages.problem.probe
+    mean = program.variables(last + (fading if known is None else known.change), size, lower, upper)
     # The one-point tail is a relaxation, and unbounded if capital earns more than the discount rate.
-    reach = np.where(coordinates.in_logs, np.inf, 10 * np.maximum(size, abs(drift)))
-    reach[stages.is_passive] = 0
-    lower, upper = np.maximum(lower - stages.leeway[-1], last - reach), np.minimum(upper, last + reach)
-    return stages.program.variables(last + (fading if known is None else known.change), size, lower, upper)
+    stocks = np.flatnonzero(
+        ~probe.is_compartment & ~(coordinates.in_logs | stages.is_passive)[: coordinates.count]
+    )
+    reach = 10 * np.maximum(np.maximum(size, abs(drift)), probe.size.max())[stocks]
+    rows = program.rows(reach, -reach, reach)
+    program.add_linear(rows, mean[stocks])
+    program.add_linear(rows, stages.z[-1, -1, stocks], -1.0)
+    return mean
 
 
 def _held_controls(stages: "Transcription") -> Index:

@@ -75,7 +75,7 @@ class Probe:
 
     @cached_property
     def control_size(self) -> Array:
-        """A control's range, or if that is open, the size that moves some state in the time that matters."""
+        """A control's range. If that is open: its myopic best, or else the size that moves some state."""
         lower, upper = self.control_bounds
         sizes = np.where(np.isfinite(upper - lower) & (upper > lower), upper - lower, 1.0)
         steps = 10.0 ** np.arange(-12, 15.1, 0.25)
@@ -89,11 +89,25 @@ class Probe:
             rates = self.values(self.laws, self.start, controls)
             effect = abs(rates - rates[:, :1]) * self.span / reference[:, None]
             enough = np.flatnonzero((effect > 0.5).any(axis=0))
-            if len(enough) and enough[0] > 1:
+            if (favourite := self._favourite(controls)) is not None:
+                sizes[j] = steps[favourite]
+            elif len(enough) and enough[0] > 1:
                 sizes[j] = steps[enough[0]]
             elif self.system.model.controls[j].constant:
                 sizes[j] = self.span / 4 if self.dates.moving else 1.0
         return sizes
+
+    def _favourite(self, controls: Array) -> int | None:
+        """The column at which the payoff alone is clearly best, if that is not at either end."""
+        objective = self.system.model.objective
+        if objective is None or objective.is_whole:
+            return None
+        payoff = self.values(self.payoff, self.start, controls)[0] * (
+            1 if objective.sense == "maximize" else -1
+        )
+        payoff = np.nan_to_num(payoff, nan=-np.inf)
+        best = int(np.argmax(payoff))
+        return best if payoff[best] - payoff[[0, -1]].max() > 1e-3 * abs(payoff[best]) else None
 
     def controls_at(self, fraction: Array | float) -> Array:
         """Controls a fraction of the way through their range, or the sizes that matter if it is open."""

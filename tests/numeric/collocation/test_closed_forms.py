@@ -70,6 +70,18 @@ def test_units_of_time_and_population_change_nothing_else():
     assert heads.reports == approx(shares.reports, rel=1e-3)
 
 
+def test_starts_that_all_suppress_an_epidemic_do_not_confine_the_answer():
+    text = """
+    compartments: S = 0.999; I = 0.001; R = 0
+    controls: n in (0, inf)
+    flows: S -> I: 0.3*n*S*I; I -> R: 0.1*I
+    maximize: S*(log(n) - n) - R - 3*I
+    discount rate: 0.01
+    """
+    unchecked = epidsl.simulate(epidsl.parse(text).fix(n=1)).objective
+    assert unchecked < solved(text).objective < -100
+
+
 def test_an_infinite_limit_is_no_constraint():
     solution = solved(REGULATOR + "parameters: K = inf\nconstraints: x <= K\nhorizon: 1")
     assert solution.objective == approx(np.tanh(1), rel=1e-5)

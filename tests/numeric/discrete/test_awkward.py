@@ -74,3 +74,10 @@ def test_collocation_refuses_decades_of_daily_capital():
     )
     with pytest.raises(epidsl.ModelError, match="--method bvp"):
         solve(text, method="collocation")
+
+
+def test_a_discount_factor_may_reach_zero():
+    text = "time: discrete\nstates: x = 1\ncontrols: u\ndynamics: x(+1) = x\nminimize: x + u^2\n"
+    solution = epidsl.solve(epidsl.parse(text + "discount factor: if(t >= 2, 0, 0.9)"))
+    assert solution.status == "solved"
+    assert abs(solution.objective - 2.71) < 1e-6

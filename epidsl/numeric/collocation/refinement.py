@@ -91,7 +91,7 @@ class Refiner:
             self._most_effort = outer
 
     def from_start(self, guess: Guess, retry: bool) -> Candidate:
-        """An optimum that lives on the errors of its mesh is no use as a guess, so the start is tried again."""
+        """An optimum that lives on the errors of its mesh is no guide, so its start is tried again."""
         candidate = self.solve(guess, warm=False, retry=retry)
         for _ in range(0 if self.mesh_is_fixed or guess.mesh.moments else 2):
             if not (candidate.converged and SPURIOUS < self.errors(candidate).objective.sum() < np.inf):
@@ -210,7 +210,7 @@ class Refiner:
             mesh_check = Check("halving the mesh no longer moves the objective", error, tol, advice)
             verified = Verified(answer, self._evidence(answer, mesh_check), shorter)
             if verified.checks["constraints"].error > tol / 2:
-                # Where a path just touches a limit, a finer mesh can straddle the point that the last one hit.
+                # Where a path just touches a limit, a finer mesh may straddle a point that the last hit.
                 answer = self.adapted(answer, tol / 4)
                 verified = Verified(answer, self._evidence(answer, mesh_check), shorter)
             is_last = self.exhausted or self.mesh_is_fixed or not finer.converged

@@ -49,7 +49,7 @@ class Hint:
 
 
 class Search:
-    """After `run`, `failures` holds the starts that did not converge, and `unresolved` the optima given up on."""
+    """`failures` gathers the starts that did not converge, and `unresolved` the optima given up on."""
 
     def __init__(
         self, probe: Probe, tol: float, intervals: int | None, progress: Progress, plain: bool = False

@@ -94,7 +94,8 @@ def _compiled(model: Model) -> _Compiled:
             model.horizon,
         ),
     )
-    compiled = _RECENT[formulas] = _RECENT.pop(formulas, None) or _Compiled(model)
+    known = _RECENT.pop(formulas, None)
+    compiled = _RECENT[formulas] = known or _Compiled(model)
     for stale in list(_RECENT)[:-_MOST_RECENT]:
         _RECENT.pop(stale, None)
     return compiled

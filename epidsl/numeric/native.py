@@ -7,27 +7,39 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from types import FrameType
 
+_interrupts: list[int] = []
+
+
+def _note_interrupt(number: int, frame: FrameType | None) -> None:
+    _interrupts.append(number)
+    raise KeyboardInterrupt
+
+
+def _on_main_thread() -> bool:
+    """The streams and signal handlers are global, so other threads must leave them alone."""
+    return threading.current_thread() is threading.main_thread()
+
 
 @contextmanager
-def quiet_native_code() -> Iterator[None]:
-    """CasADi writes through Python's streams, and turns a KeyboardInterrupt into a solver failure."""
-    interrupted = False
-
-    def note_interrupt(number: int, frame: FrameType | None) -> None:
-        nonlocal interrupted
-        interrupted = True
-        raise KeyboardInterrupt
-
+def keeping_interrupts() -> Iterator[None]:
+    """CasADi drops a KeyboardInterrupt, or makes a failure of it. The end of any such block raises it."""
     with ExitStack() as stack:
-        # The streams and signal handlers are global, so other threads must leave them alone.
-        if threading.current_thread() is threading.main_thread():
-            stack.enter_context(redirect_stdout(io.StringIO()))
-            stack.enter_context(redirect_stderr(io.StringIO()))
-            if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-                signal.signal(signal.SIGINT, note_interrupt)
-                stack.callback(signal.signal, signal.SIGINT, signal.default_int_handler)
+        if _on_main_thread() and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            stack.callback(_interrupts.clear)
+            stack.callback(signal.signal, signal.SIGINT, signal.default_int_handler)
+            signal.signal(signal.SIGINT, _note_interrupt)
         try:
             yield
         finally:
-            if interrupted:
+            if _interrupts and _on_main_thread():
                 raise KeyboardInterrupt from None
+
+
+@contextmanager
+def quiet_native_code() -> Iterator[None]:
+    """CasADi writes through Python's streams."""
+    with keeping_interrupts(), ExitStack() as stack:
+        if _on_main_thread():
+            stack.enter_context(redirect_stdout(io.StringIO()))
+            stack.enter_context(redirect_stderr(io.StringIO()))
+        yield

@@ -7,12 +7,14 @@ from epidsl.model.model import Model
 from epidsl.numeric.constraints import without_idle_constraints
 from epidsl.numeric.continuous.simulation import simulate_continuous
 from epidsl.numeric.discrete.simulation import simulate_discrete
+from epidsl.numeric.native import keeping_interrupts
 from epidsl.numeric.outcome import DEFAULT_TOLERANCE, Outcome, Progress
 from epidsl.numeric.phases import with_dated_regimes
 from epidsl.numeric.support import require_supported
 from epidsl.numeric.switching import Requests, events_of, random_switches
 
 
+@keeping_interrupts()
 def simulate(
     model: Model,
     *,

@@ -9,6 +9,7 @@ from epidsl.numeric.choice import reason_for, without_random_switches
 from epidsl.numeric.collocation.search import Hint
 from epidsl.numeric.collocation.solver import solve_by_collocation
 from epidsl.numeric.constraints import without_idle_constraints
+from epidsl.numeric.native import keeping_interrupts
 from epidsl.numeric.outcome import DEFAULT_TOLERANCE, Outcome, Progress
 from epidsl.numeric.phases import with_dated_regimes
 from epidsl.numeric.simulate import simulate
@@ -30,6 +31,7 @@ class Solver:
     switches: Requests = ()
     _last: Outcome | None = field(default=None, init=False)
 
+    @keeping_interrupts()
     def solve(self, model: Model) -> Outcome:
         require_supported(model)
         if model.objective is None:

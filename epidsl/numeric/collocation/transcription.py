@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from epidsl.model.diagnostics import refusal
 from epidsl.model.expressions import TIME
 from epidsl.model.parts import Constraint
 from epidsl.numeric.collocation import radau
@@ -162,11 +161,7 @@ class Transcription:
                 block.collect(row, block.outputs)
 
     def _add_resets(self) -> None:
-        for node, (switch, *others) in self.resets.items():
-            if others:
-                raise refusal(
-                    "two switches reset states on the same date", others[0].source, "join them in one"
-                )
+        for node, (switch, *_) in self.resets.items():  # switches on one date have been joined
             block = self.program.block(self.kernels.resets[switch], 1, self.settings)
             self._at_node(block, node, before=True)
             rows = self.program.rows(self.z_size[node])

@@ -135,19 +135,9 @@ class LatexPrinter(ConditionPrinter):
     def _print_Exp1(self, _: sympy.Expr) -> str:
         return "e"
 
-    def _print_Mul(self, expr: sympy.Expr) -> str:
-        coefficient, factors = expr.as_coeff_mul(rational=False)
-        size = abs(coefficient)
-        numerator, denominator = size.as_numer_denom() if size.is_Rational else (size, sympy.S.One)
-        above = [] if (numerator - 1).is_zero else [numerator]
-        below = [] if denominator == 1 else [denominator]
-        for factor in sorted(self._in_order(factors), key=lambda factor: not factor.as_base_exp()[0].is_Atom):
-            base, exponent = factor.as_base_exp()
-            if exponent.is_Number and exponent.is_negative:
-                below.append(base if (exponent + 1).is_zero else sympy.Pow(base, -exponent, evaluate=False))
-            else:
-                above.append(factor)
-        return ("-" if coefficient.is_extended_negative else "") + self._ratio(above, below)
+    def _goes_below(self, factor: sympy.Expr) -> bool:
+        exponent = factor.as_base_exp()[1]
+        return bool(exponent.is_Number and exponent.is_negative)
 
     def _ratio(self, above: list[sympy.Expr], below: list[sympy.Expr]) -> str:
         def alone(factors: list[sympy.Expr]) -> str:

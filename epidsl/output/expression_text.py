@@ -65,17 +65,21 @@ class ExpressionPrinter(StrPrinter):
         above = [] if (numerator - 1).is_zero else [numerator]
         below = [] if denominator == 1 else [denominator]
         for factor in sorted(self._in_order(factors), key=lambda factor: not factor.as_base_exp()[0].is_Atom):
-            if _is_reciprocal(factor):
-                unit_power = (factor.exp + 1).is_zero
-                below.append(
-                    factor.base if unit_power else sympy.Pow(factor.base, -factor.exp, evaluate=False)
-                )
+            if self._goes_below(factor):
+                base, exponent = factor.as_base_exp()
+                below.append(base if (exponent + 1).is_zero else sympy.Pow(base, -exponent, evaluate=False))
             else:
                 above.append(factor)
+        return ("-" if coefficient.is_extended_negative else "") + self._ratio(above, below)
+
+    def _goes_below(self, factor: sympy.Expr) -> bool:
+        return _is_reciprocal(factor)
+
+    def _ratio(self, above: list[sympy.Expr], below: list[sympy.Expr]) -> str:
         text = self._product(above) or "1"
         if below:
             text += f"/{self._product(below)}" if len(below) == 1 else f"/({self._product(below)})"
-        return f"-{text}" if coefficient.is_extended_negative else text
+        return text
 
     def _print_Pow(self, expr: sympy.Pow, rational: bool = False) -> str:
         if _is_reciprocal(expr):

@@ -4,13 +4,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 
-from lark import Token, Tree, UnexpectedToken
-
 from epidsl.language.decode import split_lines
 from epidsl.language.faults import Faults
+from epidsl.language.grammar import Branch, Unexpected, grammar
 from epidsl.language.layout import ONE_ITEM, split_items, split_sections
 from epidsl.language.syntax_errors import explain
-from epidsl.language.tokens import SECTIONS, Word, grammar, joined, words_by_line
+from epidsl.language.tokens import SECTIONS, Word, joined, words_by_line
 from epidsl.language.tree import Item, Node, flow_name
 from epidsl.model.diagnostics import ModelError, Source, refusal
 
@@ -51,35 +50,24 @@ def parse_value(line: str, start: int, option: str, stop: int | None = None) -> 
 
 
 def _parse(words: list[Word], rule: str) -> Node:
-    parser = grammar().parse_interactive(start=rule)
-    kinds = []
     try:
-        for position, word in enumerate(words):
-            is_plain_name = word.is_name and word.kind not in parser.choices()
-            kinds.append("NAME" if is_plain_name else word.kind)
-            parser.feed_token(Token(kinds[-1], word.text, start_pos=position))
-        position = len(words)
-        tree = parser.feed_eof()
-    except UnexpectedToken as error:
-        raise ModelError([explain(words, position, set(error.expected), rule)]) from None
-    return _convert(tree, words, 0)[0]
+        tree = grammar().parse([word.kind for word in words], rule)
+    except Unexpected as error:
+        raise ModelError([explain(words, error.position, error.expected, rule)]) from None
+    return _convert(tree, words, 0)
 
 
-def _convert(tree: Tree | Token, words: list[Word], depth: int) -> tuple[Node, int, int]:
-    """The node, and the positions of its first and last words."""
-    if isinstance(tree, Token):
-        position = tree.start_pos or 0
-        return Node(tree.type, words[position].text, words[position].source), position, position
+def _convert(tree: Branch, words: list[Word], depth: int) -> Node:
+    start, end = words[tree.first].source, words[tree.last].source
+    if not tree.children:
+        return Node(tree.kind, words[tree.first].text, start)
     if depth > DEEPEST_NESTING:
         message = f"this is nested more than {DEEPEST_NESTING} deep"
         raise refusal(message, words[0].source, "give parts of it names under 'definitions:'")
-    parts = [_convert(child, words, depth + 1) for child in tree.children]
-    first, last = parts[0][1], parts[-1][2]
-    start, end = words[first].source, words[last].source
+    children = tuple(_convert(child, words, depth + 1) for child in tree.children if child.kind[0] != "_")
     stop = end.column + end.width if end.line == start.line else len(start.text.rstrip()) + 1
     source = Source(start.file, start.line, start.column, start.text, stop - start.column)
-    children = tuple(node for node, _, _ in parts if not node.kind.startswith("_"))
-    return Node(str(tree.data), joined(words[first : last + 1]), source, children), first, last
+    return Node(tree.kind, joined(words[tree.first : tree.last + 1]), source, children)
 
 
 def _items(kind: str, node: Node) -> Iterator[Item]:

@@ -1,13 +1,10 @@
-"""The grammar, and text cut into its terminals."""
+"""Text cut into the terminals of the grammar."""
 
 from dataclasses import dataclass
-from functools import cache
-
-from lark import Lark
 
 from epidsl.language.decode import spelled_out
+from epidsl.language.grammar import grammar
 from epidsl.model.diagnostics import Source
-from epidsl.resources import shipped
 
 # By header: the kind of its items, and the rule that reads one.
 SECTIONS = {
@@ -60,25 +57,18 @@ class Word:
         return self.kind == "NAME" or (self.kind != "STRAY" and self.text.isalpha())
 
 
-@cache
-def grammar() -> Lark:
-    rules = sorted({rule for _, rule in SECTIONS.values()} | {"value", "between"})
-    text = (shipped("grammar") / "epidsl.lark").read_text(encoding="utf-8")
-    return Lark(text, parser="lalr", lexer="basic", start=rules, keep_all_tokens=True)
-
-
 def words_by_line(lines: list[str], file: str) -> list[list[Word]]:
     """The words of each line that has any."""
-    found: dict[int, list[Word]] = {}
-    end = None
-    # `Lark.lex` would build a new lexer on each call.
-    for token in grammar().parse_interactive("\n".join(lines), "value").lexer_thread.lex(None):
-        if token.type != "NEWLINE":
-            source = Source(file, token.line, token.column, lines[token.line - 1], len(token))
-            word = Word(token.type, _plain(token.type, token.value), source, token.start_pos != end)
-            found.setdefault(token.line, []).append(word)
-            end = token.end_pos
-    return list(found.values())
+    found = []
+    for number, line in enumerate(lines, 1):
+        words, end = [], None
+        for kind, match in grammar().scan(line):
+            source = Source(file, number, match.start() + 1, line, len(match[0]))
+            words.append(Word(kind, _plain(kind, match[0]), source, match.start() != end))
+            end = match.end()
+        if words:
+            found.append(words)
+    return found
 
 
 def joined(words: list[Word]) -> str:

@@ -9,6 +9,10 @@ from typing import Any
 
 import sympy
 
+from epidsl.model.light_sympy import defer_tensors
+
+defer_tensors()
+
 
 def symbol(name: str) -> sympy.Symbol:
     return sympy.Symbol(name, real=True)

@@ -10,6 +10,7 @@ from epidsl.language.groups.families import indices
 from epidsl.language.motion import Motion
 from epidsl.language.regimes import Regimes, first_regime, in_regime
 from epidsl.language.resolving import Resolver, naming
+from epidsl.language.revaluing import RECENT, Build, revalued
 from epidsl.language.scope import Scope
 from epidsl.language.tree import STATE_KINDS, Item
 from epidsl.language.uncertainty import uncertain_parameters
@@ -20,6 +21,8 @@ from epidsl.model.parts import Scenario, family_of
 
 def build_model(written: list[Item], source: Source, editor: Editor, faults: Faults) -> Model:
     """Errors go to `faults`, and a model built with any is incomplete."""
+    if not faults.errors and (model := revalued(written, source, editor)):
+        return model
     expansion = Expansion(written, faults)
     items = expansion.items
     resolver = Resolver(in_regime(items, first_regime(items)), faults)
@@ -34,7 +37,7 @@ def build_model(written: list[Item], source: Source, editor: Editor, faults: Fau
     warnings = [*_unused_parameters(Scope(written)), *expansion.families.warnings, *expansion.data.warnings]
     warnings += [*motion.warnings, *regimes.warnings()]
     title, time = scope.get("title"), scope.get("time")
-    return Model(
+    model = Model(
         source=source,
         editor=editor,
         title=title.description if title else "",
@@ -65,6 +68,10 @@ def build_model(written: list[Item], source: Source, editor: Editor, faults: Fau
         uncertain=tuple(uncertain),
         warnings=tuple(once_per_family(warnings)),
     )
+    if not faults.errors and not model.regimes:  # each regime has values of its own
+        checked = resolver.values.read | expansion.families.constants.used
+        RECENT.append(Build(written, model, resolver.formulas, resolver.values.known, checked))
+    return model
 
 
 def _scenarios(scope: Scope) -> Iterator[Scenario]:

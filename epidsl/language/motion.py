@@ -135,7 +135,7 @@ class Motion:
     def _bound(self, item: Item, node: Node, is_lower: bool) -> sympy.Expr:
         resolver = self._resolver
         expr = resolver.expression(node, ALONG_PATH, "a bound")
-        if not resolver.usage.reads(expr):
+        if not resolver.usage.roles(expr):
             expr = resolver.translator.number(node, CONSTANT)
             value = resolver.value(expr, node)
             return sympy.Float(value) if math.isinf(value) else expr
@@ -183,7 +183,7 @@ class Motion:
     def _looks_per_head(self, item: Item, expr: sympy.Expr, origin: str) -> bool:
         """Doses that a control hands out, or cases imported on given dates, are plausible totals."""
         usage = self._resolver.usage
-        if expr.is_zero or expr.has(TIME) or origin in usage.reads(expr):
+        if origin in usage.reached(expr) or expr.has(TIME) or expr.is_zero:
             return False
         if usage.roles(expr) & {Role.CONTROL, Role.CONSTANT_CONTROL}:
             return False

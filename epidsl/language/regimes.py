@@ -1,7 +1,7 @@
 """Regimes, which are named sets of parameter values, and the switches between them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -61,7 +61,7 @@ class Regimes:
         """`resolver` holds the values of the first regime, and `items` the declared ones."""
         self._items, self._resolver, self._clock = items, resolver, clock
         scope = self._scope = resolver.scope
-        self._values: dict[str, dict[str, float]] = {}
+        self._values: dict[str, Mapping[str, float]] = {}
         self._leaving: dict[str, float] = {}
         self._dates: set[tuple[str, float]] = set()
         self.regimes = resolver.build(self._regime, scope.of_kind("regime"))
@@ -166,7 +166,7 @@ class Regimes:
 
     def _hazard(self, node: Node, kind: str, origin: str) -> sympy.Expr:
         expr = self._resolver.along_path(node, f"the {kind} of a switch")
-        if self._resolver.usage.reads(expr):
+        if self._resolver.usage.roles(expr):
             return expr
         value = self._value_in(origin, node)
         if not 0 <= value < math.inf or (kind == "probability" and value > 1):

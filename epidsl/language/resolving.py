@@ -1,7 +1,7 @@
 """Giving the named expressions their meaning: parameters, definitions, functions and reports."""
 
 import math
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import sympy
@@ -24,6 +24,24 @@ def naming(item: Item) -> dict[str, Any]:
     return {"name": item.name, "source": item.source, "description": item.description}
 
 
+class Values(Mapping[str, float]):
+    """Notes which values are read, and so which ones the checks rest on."""
+
+    def __init__(self) -> None:
+        self.known: dict[str, float] = {}
+        self.read: set[str] = set()
+
+    def __getitem__(self, name: str) -> float:
+        self.read.add(name)
+        return self.known[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.known)
+
+    def __len__(self) -> int:
+        return len(self.known)
+
+
 class Resolver:
     """Holds the named expressions, and reads the other sections' expressions in their light."""
 
@@ -35,7 +53,8 @@ class Resolver:
         self.parameters: list[Parameter] = []
         self.definitions: list[Definition] = []
         self.functions: list[UserFunction] = []
-        self.values: dict[str, float] = {}
+        self.values = Values()
+        self.formulas: dict[str, sympy.Expr] = {}  # of the parameters and constant definitions
         self._reports: list[tuple[Item, sympy.Expr]] = []
         self._failed: set[tuple[object, Source]] = set()
         faults.extend(self.scope.collisions())
@@ -81,7 +100,7 @@ class Resolver:
 
     def value_if_constant(self, node: Node) -> float | None:
         expr = self.translator.number(node)
-        return None if self.usage.reads(expr) else self.value(self.translator.without_calls(expr), node)
+        return None if self.usage.roles(expr) else self.value(self.translator.without_calls(expr), node)
 
     def reports(self) -> list[Report]:
         """To be called once the constraints are known, since a report may read their multipliers."""
@@ -104,14 +123,20 @@ class Resolver:
     def _parameter(self, item: Item) -> None:
         hint = "an expression of states or controls belongs under 'definitions:'"
         expr = self.expression(item.expression, {Role.TIME}, "a parameter", hint)
-        if self.usage.reads(expr):
+        if self.usage.roles(expr):
             self.translator.varying.add(item.name)
             self.usage.define(item.name, expr)
             self.definitions.append(Definition(expr=expr, origin="parameter", **naming(item)))
             return
         expr = self.translator.number(item.expression, CONSTANT)
-        self.values[item.name] = self.value(expr, item.expression)
-        self.parameters.append(Parameter(expr=expr, value=self.values[item.name], **naming(item)))
+        self.parameters.append(Parameter(expr=expr, value=self._work_out(item, expr), **naming(item)))
+
+    def _work_out(self, item: Item, expr: sympy.Expr) -> float:
+        value = evaluate(expr, self.values.known)
+        if math.isnan(value):
+            raise undefined(item.expression)
+        self.formulas[item.name], self.values.known[item.name] = expr, value
+        return value
 
     def _definition(self, item: Item) -> None:
         is_policy = item.node.kind == "control"
@@ -123,8 +148,8 @@ class Resolver:
         self.usage.define(item.name, expr)
         if self._needs_a_run(item, expr):
             return
-        if not self.usage.reads(expr):
-            self.values[item.name] = self.value(self.translator.without_calls(expr), item.expression)
+        if not self.usage.roles(expr):
+            self._work_out(item, self.translator.without_calls(expr))
         origin: Any = "control" if is_policy else "definition"
         self.definitions.append(Definition(expr=expr, origin=origin, **naming(item)))
 

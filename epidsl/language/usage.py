@@ -1,6 +1,6 @@
 """What an expression reads in the end, and whether it may do so where it stands."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from enum import Enum
 
 import sympy
@@ -9,7 +9,7 @@ from epidsl.language.builtin_functions import BUILTINS
 from epidsl.language.translating import Translator
 from epidsl.language.tree import Item, Node
 from epidsl.model.diagnostics import refusal
-from epidsl.model.expressions import OBJECTIVE, TIME, Functional
+from epidsl.model.expressions import OBJECTIVE, TIME, Functional, symbol
 
 _RUN = "<run>"  # stands among the names read for any report function
 
@@ -37,7 +37,8 @@ class Usage:
     def __init__(self, translator: Translator) -> None:
         self._calls = translator.calls
         scope = self._scope = translator.scope
-        self._reach: dict[str, set[str]] = {}
+        self._definitions: dict[str, sympy.Expr] = {}
+        self._roles: dict[str, set[Role]] = {}
         self.role = {
             TIME.name: Role.TIME,
             OBJECTIVE.name: Role.OBJECTIVE,
@@ -52,36 +53,43 @@ class Usage:
         }
 
     def define(self, name: str, expr: sympy.Expr) -> None:
-        self._reach[name] = self.reads(expr)
+        self._definitions[name], self._roles[name] = expr, self.roles(expr)
 
-    def reads(self, expr: sympy.Basic, bare: bool = False) -> set[str]:
-        """The names with a role that `expr` reaches; if `bare`, only outside report functions."""
-        found: set[str] = set()
+    def reached(self, expr: sympy.Basic, bare: bool = False, deep: bool = True) -> Iterator[str]:
+        """The names in `expr`, nearest first. If `deep`, in its definitions too; if `bare`, not in a run."""
         seen, pending = set(), [expr]
-        while pending:
-            part = pending.pop()
+        for part in pending:
             if part in seen or part.is_Dummy:
                 continue
             seen.add(part)
             if part.is_Symbol:
-                found |= {part.name} if part.name in self.role else self._reach.get(part.name, set())
+                yield part.name
+                if deep and part.name in self._definitions:
+                    pending.append(self._definitions[part.name])
             elif isinstance(part, Functional):
-                found.add(_RUN)
+                yield _RUN
                 pending += () if bare else part.args
             else:
                 pending += [self._calls[part]] if part in self._calls else part.args
-        return found
 
-    def roles(self, expr: sympy.Basic) -> set[Role]:
-        return {self.role[name] for name in self.reads(expr)}
+    def reads(self, expr: sympy.Basic, bare: bool = False) -> set[str]:
+        """The names with a role that `expr` reaches; if `bare`, only outside report functions."""
+        return {name for name in self.reached(expr, bare) if name in self.role}
+
+    def roles(self, expr: sympy.Basic, bare: bool = False) -> set[Role]:
+        """Of what it reads. A definition is not opened, as it may be a sum over thousands of states."""
+        found: set[Role] = set()
+        for name in self.reached(expr, bare, deep=False):
+            found.update((self.role[name],) if name in self.role else self._roles.get(name, ()))
+        return found
 
     def allow(
         self, expr: sympy.Basic, node: Node, roles: Collection[Role], what: str, hint: str = ""
     ) -> None:
         """Refuse `expr`, which is `what`, if it reads anything but parameters and `roles`."""
-        refused = sorted(name for name in self.reads(expr) if self.role[name] not in roles)
-        if not refused:
+        if self.roles(expr).issubset(roles):
             return
+        refused = sorted(name for name in self.reads(expr) if self.role[name] not in roles)
         name = _RUN if _RUN in refused else refused[0]
         role = self.role[name]
         if role is Role.RUN or role in FROM_SOLUTION:
@@ -97,8 +105,8 @@ class Usage:
         """Refuse anything that changes over time outside a report function, or in one's dates."""
         dates = [date for call in expr.atoms(Functional) for date in call.args[1:]]
         for part in (expr, *dates):
-            moving = sorted(name for name in self.reads(part, bare=True) if self.role[name] in MOVING)
-            if moving:
+            if self.roles(part, bare=True) & MOVING:
+                moving = sorted(name for name in self.reads(part, bare=True) if self.role[name] in MOVING)
                 mention = self._mention(moving[0], node, bare=True)
                 shown = mention.text if len(mention.text) < 40 else moving[0]
                 subject = what if part is expr else "a date"
@@ -111,7 +119,7 @@ class Usage:
         pending = [node]
         while pending:
             part = pending.pop()
-            if part.kind == "NAME" and (part.text == name or name in self._reach.get(part.text, ())):
+            if part.kind == "NAME" and name in self.reached(symbol(part.text)):
                 return part
             if part.kind != "call":
                 pending += reversed(part.children)
@@ -127,8 +135,9 @@ class Usage:
         return node
 
     def require_objective(self, expr: sympy.Basic, item: Item) -> None:
-        needs = sorted(name for name in self.reads(expr) if self.role[name] in FROM_SOLUTION)
-        if needs and not self._scope.get("objective") and not self._scope.may_hide("maximize", "minimize"):
+        has_objective = self._scope.get("objective") or self._scope.may_hide("maximize", "minimize")
+        if not has_objective and self.roles(expr) & FROM_SOLUTION:
+            needs = sorted(name for name in self.reads(expr) if self.role[name] in FROM_SOLUTION)
             mention = self._mention(needs[0], item.expression)
             message = f"'{mention.text}' has no value in a model without an objective"
             raise refusal(message, mention.source, "add 'maximize:' or 'minimize:'")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 from itertools import pairwise
 
 import sympy
@@ -35,9 +35,13 @@ class PartialFunction(UserFunction):
     variable: str
 
 
+@lru_cache(maxsize=4096)
 def without_aggregates(expr: sympy.Basic) -> sympy.Basic:
     """Each `aggregate(e)` read as `e`."""
-    return expr.xreplace({node: without_aggregates(node.args[0]) for node in expr.atoms(Aggregate)})
+    if isinstance(expr, Aggregate):
+        return without_aggregates(expr.args[0])
+    arguments = tuple(map(without_aggregates, expr.args))
+    return expr if arguments == expr.args else expr.func(*arguments)
 
 
 def size(expr: sympy.Basic) -> int:
@@ -65,6 +69,7 @@ class Calculus:
         self.functions = {function.name: function for function in model.functions}
         self._reads: dict[sympy.Basic, frozenset[sympy.Symbol]] = {}
         self._derivatives: dict[tuple[sympy.Basic, sympy.Symbol], sympy.Expr] = {}
+        self._terms: dict[sympy.Expr, dict[sympy.Symbol, list[sympy.Expr]]] = {}
         for definition in model.definitions:  # in order, so that a long chain does not recurse
             self.reads(definition.symbol)
 
@@ -154,7 +159,7 @@ class Calculus:
         if expr.is_Symbol:
             return ONE if expr == variable else self._of_definition(self.definitions[expr.name], variable)
         if expr.is_Add:
-            return sympy.Add(*map(slope, args))
+            return sympy.Add(*map(slope, self._terms_by_variable(expr)[variable]))
         if expr.is_Mul:
             slopes = enumerate(map(slope, args))
             return sympy.Add(*(sympy.Mul(*args[:i], d, *args[i + 1 :]) for i, d in slopes if d is not ZERO))
@@ -179,6 +184,15 @@ class Calculus:
                 *chain, ZERO if variable in function.arguments else self._of_call(expr, variable)
             )
         return expr.fdiff() * slope(args[0])
+
+    def _terms_by_variable(self, total: sympy.Expr) -> dict[sympy.Symbol, list[sympy.Expr]]:
+        """Sorted once, or the slopes of a sum over n groups would visit n^2 terms."""
+        if total not in self._terms:
+            terms = self._terms[total] = {}
+            for term in total.args:
+                for variable in self.reads(term):
+                    terms.setdefault(variable, []).append(term)
+        return self._terms[total]
 
     def _of_definition(self, definition: Definition, variable: sympy.Symbol) -> sympy.Expr:
         expr = self.derivative(definition.expr, variable)

@@ -14,9 +14,9 @@ To evaluate a condition, lower it with `conditions.model` and give the symbols t
 (costates, multipliers, `W`, `constants`, `discount`) as `Points.extras` or as bindings, by name.
 """
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 
 import sympy
 
@@ -138,6 +138,51 @@ class Conditions:
 
 def derive_conditions(model: Model, agent: Agent = "planner") -> Conditions:
     """Raises ModelError without an objective, or for private agents where nothing is an aggregate."""
+    conditions, reads_values = _remembered(_Formulas.of(model), agent)
+    if conditions.original is model:
+        return conditions
+    return _derived(model, agent)[0] if reads_values else _handed_to(model, conditions)
+
+
+@dataclass(frozen=True)
+class _Formulas:
+    """Equal for models that differ only in the values of their parameters and in where they start."""
+
+    parts: Hashable
+    model: Model = field(compare=False)
+
+    @classmethod
+    def of(cls, model: Model) -> "_Formulas":
+        names = tuple(part.name for part in (*model.parameters, *model.reports))
+        states = tuple((x.name, x.source, x.is_compartment, x.bounds, x.law) for x in model.states)
+        motion = model.clock, model.controls, model.definitions, model.functions, model.flows, model.series
+        aim = model.objective, model.discount, model.horizon, model.terminal_value, model.constraints
+        return cls((names, states, motion, aim), model)
+
+
+@lru_cache(maxsize=16)
+def _remembered(formulas: _Formulas, agent: Agent) -> tuple[Conditions, bool]:
+    return _derived(formulas.model, agent)
+
+
+def _handed_to(model: Model, known: Conditions) -> Conditions:
+    """The conditions of a model with the same formulas, pointing to the parts of this one."""
+    own = {id(old): new for old, new in zip(known.original.constraints, model.constraints, strict=True)}
+    limits = {id(c): replace(c, constraint=own.get(id(c.constraint))) for c in known.path_constraints}
+    return replace(
+        known,
+        original=model,
+        model=replace(model, definitions=known.model.definitions, functions=known.model.functions),
+        controls=tuple(replace(c, control=u) for c, u in zip(known.controls, model.controls, strict=True)),
+        costates=tuple(replace(c, state=x) for c, x in zip(known.costates, model.states, strict=True)),
+        path_constraints=tuple(limits.values()),
+        end_constraints=tuple(replace(c, constraint=own[id(c.constraint)]) for c in known.end_constraints),
+        extremes=tuple(replace(e, constraint=limits[id(e.constraint)]) for e in known.extremes),
+    )
+
+
+def _derived(model: Model, agent: Agent) -> tuple[Conditions, bool]:
+    """And whether their form rests on the values of parameters."""
     lagrangian = Lagrangian(model, agent)
     problem, ends = lagrangian.problem, Endpoints(lagrangian)
     shown = without_aggregates if agent == "planner" else lambda expr: expr
@@ -160,7 +205,8 @@ def derive_conditions(model: Model, agent: Agent = "planner") -> Conditions:
         discount=lagrangian.discount,
         gaps=tuple(problem.gaps),
     )
-    return replace(conditions, model=lagrangian.calculus.extended_model(conditions.expressions()))
+    extended = lagrangian.calculus.extended_model(conditions.expressions())
+    return replace(conditions, model=extended), problem.reads_values
 
 
 def _control_condition(control: Control, lagrangian: Lagrangian, ends: Endpoints) -> ControlCondition:

@@ -41,6 +41,8 @@ class Lagrangian:
             now, later = self.value
             self.patience = [(later, self.delay) if self.is_discrete else (-now, model.discount_rate)]
         self.limits: list[Term] = [(-problem.sign * c.multiplier, c.excess) for c in problem.path_constraints]
+        self._present = self._by_variable(self.payoff + self.patience + self.limits)
+        self._delayed = self._by_variable(self.motion)
         self._note_discontinuities()
 
     @cached_property
@@ -64,8 +66,16 @@ class Lagrangian:
         return variable not in self.calculus.reads(self._own_slope(variable))
 
     def _own_slope(self, variable: sympy.Symbol) -> sympy.Expr:
-        present = self._slope(self.payoff + self.patience + self.limits, variable)
-        return present + self.delay * self._slope(self.motion, variable)
+        present = self._slope(self._present.get(variable, []), variable)
+        return present + self.delay * self._slope(self._delayed.get(variable, []), variable)
+
+    def _by_variable(self, terms: list[Term]) -> dict[sympy.Symbol, list[Term]]:
+        """The terms that each variable moves, so that a slope does not visit all the others."""
+        moved: dict[sympy.Symbol, list[Term]] = {}
+        for term in terms:
+            for variable in self.calculus.reads(term[1]):
+                moved.setdefault(variable, []).append(term)
+        return moved
 
     def _slope(self, terms: list[Term], variable: sympy.Symbol) -> sympy.Expr:
         slopes = ((price, self.calculus.derivative(quantity, variable)) for price, quantity in terms)

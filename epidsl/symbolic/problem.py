@@ -100,6 +100,7 @@ class Problem:
         self.end_constraints: list[EndConstraint] = []
         self.extremes: list[Extreme] = []
         self.gaps: list[Diagnostic] = []
+        self.reads_values = False  # of parameters, to tell which way a peak is pushed
 
         if model.objective.is_whole:
             self.whole = model.objective.expr
@@ -249,7 +250,9 @@ class Problem:
         values |= {
             c.multiplier: sympy.Dummy(positive=True) for c in self.end_constraints if not c.is_equality
         }
-        return bool(self.calculus.written_out(expr.xreplace(hidden)).xreplace(values).is_negative)
+        written = self.calculus.written_out(expr.xreplace(hidden))
+        self.reads_values |= any(written.has(parameter.symbol) for parameter in self.model.parameters)
+        return bool(written.xreplace(values).is_negative)
 
 
 def reachable_bounds(part: State | Control) -> list[tuple[str, sympy.Expr]]:

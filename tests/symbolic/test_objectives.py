@@ -184,3 +184,18 @@ def test_a_peak_is_a_bound_whose_multipliers_add_up_to_its_weight():
 def test_what_cannot_be_derived_is_named(aim, missing):
     (gap,) = derive_conditions(parse(PLAIN + aim)).gaps
     assert missing in gap.message and gap.source.line == 5
+
+
+def test_a_second_derivation_speaks_of_the_second_model():
+    text = PLAIN + "parameters: cap = 2\nminimize: v^2\nconstraints: x <= cap; final(x) >= cap/2"
+    derive_conditions(parse(text))
+    model = parse(text).set(cap=3, x=0.5)
+    conditions = derive_conditions(model)
+    assert conditions.original is model and conditions.model.parameter_values["cap"] == 3
+    assert conditions.costates[0].state is model.states[0]
+    assert [id(c.constraint) for c in conditions.constraints] == [*map(id, model.constraints)]
+
+
+def test_a_weight_that_changes_sign_turns_a_peak_from_a_bound_into_a_gap():
+    model = parse(PLAIN + "parameters: weight = 1\nminimize: weight*peak(x) + integral(v^2)")
+    assert [len(derive_conditions(model.set(weight=w)).extremes) for w in (1, -1, 2)] == [1, 0, 1]

@@ -1,0 +1,1 @@
+"""The bundled papers' figures, found again through the public functions."""

@@ -1,6 +1,6 @@
 """Solving the conditions on one mesh: Newton's method, with continuation when the guess is too far off."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -37,7 +37,7 @@ class ConditionsSetup(Setup):
     def _box(self) -> Kernel:
         return complementarity_kernel()
 
-    def solve(self, guess: Guess, warm: bool, patience: float) -> Candidate:
+    def solve(self, guess: Guess, warm: bool, patience: float, known: Sequence[Candidate] = ()) -> Candidate:
         return self._from_nearby(guess) if warm and guess.solved else self._by_damped_steps(guess)
 
     def _from_nearby(self, guess: Guess) -> Candidate:

@@ -54,6 +54,10 @@ class Guess:
         path = on_edges(self.path, mesh.edges)
         return Guess(self.start, mesh, path, self.quantities, self.smoothing, self.tail, self.solved)
 
+    def rounder(self, steps: int) -> "Guess":
+        smoothing = self.smoothing * _SHARPENING**steps
+        return Guess(self.start, self.mesh, self.path, self.quantities, smoothing, self.tail)
+
     def sharpened(self, rounder: "Guess | None") -> "Guess":
         """A path that rides a kink moves in step with the rounding, so the last move predicts the next."""
         path = self.path

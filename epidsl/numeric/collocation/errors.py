@@ -7,8 +7,8 @@ import numpy as np
 from epidsl.numeric.collocation import radau
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.setup import Setup
-from epidsl.numeric.continuous.integration import NODES
 from epidsl.numeric.continuous.piecewise import Piecewise, node_times
+from epidsl.numeric.continuous.stepping import NODES
 from epidsl.numeric.continuous.trajectory import GAUSS_NODES, GAUSS_WEIGHTS
 from epidsl.numeric.program import Index
 from epidsl.numeric.system import Array, call_at_columns
@@ -45,16 +45,12 @@ def mesh_errors(setup: Setup, candidate: Candidate) -> MeshErrors:
     sizes = setup.scaling.states(path)
     stepper = setup.smooth_stepper
     stepper.settings = setup.rounding(candidate)
-    values = np.full((candidate.mesh.count, len(NODES), path.coordinates.size), np.nan)
-    for k, (start, end) in enumerate(zip(path.edges[:-1], path.edges[1:], strict=True)):
-        stepped = stepper.step(start, end, path.z.values[k, 0], path.u.values[k], sizes[k])
-        values[k] = np.nan if stepped is None else stepped
-    integrated = Piecewise(path.edges, NODES, values)
+    integrated = stepper.across(path.z, path.u.values, sizes)
     # Late errors matter less, but the paths that a user plots should still be sound there.
-    weight = np.minimum(1, 30 * np.sqrt(path.at_nodes((0.0,)).discount))
+    weight = np.minimum(1, 30 * np.sqrt(path.start_discounts))
     weight[weight < 0.02] = 0
     with np.errstate(all="ignore"):
-        drift = abs(values - path.z.at_nodes(NODES)).max(axis=1) / sizes * _presence(candidate)
+        drift = abs(integrated.values - path.z.at_nodes(NODES)).max(axis=1) / sizes * _presence(candidate)
         return MeshErrors(
             _objective_errors(setup, candidate, integrated),
             _constraint_errors(setup, candidate, integrated, sizes),
@@ -106,6 +102,8 @@ def _objective_errors(setup: Setup, candidate: Candidate, integrated: Piecewise)
 
 def _constraint_errors(setup: Setup, candidate: Candidate, integrated: Piecewise, sizes: Array) -> Array:
     path, mesh, kernels = candidate.path, candidate.mesh, setup.kernels
+    if not setup.problem.path_rows and np.isinf(setup.problem.probe.state_bounds).all():
+        return np.zeros(mesh.count)
     rows = _outputs(setup, candidate, integrated, _SAMPLE_NODES)[..., kernels.path_rows] / candidate.row_sizes
     for i, row in enumerate(setup.problem.path_rows):
         if row.is_equality:
@@ -145,7 +143,7 @@ def _costate_errors(candidate: Candidate, sizes: Array) -> Array:
     count = path.coordinates.count
     costates = candidate.duals.costates.values / path.at_nodes(radau.STATE_NODES).discount.reshape(-1, 4, 1)
     worth = abs(costates * sizes[:, None])[..., :count]
-    early = path.at_nodes((0.0,)).discount > 0.05
+    early = path.start_discounts > 0.05
     largest = np.maximum(worth[early].max(axis=(0, 1), initial=0.0), 1e-3 * candidate.size)
     scale = np.maximum(worth.max(axis=1), 0.03 * largest) / sizes[:, :count]
     jumps = abs(costates[1:, 0] - costates[:-1, -1])[:, :count] / scale[:-1]

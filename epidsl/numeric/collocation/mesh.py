@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -49,13 +50,13 @@ class Mesh:
     def count(self) -> int:
         return len(self.edges) - 1
 
-    @property
+    @cached_property
     def lengths(self) -> Array:
         return np.diff(self.edges)
 
-    @property
+    @cached_property
     def anchors(self) -> Index:
-        return np.union1d(self.pinned, np.array(list(self.moments.values()), int))
+        return np.array(sorted({*self.pinned.tolist(), *self.moments.values()}), int)
 
     @property
     def moment_times(self) -> dict[Moment, float]:

@@ -10,6 +10,7 @@ POINTS = ((4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0)
 WEIGHTS = np.array([(16 - 6**0.5) / 36, (16 + 6**0.5) / 36, 1 / 9])
 STATE_NODES = (0.0, *POINTS)
 SLOPES = lagrange_slopes(STATE_NODES, POINTS)
+RISES = np.linalg.inv(SLOPES[:, 1:])  # from slopes at the points to the change since the start
 
 
 def _bernstein(nodes: tuple[float, ...]) -> Array:

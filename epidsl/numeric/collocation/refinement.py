@@ -1,13 +1,13 @@
 """Taking one local optimum to the tolerance: finer mesh, longer horizon, sharper kinks, and the evidence."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from epidsl.numeric.collocation.candidate import Candidate, Guess
+from epidsl.numeric.collocation.candidate import FIRST_SMOOTHING, Candidate, Guess
 from epidsl.numeric.collocation.errors import MeshErrors, mesh_errors
 from epidsl.numeric.collocation.mesh import Mesh
 from epidsl.numeric.collocation.problem import Moment
@@ -25,6 +25,7 @@ _MOST_INTERVALS = 2500
 _MOST_EFFORT = 600_000  # iterations times intervals
 _MOST_LENGTHENINGS = 26
 _MOST_CROSSINGS = 40
+_EASING_STEPS = 3
 SPURIOUS = 0.3  # relative error in the objective
 _FINEST_SMOOTHING = 1e-9
 
@@ -60,21 +61,33 @@ class Refiner:
             self._last_shadows = Shadows(self.setup, candidate)
         return self._last_shadows
 
-    def solve(self, guess: Guess, warm: bool = True, retry: bool = True) -> Candidate:
+    def solve(
+        self, guess: Guess, warm: bool = True, retry: bool = True, known: Sequence[Candidate] = ()
+    ) -> Candidate:
         self.progress(f"from {guess.start}: {guess.mesh.count} intervals up to t = {guess.path.end:.4g}")
         candidate = self.setup.solve(
-            guess, warm, max(60, (self._most_effort - self._effort) / guess.mesh.count + 1)
+            guess, warm, max(60, (self._most_effort - self._effort) / guess.mesh.count + 1), known
         )
         self.iterations += candidate.iterations
         self._effort += candidate.iterations * guess.mesh.count
         if candidate.converged or self.exhausted or not retry:
             return candidate
+        if warm and guess.smoothing < FIRST_SMOOTHING and (eased := self._eased(guess)):
+            return eased
         # A solve that stalls far from its guess was scaled for the guess.
         if candidate.verdict == "stalled" and (np.diff(candidate.mesh.edges) > 0).all():
             again = self.solve(candidate, retry=False)
             if again.converged:
                 return again
         return self.solve(guess, warm=False, retry=False) if warm else candidate
+
+    def _eased(self, guess: Guess) -> Candidate | None:
+        """A new mesh puts points across a sharp kink. They find their way back only if it is rounder."""
+        candidate, rounder = self.solve(guess.rounder(_EASING_STEPS), retry=False), None
+        for _ in range(_EASING_STEPS):
+            if candidate.converged:
+                rounder, candidate = candidate, self.solve(candidate.sharpened(rounder), retry=False)
+        return candidate if candidate.converged else None
 
     @property
     def exhausted(self) -> bool:
@@ -90,9 +103,11 @@ class Refiner:
         finally:
             self._most_effort = outer
 
-    def from_start(self, guess: Guess, retry: bool) -> Candidate:
+    def from_start(self, guess: Guess, known: Sequence[Candidate]) -> Candidate:
         """An optimum that lives on the errors of its mesh is no guide, so its start is tried again."""
-        candidate = self.solve(guess, warm=False, retry=retry)
+        candidate = self.solve(guess, warm=False, retry=not known, known=known)
+        if same := [optimum for optimum in known if optimum.path is candidate.path]:
+            return same[0]
         for _ in range(0 if self.mesh_is_fixed or guess.mesh.moments else 2):
             if not (candidate.converged and SPURIOUS < self.errors(candidate).objective.sum() < np.inf):
                 break

@@ -5,9 +5,9 @@ import numpy as np
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.constraints import breaches
-from epidsl.numeric.continuous.integration import NODES, Stepper
 from epidsl.numeric.continuous.path import Path
 from epidsl.numeric.continuous.piecewise import Piecewise
+from epidsl.numeric.continuous.stepping import NODES, Stepper
 from epidsl.numeric.outcome import Check
 from epidsl.numeric.reports import NoValue, Reporter
 
@@ -40,7 +40,8 @@ def _replay(setup: Setup, candidate: Candidate, tol: float) -> tuple[Path, float
     candidate's whenever it has drifted by `tol`, and each such correction is charged at the shadow values.
     """
     path = candidate.path
-    stepper, sizes = Stepper(path.coordinates, min(max(1e-6 * tol, 1e-13), 1e-10)), setup.scaling.states(path)
+    accuracy, sizes = min(max(1e-6 * tol, 1e-13), 1e-10), setup.scaling.states(path)
+    stepper = Stepper(path.coordinates, accuracy, enough=30 * accuracy)
     z, values, price = path.coordinates.start, [], 0.0
     for k, (start, end) in enumerate(zip(path.edges[:-1], path.edges[1:], strict=True)):
         z = path.coordinates.after_resets(start, z, path.u.values[k - 1, -1])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from epidsl.model.diagnostics import Diagnostic
+from epidsl.model.expressions import names_in
 from epidsl.model.model import Model
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.continuation import runs_of
@@ -22,7 +23,10 @@ def outcome_of(model: Model, search: Search, best: Verified, rivals: list[Candid
     shadows = refiner.shadows(candidate)
     multipliers, priced = shadows.public_multipliers(), with_own_shadows(shadows.run, model)
     for run in (with_own_shadows(each, model) for each in runs_of(search, best)):
-        reports = evaluate_reports(run, sign * candidate.cost, multipliers)
+        is_priced = any(names_in(report.expr) & run.start().extras.keys() for report in model.reports)
+        reports = evaluate_reports(
+            run if is_priced else run.without_extras(), sign * candidate.cost, multipliers
+        )
         if not reports.longer_run_may_help:
             break
     shown = [part.name for part in (*model.states, *model.controls, *model.definitions)]

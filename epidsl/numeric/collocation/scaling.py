@@ -13,6 +13,8 @@ from epidsl.numeric.constraints import size_on
 from epidsl.numeric.continuous.path import Path
 from epidsl.numeric.system import Array
 
+_MOST_KEPT = 12
+
 
 @dataclass(frozen=True)
 class Scaling:
@@ -20,6 +22,7 @@ class Scaling:
     typical_z: Array
     typical_cost: float
     gaps: Array  # of the kinks that are rounded
+    _costs: dict[int, tuple[Path, float]]  # by the id of the path, for the last few
 
     @classmethod
     def from_trials(cls, problem: Problem, kernels: Kernels, guesses: list[Guess]) -> "Scaling":
@@ -31,12 +34,14 @@ class Scaling:
         ]
         largest = np.max([_early_largest(trial, trial.z.values) for trial in trials], axis=0)
         fallback = np.append(probe.size, np.ones(coordinates.size - coordinates.count))
-        sizes = [size for trial in trials if 0 < (size := _cost_size(problem, trial)) < np.inf]
+        costs = {id(trial): (trial, _cost_size(problem, trial)) for trial in trials}
+        sizes = [size for _, size in costs.values() if 0 < size < np.inf]
         return cls(
             problem,
             np.where(largest > 0, largest, fallback),
             min(sizes, default=1.0),
-            np.median(gaps, axis=0),
+            np.median(gaps, axis=0) if kernels.smoothing.sizes else np.empty(0),
+            costs,
         )
 
     def states(self, path: Path) -> Array:
@@ -59,7 +64,11 @@ class Scaling:
 
     def cost(self, path: Path) -> float:
         """The size of the objective's terms, before any cancel."""
-        size = _cost_size(self.problem, path)
+        if id(path) not in self._costs:
+            if len(self._costs) >= _MOST_KEPT:
+                del self._costs[next(iter(self._costs))]
+            self._costs[id(path)] = path, _cost_size(self.problem, path)
+        size = self._costs[id(path)][1]
         return max(size, 1e-4 * self.typical_cost) if np.isfinite(size) else self.typical_cost
 
     def yardstick(self, path: Path, cost: float) -> float:
@@ -69,7 +78,7 @@ class Scaling:
 
 def _early_largest(path: Path, values: Array) -> Array:
     """The largest magnitudes before discounting has made the path matter little."""
-    early = path.at_nodes((0.0,)).discount > 0.05
+    early = path.start_discounts > 0.05
     return abs(values[early]).max(axis=(0, 1), initial=0.0)
 
 
@@ -79,7 +88,7 @@ def _cost_size(problem: Problem, path: Path) -> float:
     with np.errstate(all="ignore"):
         size = abs(system.evaluate([problem.payoff], points)[0]) @ weights
     terminal = {q.symbol: q.expr for q in problem.quantities if q.kind == "terminal"}
-    for term in sympy.Add.make_args(problem.outer):
+    for term in sympy.Add.make_args(problem.outer) if problem.outer != 0 else ():
         if term.has(*terminal):
             size += points.discount[-1] * abs(system.evaluate([term.xreplace(terminal)], points)[0, -1])
         else:

@@ -10,6 +10,7 @@ from epidsl.numeric.collocation.candidate import Candidate, Guess
 from epidsl.numeric.collocation.kernels import Kernels
 from epidsl.numeric.collocation.mesh import graded_edges
 from epidsl.numeric.collocation.problem import Problem
+from epidsl.numeric.collocation.radau import STATE_NODES
 from epidsl.numeric.collocation.refinement import SPURIOUS, Diverges, Refiner, Verified
 from epidsl.numeric.collocation.scaling import Scaling
 from epidsl.numeric.collocation.starts import Sampler, Starts
@@ -65,6 +66,10 @@ class Search:
         self.refiner = Refiner(self.setup, self.starts, tol, progress)
         self.failures: list[Candidate] = []
         self.unresolved: list[Candidate] = []
+
+    @property
+    def trial_states(self) -> Array:
+        return np.hstack([guess.path.at_nodes(STATE_NODES).states for guess in self.first_guesses])
 
     def guess_from(self, hint: Hint) -> Guess:
         """On the hint's own mesh, thinned if it is fine, and carried on to the horizon if it stops short."""
@@ -133,7 +138,7 @@ class Search:
         """The distinct optima that the guesses lead to, roughly resolved, best first."""
         tried: list[Candidate] = []
         for guess in guesses:
-            candidate = self.refiner.from_start(guess, retry=not tried)
+            candidate = self.refiner.from_start(guess, tried)
             if not candidate.converged:
                 self.failures.append(candidate)
             elif not any(candidate.distance(other) < 1e-7 for other in tried):
@@ -193,7 +198,8 @@ class Search:
         if candidate.tail is None or self.problem.weighs_all_time:
             return False
         discount = candidate.path.at_nodes((1.0,)).discount[-1]
-        return bool(discount < ROUGH and abs(candidate.tail.value) < ROUGH * candidate.size)
+        is_small = abs(candidate.tail.value) < ROUGH * candidate.size
+        return bool(is_small and (discount < ROUGH or candidate.path.is_at_rest(ROUGH)))
 
     def _confirmed(self, rough: Candidate, best: Candidate) -> Candidate | None:
         """A rival to the tolerance, or None if it was an artefact of the mesh or the horizon."""

@@ -1,5 +1,6 @@
 """What stays the same while one problem is solved on mesh after mesh."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -13,7 +14,7 @@ from epidsl.numeric.collocation.kernels import Kernels
 from epidsl.numeric.collocation.problem import Problem
 from epidsl.numeric.collocation.scaling import Scaling
 from epidsl.numeric.continuous.coordinates import Coordinates
-from epidsl.numeric.continuous.integration import Stepper
+from epidsl.numeric.continuous.stepping import Stepper
 from epidsl.numeric.system import Array, System
 from epidsl.symbolic.conditions import Conditions, derive_conditions
 
@@ -32,8 +33,11 @@ class Setup:
     method: ClassVar[str]
     quadrature: ClassVar[tuple[tuple[float, ...], Array]] = radau.POINTS, radau.WEIGHTS
 
-    def solve(self, guess: Guess, warm: bool, patience: float) -> Candidate:
-        """`warm` if the guess is close to a solution. `patience` is the most iterations worth spending."""
+    def solve(self, guess: Guess, warm: bool, patience: float, known: Sequence[Candidate] = ()) -> Candidate:
+        """`warm` if the guess is close to a solution. `patience` is the most iterations worth spending.
+
+        A solve that is seen to be arriving at one of the `known` optima may stop and give that.
+        """
         raise NotImplementedError
 
     @property
@@ -49,7 +53,7 @@ class Setup:
 
     @cached_property
     def smooth_stepper(self) -> Stepper:
-        return Stepper(self.coordinates, 1e-10, self.kernels.smoothing.lowering)
+        return Stepper(self.coordinates, 1e-10, self.kernels.smoothing.lowering, enough=1e-9)
 
     @cached_property
     def conditions(self) -> Conditions:

@@ -50,7 +50,7 @@ class Shadows:
                 self.numbers[name.name] = Reporter(finite, self.numbers).value(expr)
             except NoValue:
                 self.numbers[name.name] = np.nan
-        run = Trajectory(system, path.edges, self._sample, problem.infinite, _PATH_ACCURACY)
+        run = Trajectory(system, path.edges, self._sample, problem.infinite, _PATH_ACCURACY, path.sample)
         self.run = with_faded_shadows(conditions, run, self._faded_from())
 
     def public_run(self) -> Trajectory:

@@ -77,7 +77,7 @@ def _no_answer(model: Model, status: Status, reason: Diagnostic) -> Outcome:
 
 def _attempt(model: Model, search: Search, hints: Sequence[Hint], diagnose: bool) -> Outcome | None:
     """None if no start converges. With `diagnose`, trouble is first put down to the problem itself."""
-    if diagnose and not hints and (coarse := coarse_start(search.problem.model)):
+    if diagnose and not hints and (coarse := coarse_start(search.problem.probe, search.trial_states)):
         hints = [Hint.of("a coarse grid's policy", coarse.until(min(coarse.end, search.starts.end)))]
     search.first_guesses += map(search.guess_from, hints)
     optima = search.explore(search.first_guesses)

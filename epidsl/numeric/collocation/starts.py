@@ -13,10 +13,11 @@ from epidsl.numeric.collocation.mesh import Mesh, graded_edges
 from epidsl.numeric.collocation.problem import Moment, Problem
 from epidsl.numeric.collocation.radau import STATE_NODES
 from epidsl.numeric.continuous.coordinates import Coordinates
-from epidsl.numeric.continuous.integration import March, Stepper, constant_policy
+from epidsl.numeric.continuous.integration import March, constant_policy
 from epidsl.numeric.continuous.path import Path
 from epidsl.numeric.continuous.piecewise import Piecewise
 from epidsl.numeric.continuous.probing import Probe
+from epidsl.numeric.continuous.stepping import Stepper
 from epidsl.numeric.reports import NoValue, Reporter
 from epidsl.numeric.system import Array, Points, System
 
@@ -36,7 +37,7 @@ class Starts:
             coordinates,
             intervals,
         )
-        self.stepper = Stepper(coordinates, 1e-8)
+        self.stepper = Stepper(coordinates, 1e-8, enough=1e-4)
         self.fault: Diagnostic | None = None  # the first NaN that stopped a trial
         self._lower, self._upper = self.probe.state_bounds
         levels = {"low controls": _LOW, "middling controls": 0.5, "high controls": _HIGH}
@@ -107,16 +108,11 @@ class Starts:
             abs(coordinates.to_states(np.zeros(1), z[:, None])).max(initial=0), self.probe.size.max(initial=0)
         )
         slack = 1e-7 * self.probe.size
+        least, most = np.maximum(self._lower - slack, -ceiling), np.minimum(self._upper + slack, ceiling)
 
         def holds(t: float, z: Array) -> bool:
             states = coordinates.to_states(np.array([t]), z[:, None])[:, 0]
-            return bool(
-                (
-                    (states >= self._lower - slack)
-                    & (states <= self._upper + slack)
-                    & (abs(states) < ceiling)
-                ).all()
-            )
+            return bool(((states >= least) & (states <= most)).all())
 
         return holds
 
@@ -165,7 +161,7 @@ class Starts:
     def _time_to_rest(self, march: March, limit: float, earliest: float) -> float | None:
         """Infinite if the trial is still moving at `limit`, and None if it breaks down."""
         end, holds = max(8 * self.probe.quick_time, earliest), self._within_reason(march.z)
-        while march.advance(min(end, limit), holds):
+        while march.advance(min(end, limit), holds, least=2):
             if march.path().is_at_rest(1e-4):
                 return march.time
             if end >= limit or len(march.values) > 150:

@@ -66,7 +66,9 @@ def _mean_states(stages: "Transcription", drift: Array, growing: Array, time: fl
     lower, upper = (bound[:, 0] for bound in coordinates.bounds(np.array([time])))
     lower, upper = (np.where(stages.is_passive, last, bound) for bound in (lower - stages.leeway[-1], upper))
     program, probe = stages.program, stages.problem.probe
-    mean = program.variables(last + (fading if known is None else known.change), size, lower, upper)
+    mean = program.variables(
+        last + (fading if known is None else known.change), size, lower, upper, stage=stages.mesh.count
+    )
     # The one-point tail is a relaxation, and unbounded if capital earns more than the discount rate.
     stocks = np.flatnonzero(
         ~probe.is_compartment & ~(coordinates.in_logs | stages.is_passive)[: coordinates.count]
@@ -81,6 +83,6 @@ def _mean_states(stages: "Transcription", drift: Array, growing: Array, time: fl
 def _held_controls(stages: "Transcription") -> Index:
     known, varying, controls = stages.guess.tail, stages.kernels.varying, stages.u[-1, -1].copy()
     guess = stages.guess.path.u.values[-1, -1] if known is None else known.controls
-    parts = guess, stages.u_size[-1], *stages.problem.probe.control_bounds
-    controls[varying] = stages.program.variables(*(part[varying] for part in parts))
+    parts = np.array([guess, stages.u_size[-1], *stages.problem.probe.control_bounds])
+    controls[varying] = stages.program.variables(*parts[:, varying], stage=stages.mesh.count)
     return controls

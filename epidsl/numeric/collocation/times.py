@@ -4,6 +4,7 @@ import numpy as np
 
 from epidsl.numeric.collocation.mesh import Mesh
 from epidsl.numeric.collocation.problem import Problem
+from epidsl.numeric.nlp.blocks import table
 from epidsl.numeric.program import Block, Index, Program
 from epidsl.numeric.system import Array
 
@@ -12,7 +13,10 @@ class MeshTimes:
     """Each node's time is a weighted mean of the two anchors around it."""
 
     def __init__(self, program: Program, problem: Problem, mesh: Mesh) -> None:
-        self.mesh, anchors = mesh, mesh.anchors
+        self.mesh, self._one = mesh, program.constants(1.0)
+        if not mesh.moments:
+            return
+        anchors = mesh.anchors
         times, moves = mesh.edges[anchors], ~np.isin(anchors, mesh.pinned)
         latest = np.inf
         if problem.end:
@@ -31,6 +35,11 @@ class MeshTimes:
 
     def feed(self, block: Block, slots: Index, interval: Index | int, fraction: Array | float) -> None:
         """Into the last axis of `slots`: the time at `fraction` of the interval, its length and middle."""
+        if not self.mesh.moments:
+            start, end = self.mesh.edges[interval], self.mesh.edges[interval + 1]
+            times = table(start + fraction * (end - start), end - start, (start + end) / 2)
+            block.feed(slots[..., :3], self._one, np.moveaxis(times, 0, -1))
+            return
         for slot, shares in enumerate(((1 - fraction, fraction), (-1.0, 1.0), (0.5, 0.5))):
             for node, share in zip((interval, interval + 1), shares, strict=True):
                 weights = np.asarray(share)[..., None] * self._weights[node]

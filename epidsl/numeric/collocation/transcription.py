@@ -1,5 +1,8 @@
 """Radau collocation of a problem on one mesh, as a nonlinear program."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from epidsl.model.expressions import TIME
@@ -20,6 +23,7 @@ from epidsl.numeric.system import Array, Points
 _OBJECTIVE_SIZE = 1e3
 # Where a control enters linearly, wiggles cost nothing. This price on them vanishes as the mesh is refined.
 _WIGGLE_PRICE = 1e-3
+_CLOSE_IN_COST, _CLOSE_IN_POLICY = 1e-4, 0.01
 
 
 class DirectSetup(Setup):
@@ -29,9 +33,18 @@ class DirectSetup(Setup):
     def rounds_kinks(self) -> bool:
         return bool(self.kernels.smoothing.sizes)
 
-    def solve(self, guess: Guess, warm: bool, patience: float) -> Candidate:
+    def solve(self, guess: Guess, warm: bool, patience: float, known: Sequence[Candidate] = ()) -> Candidate:
         transcription = Transcription(self, guess, warm)
-        return transcription.read(transcription.program.solve(warm, patience))
+        reached: list[Candidate] = []
+
+        def is_known(values: Array, rows: Array) -> bool:
+            reached.extend(optimum for optimum in known if transcription.is_close_to(optimum, values, rows))
+            return bool(reached)
+
+        answer = transcription.program.solve(warm, patience, is_known if known else None)
+        if answer.verdict == "known":
+            return replace(reached[0], iterations=answer.iterations)
+        return transcription.read(answer)
 
 
 def row_sizes(problem: Problem, points: Points) -> Array:
@@ -88,23 +101,25 @@ class Transcription:
         lower, upper = (
             np.where(self.is_passive, guess, bound) for bound in (lower - self.leeway[:, None], upper)
         )
-        stages = program.variables(guess, self.z_size[:, None], lower, upper)
+        interval = np.arange(count)[:, None, None]
+        stages = program.variables(guess, self.z_size[:, None], lower, upper, stage=interval + 0.5)
         left = np.vstack([program.constants(coordinates.start), stages[:-1, -1]])
         dates = self.problem.probe.dates
         self.resets = {
             node: due for node in self.mesh.pinned[1:-1] if (due := dates.resets_at(self.mesh.edges[node]))
         }
         for node in self.resets:
-            left[node] = program.variables(path.z.values[node, 0], self.z_size[node])
+            left[node] = program.variables(path.z.values[node, 0], self.z_size[node], stage=node)
         self.z = np.concatenate([left[:, None], stages], axis=1)
         lower, upper = self.problem.probe.control_bounds
         coefficients = radau.BERNSTEIN_FROM_CONTROL_NODES @ path.u.values
         self.u = np.empty(coefficients.shape, int)
-        for chosen, values, size in (
-            (varying, coefficients, self.u_size[:, None]),
-            (~varying, coefficients[0, 0], self.u_size[0]),
+        for chosen, values, size, stage in (
+            (varying, coefficients, self.u_size[:, None], interval),
+            (~varying, coefficients[0, 0], self.u_size[0], np.array(np.nan)),
         ):
-            self.u[..., chosen] = program.variables(*(a[..., chosen] for a in (values, size, lower, upper)))
+            parts = (part[..., chosen] for part in (values, size, lower, upper))
+            self.u[..., chosen] = program.variables(*parts, stage=stage)
         quantities = self.problem.quantities
         self.q_size = np.array(
             [size_on(self.problem.system, q.original, self.points) or 1.0 for q in quantities]
@@ -210,6 +225,9 @@ class Transcription:
                 )
 
     def _add_outer(self) -> None:
+        self.end_rows = np.empty(0, int)
+        if self.problem.outer == 0 and not self.problem.end_rows:
+            return
         block = self.program.block(self.kernels.outer, 1, self.settings)
         self._at_node(block, 0)
         constraints = [constraint for _, constraint in self.problem.end_rows]
@@ -239,6 +257,17 @@ class Transcription:
         for row in (OBJECTIVE_ROW, self.roughness):
             block.collect(row, block.outputs.reshape(2, *size.shape), price[:, None])
 
+    def is_close_to(self, optimum: Candidate, values: Array, rows: Array) -> bool:
+        """Whether an iterate has all but reached an optimum that was found on this same mesh."""
+        if self.mesh.moments or not np.array_equal(optimum.mesh.edges, self.mesh.edges):
+            return False
+        if abs(rows[OBJECTIVE_ROW] - rows[self.roughness] - optimum.cost) > _CLOSE_IN_COST * optimum.size:
+            return False
+        gaps = abs(radau.BERNSTEIN_AT_CONTROL_NODES @ values[self.u] - optimum.path.u.values).mean(axis=1)
+        weights = self.mesh.lengths * optimum.path.start_discounts
+        sizes = self.setup.scaling.controls(optimum.path, solved=False)
+        return bool((weights @ (gaps / sizes) <= _CLOSE_IN_POLICY * weights.sum()).all())
+
     def read(self, answer: Answer) -> Candidate:
         values, guess = answer.values, self.guess
         mesh = self.times.solved(values)
@@ -265,7 +294,7 @@ class Transcription:
 
     def _states(self, answer: Answer) -> Array:
         z, floor = answer.values[self.z], self.z_floor.copy()
-        missing = np.linalg.inv(radau.SLOPES[:, 1:]) @ (answer.rows[self.defects] * self.is_passive)
+        missing = radau.RISES @ (answer.rows[self.defects] * self.is_passive)
         z[:, 1:] += missing
         z[1:] += np.cumsum(missing[:-1, -1], axis=0)[:, None]
         floor[1:, 0] = floor[:-1, -1]

@@ -39,6 +39,7 @@ class Coordinates:
         self._shift, self._shift_rate = np.zeros(self.count), np.zeros(self.count)
         if use_logs and self.count:
             self._choose_logs()
+        self._logged, self._is_shifted = np.flatnonzero(self.in_logs), bool(self._shift.any())
         self._shift_symbols = ca.SX.sym("shift", self.count, 2)
         self.inputs = ca.vertcat(self.system.p, ca.vec(self._shift_symbols))
         log_shift = np.log(np.where(self._shift, self._shift, 1))
@@ -50,11 +51,13 @@ class Coordinates:
         return self._shift[:, None] * np.exp(-self._shift_rate[:, None] * t)
 
     def to_states(self, t: Array, z: Array) -> Array:
-        z, logs = z[: self.count], self.in_logs[: self.count, None]
-        grown = np.exp(np.minimum(np.where(logs, z, 0), 700)) - self.shift(t)
-        states = np.where(logs, np.maximum(grown, 0), z)
-        untouched = (t == 0) & (z == self.start[: self.count, None])
-        return np.where(untouched, self.system.initial_state[:, None], states)
+        states, logs = z[: self.count].copy(), self._logged
+        grown = np.exp(np.minimum(states[logs], 700))
+        states[logs] = np.maximum(grown - self.shift(t)[logs], 0) if self._is_shifted else grown
+        if len(logs) and not t.all():
+            untouched = (t == 0) & (z[: self.count] == self.start[: self.count, None])
+            return np.where(untouched, self.system.initial_state[:, None], states)
+        return states
 
     def from_states(self, t: Array, states: Array, discount: Array) -> Array:
         logs = np.log(np.maximum(states + self.shift(t), 1e-300))
@@ -62,10 +65,13 @@ class Coordinates:
         return np.vstack([z, -np.log(np.maximum(discount, 1e-300))]) if self.carries_discount else z
 
     def discount(self, t: Array, z: Array) -> Array:
-        return np.exp(np.clip(-z[-1] if self.carries_discount else -self.probe.discount_rate * t, -300, 300))
+        exponent = -z[-1] if self.carries_discount else -self.probe.discount_rate * t
+        return np.exp(np.minimum(np.maximum(exponent, -300), 300))
 
     def bounds(self, t: Array) -> tuple[Array, Array]:
         """The state bounds that a solver must impose, as bounds on z, with a column for each time."""
+        if np.isinf(self.probe.state_bounds).all():
+            return np.full((self.size, len(t)), -np.inf), np.full((self.size, len(t)), np.inf)
         lower, upper = (np.repeat(bound[:, None], len(t), axis=1) for bound in self.probe.state_bounds)
         low, high = (self.from_states(t, bound, np.ones(len(t))) for bound in (lower, upper))
         low[: self.count][self.in_logs[: self.count, None] & (lower <= 0)] = -np.inf

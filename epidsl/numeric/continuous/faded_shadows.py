@@ -47,11 +47,7 @@ def with_faded_shadows(conditions: Conditions, run: Trajectory, faded_from: Arra
             last = np.linalg.lstsq(slopes[-1, -1], -constant[-1, -1], rcond=None)[0]
         else:
             last = run.system.evaluate([costate.terminal for costate in costates], points)[:, -1]
-        for k in reversed(range(len(values))):
-            unknown = edges[k] >= since
-            values[k, -1, unknown] = last[unknown]
-            _step_back(values[k], unknown, slopes[k], constant[k], edges[k + 1] - edges[k])
-            last = values[k, 0]
+        _integrate_back(values, edges[:-1, None] >= since, slopes, constant, np.diff(edges), last)
     repaired = Piecewise(edges, _NODES, values)
 
     def sample(t: Array, side: Array) -> Points:
@@ -63,14 +59,25 @@ def with_faded_shadows(conditions: Conditions, run: Trajectory, faded_from: Arra
     return replace(run, sample=sample)
 
 
-def _step_back(values: Array, unknown: Mask, slopes: Array, constant: Array, length: float) -> None:
-    """Fill in the unknown columns of `values` at the first three nodes, by collocation."""
-    count = int(unknown.sum())
-    matrix = np.kron(_SLOPES[:, :3], np.eye(count))
-    for i in range(3):
-        matrix[i * count : (i + 1) * count, i * count : (i + 1) * count] -= (
-            length * slopes[i][unknown][:, unknown]
-        )
-    known = np.einsum("ijk,ik->ij", slopes[:3], np.where(unknown, 0, values[:3])) + constant[:3]
-    right = length * known[:, unknown] - np.outer(_SLOPES[:, 3], values[-1, unknown])
-    values[:3, unknown] = np.linalg.solve(matrix, right.ravel()).reshape(3, count)
+def _integrate_back(
+    values: Array, unknown: Mask, slopes: Array, constant: Array, lengths: Array, last: Array
+) -> None:
+    """Fill in the `unknown` states of each interval of `values`, by collocation from `last` at the end."""
+    intervals, _, count = values.shape
+    identity, is_free = np.eye(count), np.tile(unknown, 3)[..., None]
+    coupling = np.einsum("ij,kiab->kiajb", np.eye(3), slopes[:, :3] * lengths[:, None, None, None])
+    matrix = np.kron(_SLOPES[:, :3], identity) - coupling.reshape(intervals, 3 * count, 3 * count)
+    # The first three nodes are linear in the fourth. The last column is the constant term.
+    right = np.zeros((intervals, 3 * count, count + 1))
+    right[..., :count] = is_free * -np.kron(_SLOPES[:, 3:], identity)
+    sources = np.where(unknown[:, None], constant[:, :3] * lengths[:, None, None], values[:, :3])
+    right[..., count] = sources.reshape(intervals, -1)
+    maps = np.linalg.solve(np.where(is_free, matrix, np.eye(3 * count)), right)
+    ends, first = np.ones((intervals + 1, count + 1)), maps[:, :count]
+    ends[-1, :count] = last
+    for k in reversed(range(intervals)):
+        np.dot(first[k], ends[k + 1], ends[k, :count])
+    found = np.concatenate(
+        [(maps @ ends[1:, :, None]).reshape(intervals, 3, count), ends[1:, None, :count]], axis=1
+    )
+    values[:] = np.where(unknown[:, None], found, values)

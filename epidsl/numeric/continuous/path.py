@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -45,14 +46,27 @@ class Path:
         coordinates = self.coordinates
         z = self.z(t, side)
         states = coordinates.to_states(t, z)
-        rounding = 1e-5 * coordinates.probe.size * coordinates.probe.domain[0]
-        states = np.where((states < 0) & (states > -rounding[:, None]), 0, states)
+        if coordinates.probe.domain[0].any():
+            rounding = 1e-5 * coordinates.probe.size * coordinates.probe.domain[0]
+            states = np.where((states < 0) & (states > -rounding[:, None]), 0, states)
         lower, upper = coordinates.probe.control_bounds
-        controls = np.clip(self.u(t, side), lower[:, None], upper[:, None])
+        controls = np.minimum(np.maximum(self.u(t, side), lower[:, None]), upper[:, None])
         return Points(t, side, states, controls, coordinates.discount(t, z))
 
     def at_nodes(self, nodes: Array | tuple[float, ...]) -> Points:
-        return self.sample(*node_times(self.edges, nodes))
+        """The result is kept, and so must not be changed."""
+        if (key := tuple(nodes)) not in self._at_nodes:
+            self._at_nodes[key] = self.sample(*node_times(self.edges, nodes))
+        return self._at_nodes[key]
+
+    @cached_property
+    def _at_nodes(self) -> dict[tuple[float, ...], Points]:
+        return {}
+
+    @cached_property
+    def start_discounts(self) -> Array:
+        """The discount factor at the start of each interval."""
+        return self.coordinates.discount(self.edges[:-1], self.z.at_nodes((0.0,))[:, 0].T)
 
     def is_at_rest(self, accuracy: float) -> bool:
         """Whether the states are still over the last third of the run, and none is growing from a seed."""

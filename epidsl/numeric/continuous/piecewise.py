@@ -1,7 +1,7 @@
 """Piecewise polynomials over a mesh."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -17,7 +17,19 @@ def to_chebyshev(nodes: tuple[float, ...]) -> Array:
 
 def lagrange(nodes: tuple[float, ...], at: Array | tuple[float, ...]) -> Array:
     """Row i holds the weights that interpolate from `nodes` to `at[i]`."""
-    return chebyshev.chebvander(2 * np.asarray(at) - 1, len(nodes) - 1) @ to_chebyshev(nodes)
+    return _lagrange(nodes, tuple(at))
+
+
+@cache
+def _lagrange(nodes: tuple[float, ...], at: tuple[float, ...]) -> Array:
+    return chebyshev.chebvander(2 * np.array(at) - 1, len(nodes) - 1) @ to_chebyshev(nodes)
+
+
+@cache
+def _to_powers(nodes: tuple[float, ...]) -> Array:
+    """From a polynomial's rise between the first node and the others, to the powers in `Piecewise`."""
+    others = np.array(nodes[1:])
+    return np.linalg.inv(np.vander(others - 0.5) * (others - nodes[0])[:, None])
 
 
 def lagrange_slopes(nodes: tuple[float, ...], at: Array | tuple[float, ...]) -> Array:
@@ -28,8 +40,9 @@ def lagrange_slopes(nodes: tuple[float, ...], at: Array | tuple[float, ...]) -> 
 
 def node_times(edges: Array, nodes: Array | tuple[float, ...]) -> tuple[Array, Array]:
     """The time of each node of each interval, flat, and beside it the middle of that interval."""
-    times = edges[:-1, None] + np.diff(edges)[:, None] * np.asarray(nodes)
-    return times.ravel(), np.repeat((edges[:-1] + edges[1:]) / 2, len(nodes))
+    starts, ends = edges[:-1], edges[1:]
+    times = starts[:, None] + (ends - starts)[:, None] * np.asarray(nodes)
+    return times.ravel(), ((starts + ends) / 2).repeat(len(nodes))
 
 
 def inside_node_times(edges: Array, nodes: Array | tuple[float, ...]) -> tuple[Array, Array]:
@@ -48,19 +61,27 @@ class Piecewise:
 
     def __call__(self, t: Array, side: Array | None = None) -> Array:
         """A column for each time, from the interval that holds `side`. Constant beyond the ends."""
-        found = np.searchsorted(self.edges, t if side is None else side, "right") - 1
-        interval = np.clip(found, 0, len(self.values) - 1)
-        start, length = self.edges[interval], np.diff(self.edges)[interval]
-        fraction = np.clip((t - start) / np.where(length > 0, length, 1), 0, 1)
+        interval = self.edges[1:-1].searchsorted(t if side is None else side, "right")
+        first, powers, lengths = self._polynomials
+        if not len(powers):
+            return first.take(interval, 1)
+        fraction = np.minimum(np.maximum((t - self.edges.take(interval)) / lengths.take(interval), 0), 1)
+        centred, (slope, *lower) = fraction - 0.5, powers.take(interval, 2)
+        for coefficients in lower:
+            slope = slope * centred + coefficients
         # Interpolating differences returns constants, and the value at a left edge, without rounding.
-        first = self.values[interval, 0]
-        weights = lagrange(self.nodes, fraction)
-        weights[fraction == self.nodes[0]] = 0
-        return (first + np.einsum("kj,kjn->kn", weights, self.values[interval] - first[:, None])).T
+        return first.take(interval, 1) + (fraction - self.nodes[0]) * slope
+
+    @cached_property
+    def _polynomials(self) -> tuple[Array, Array, Array]:
+        first, lengths = self.values[:, 0], self.edges[1:] - self.edges[:-1]
+        rises = (self.values[:, 1:] - first[:, None]).transpose(1, 2, 0)
+        powers = _to_powers(self.nodes) @ rises.reshape(len(rises), first.size) if len(rises) else rises
+        return first.T.copy(), powers.reshape(rises.shape), np.where(lengths > 0, lengths, 1)
 
     def at_nodes(self, nodes: Array | tuple[float, ...]) -> Array:
         """Like `values`, at other fractions of the same intervals."""
-        return np.einsum("ij,kjn->kin", lagrange(self.nodes, nodes), self.values)
+        return lagrange(self.nodes, nodes) @ self.values
 
     def on(self, edges: Array, nodes: tuple[float, ...]) -> Array:
         """Like `values`, on another mesh."""

@@ -26,6 +26,7 @@ class Probe:
         self.is_compartment = np.array([state.is_compartment for state in model.states], bool)
         population = self.start[self.is_compartment].sum() or 1.0
         self.size = np.where(self.is_compartment, population, np.where(self.start, abs(self.start), 1.0))
+        self._samples: dict[bytes, tuple[Array, Array, Array]] = {}
         self.payoff: list[sympy.Expr] = []
         if model.objective is not None:
             inside = [node.args[0] for node in model.objective.expr.atoms(Functional)]
@@ -42,7 +43,7 @@ class Probe:
         """At the columns of `states` and `controls`; a single column serves all."""
         states, controls = (array if array.ndim == 2 else array[:, None] for array in (states, controls))
         count = max(states.shape[1], controls.shape[1])
-        times = np.broadcast_to(t, count)
+        times = np.zeros(count) + t
         return self.system.evaluate(exprs, Points(times, times, states, controls, times))
 
     @cached_property
@@ -114,11 +115,9 @@ class Probe:
         lower, upper = self.control_bounds
         away = self.control_size * 10.0 ** (2 * np.asarray(fraction) - 1)
         with np.errstate(invalid="ignore"):
-            return np.select(
-                [np.isfinite(upper - lower), np.isfinite(lower), np.isfinite(upper)],
-                [lower + fraction * (upper - lower), lower + away, upper - away],
-                (2 * np.asarray(fraction) - 1) * self.control_size,
-            )
+            unbounded = np.where(np.isfinite(upper), upper - away, (2 * fraction - 1) * self.control_size)
+            from_below = np.where(np.isfinite(upper), lower + fraction * (upper - lower), lower + away)
+        return np.where(np.isfinite(lower), from_below, unbounded)
 
     @cached_property
     def fixed_end(self) -> float | None:
@@ -138,10 +137,13 @@ class Probe:
     def quick_time(self) -> float:
         """The shortest time over which anything happens at the start."""
         system = self.system
-        rates = column([system.lower(law) for law in self.laws])
-        inputs = [system.t, system.side, system.x, system.u, system.p]
-        slopes = ca.Function("slopes", inputs, [ca.densify(ca.jacobian(rates, system.x))])
-        controls = self._tentative_controls[:, None]
+
+        def build() -> ca.Function:
+            rates = column([system.lower(law) for law in self.laws])
+            inputs = [system.t, system.side, system.x, system.u, system.p]
+            return ca.Function("slopes", inputs, [ca.densify(ca.jacobian(rates, system.x))])
+
+        slopes, controls = system.shared(("slopes", *self.laws), build), self._tentative_controls[:, None]
         jacobian = call_at_columns(slopes, 0.0, 0.0, self.start[:, None], controls, system.parameters)[0]
         jacobian = np.nan_to_num(jacobian, posinf=0, neginf=0).reshape(len(self.start), len(self.start))
         fastest = max(abs(np.linalg.eigvals(jacobian)).max(initial=0.0), abs(self.discount_rate))
@@ -159,6 +161,12 @@ class Probe:
 
     def samples(self, non_negative: Mask) -> tuple[Array, Array, Array]:
         """Seeded states, controls and times that cover the bounds, both signs and every dated period."""
+        if (key := non_negative.tobytes()) not in self._samples:
+            self._samples[key] = self._drawn(non_negative)
+        states, controls, times = self._samples[key]
+        return states.copy(), controls, times
+
+    def _drawn(self, non_negative: Mask) -> tuple[Array, Array, Array]:
         random = np.random.default_rng(0)
         lower, upper = self.system.state_bounds
         # Compartments are drawn to sum to less than the population, as formulas like 1 - S - I expect.
@@ -167,7 +175,7 @@ class Probe:
         states *= np.where(non_negative[:, None], 1, random.choice([-100, -1, 1, 100], states.shape))
         fractions = random.choice([1e-9, 0.3, 0.7, 1 - 1e-9], (_SAMPLES, self.system.u.numel()))
         fractions[:2] = [[1e-9], [1 - 1e-9]]
-        controls = np.array([self.controls_at(row) for row in fractions]).T
+        controls = self.controls_at(fractions).T
         end = max(self.fixed_end or 10 * self.span, 1.1 * self.dates.last_known)
         edges = np.concatenate([[0], self.dates.between(0, end), [end]])
         period = np.arange(_SAMPLES) * (len(edges) - 1) // _SAMPLES

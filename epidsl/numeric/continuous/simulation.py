@@ -12,9 +12,10 @@ from epidsl.model.model import Model
 from epidsl.model.rewriting import rewrite_expressions
 from epidsl.numeric.constraints import breaches
 from epidsl.numeric.continuous.coordinates import Coordinates
-from epidsl.numeric.continuous.integration import NODES, March, Stepper, constant_policy
+from epidsl.numeric.continuous.integration import March, constant_policy
 from epidsl.numeric.continuous.path import Path
 from epidsl.numeric.continuous.probing import Probe
+from epidsl.numeric.continuous.stepping import NODES, Stepper
 from epidsl.numeric.faults import first_fault
 from epidsl.numeric.outcome import Check, Outcome, Progress, status_of
 from epidsl.numeric.reports import NoValue, Reporter, evaluate_reports

@@ -28,6 +28,7 @@ class Trajectory:
     sample: Callable[[Array, Array], Points]
     infinite: bool = False
     accuracy: float = 1e-6  # relative changes below this are noise
+    quick_sample: Callable[[Array, Array], Points] | None = None  # the same without the extras
 
     @property
     def end(self) -> float:
@@ -55,7 +56,12 @@ class Trajectory:
                 {name: joined(row, second.extras[name]) for name, row in first.extras.items()},
             )
 
-        return replace(self, edges=np.append(self.edges, end + later.edges[1:]), sample=sample)
+        return replace(
+            self, edges=np.append(self.edges, end + later.edges[1:]), sample=sample, quick_sample=None
+        )
+
+    def without_extras(self) -> "Trajectory":
+        return replace(self, sample=self.quick_sample) if self.quick_sample else self
 
     def points(self, t: Array) -> Points:
         """Just after each time, except at the end."""
@@ -83,7 +89,7 @@ class Trajectory:
         times = np.append(times[:-1][np.diff(times) > 1e-9 * times[1:]], self.end)
         before = breaks[(breaks > 0) & (breaks < self.end)] * (1 - 1e-9)
         for depth in range(5):
-            ends, middles = (self.points(t) for t in (times, (times[1:] + times[:-1]) / 2))
+            ends, middles = (self.without_extras().points(t) for t in (times, (times[1:] + times[:-1]) / 2))
             rows, halfway = (np.vstack([p.states, p.controls, p.discount]) for p in (ends, middles))
             sag = abs(halfway - (rows[:, 1:] + rows[:, :-1]) / 2) > 1e-4 * abs(rows).max(
                 axis=1, keepdims=True

@@ -1,10 +1,12 @@
 """A start for collocation from a very coarse grid, which weighs all policies at once."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from epidsl.model.diagnostics import ModelError
-from epidsl.model.model import Model
 from epidsl.numeric.continuous.piecewise import Piecewise
+from epidsl.numeric.continuous.probing import Probe
 from epidsl.numeric.continuous.trajectory import Trajectory
 from epidsl.numeric.grid import scope
 from epidsl.numeric.grid.domain import first_meshes
@@ -14,7 +16,7 @@ from epidsl.numeric.grid.fitting import respaced
 from epidsl.numeric.grid.iteration import Level, solve_level
 from epidsl.numeric.grid.problem import Problem
 from epidsl.numeric.grid.stages import Calendar
-from epidsl.numeric.system import Array, Points
+from epidsl.numeric.system import Array, Points, bound_call
 
 _MOST_DECLARED_STATES = 6
 _MOST_CONTROLS = 2
@@ -25,8 +27,12 @@ _FAINT = 1e-3
 
 
 @np.errstate(all="ignore")
-def coarse_start(model: Model) -> Trajectory | None:
-    """The planner's path under the grid's policy, or None where that would not be quick."""
+def coarse_start(probe: Probe, seen: Array | None = None) -> Trajectory | None:
+    """The planner's path under the grid's policy, or None where that would not be quick.
+
+    `seen` holds the states on trial runs, which the grid then covers.
+    """
+    model = probe.system.model
     is_small = len(model.states) <= _MOST_DECLARED_STATES and 0 < len(model.controls) <= _MOST_CONTROLS
     if not is_small or model.clock == "discrete" or model.switches or model.objective is None:
         return None
@@ -34,20 +40,20 @@ def coarse_start(model: Model) -> Trajectory | None:
         return None
     try:
         scope.require_recursive(model)
-        problem = Problem(model)
+        problem = Problem(model, probe=probe)
         if len(problem.kept) not in _CELLS:
             return None
         calendar = Calendar(problem)
         if calendar.count(1) > 1:
             return None
-        return _path(Feedback(problem, _solved(problem, calendar), _ROUGH**2))
+        return _path(Feedback(problem, _solved(problem, calendar, seen), _ROUGH**2))
     except (ModelError, ArithmeticError, np.linalg.LinAlgError, RuntimeError):  # the last: a singular chain
         return None
 
 
-def _solved(problem: Problem, calendar: Calendar) -> Level:
+def _solved(problem: Problem, calendar: Calendar, seen: Array | None) -> Level:
     cells, stages = _CELLS[len(problem.kept)], calendar.stages(1)
-    meshes = first_meshes(problem, cells, {})
+    meshes = first_meshes(problem, cells, {}, seen)
     level = solve_level(problem, meshes, stages, 1, _ROUGH, None)
     if not np.isfinite(level.values).all():
         return level
@@ -56,27 +62,28 @@ def _solved(problem: Problem, calendar: Calendar) -> Level:
 
 def _path(feedback: Feedback) -> Trajectory | None:
     """Euler steps, in logs for a state that cannot reach zero. A start need be no better."""
-    problem, equations = feedback.problem, feedback.equations[0]
-    probe, kept = problem.probe, problem.kept
+    problem, chooser, mesh = feedback.problem, feedback.choosers[0], feedback.meshes[0]
+    probe, kept, policy = problem.probe, problem.kept, feedback.policy(0, 0)
     least, most = np.where(problem.non_negative, 0, -np.inf), probe.state_bounds[1]
+    small, rates = np.where(probe.stays_positive, 1e-300, 0.02 * probe.size), _rates(probe)
     t, states, discount, times, rows = 0.0, problem.start, 1.0, [], []
-    longest, before = problem.quick_time / 8, np.zeros(len(states))
+    longest, before = problem.quick_time / 8, np.zeros(len(kept))
     for _ in range(_STEPS):
-        at = Place(t, t, states[kept, None])
-        u = feedback.controls(0, at)
+        x = states[kept]
+        u = chooser.allowed(Place(t, t, x[:, None]), mesh.at_point(policy, x.tolist())[:, None])[:, 0]
         times.append(t)
-        rows.append(np.concatenate([states, u[:, 0], [discount]]))
+        rows.append(np.concatenate([states, u, [discount]]))
         if discount < _FAINT:
             break
-        motion = equations.true_motion(t, t, states, u[:, 0])
-        sizes = abs(states) + np.where(probe.stays_positive, 1e-300, 0.02 * probe.size)
+        motion, rate = rates(t, states, u)
+        speed = (motion / (abs(states) + small))[kept]
         # Turning back and forth means that the steps overshoot a point of rest.
-        longest *= 0.4 if (motion * before)[kept].min() < 0 else 1.15
-        step, before = min(0.3 * (sizes / abs(motion))[kept].min(), longest), motion
-        shrinks = probe.stays_positive & (motion < 0) & (states > 0)
-        states = np.where(shrinks, states * np.exp(step * motion / states), states + step * motion)
-        states, t = np.clip(states, least, most), t + step
-        discount *= float(np.exp(-step * equations.terms(at, u).discount).item())
+        longest *= 0.4 if (speed * before).min() < 0 else 1.15
+        step, before = min(0.3 / abs(speed).max(), longest), speed
+        shrinks, change = probe.stays_positive & (motion < 0) & (states > 0), step * motion
+        states = np.where(shrinks, states * np.exp(change / states), states + change)
+        states, t = np.minimum(np.maximum(states, least), most), t + step
+        discount *= np.exp(-step * rate)
     values, edges = np.array(rows), np.array(times)
     if len(edges) < 2 or not np.isfinite(values).all() or not (np.diff(edges) > 0).all():
         return None
@@ -87,3 +94,18 @@ def _path(feedback: Feedback) -> Trajectory | None:
         return Points(t, side, x, u, discount[0])
 
     return Trajectory(probe.system, edges, sample, infinite=True)
+
+
+def _rates(probe: Probe) -> Callable[[float, Array, Array], tuple[Array, float]]:
+    """The laws and the discount rate at one time, state and control."""
+    system, exprs = probe.system, [*probe.laws, probe.system.model.discount_rate]
+    inputs = [np.zeros(size) for size in (1, 1, system.x.numel(), system.u.numel())]
+    found = np.empty(len(exprs))
+    run = bound_call(system.function(exprs)[0], 1, [*inputs, system.parameters], [found])
+
+    def rates(t: float, states: Array, controls: Array) -> tuple[Array, float]:
+        inputs[0][0], inputs[1][0], inputs[2][:], inputs[3][:] = t, t, states, controls
+        run()
+        return found[:-1], found[-1]
+
+    return rates

@@ -23,9 +23,11 @@ _FARTHEST = 1e9
 _FAINT = 1e-4
 
 
-def first_meshes(problem: Problem, cells: int, ranges: Ranges) -> list[Mesh]:
-    """One for each regime, evenly spaced in position."""
-    lowest, highest = _trial_range(problem)
+def first_meshes(problem: Problem, cells: int, ranges: Ranges, seen: Array | None = None) -> list[Mesh]:
+    """One for each regime, evenly spaced in position. `seen` holds all states on trials, if some were run."""
+    seen = _trial_points(problem) if seen is None else seen[problem.kept]
+    seen = np.where(np.isfinite(seen), seen, seen[:, :1])
+    lowest, highest = seen.min(axis=1), seen.max(axis=1)
     in_logs, starts = Coordinates(problem.probe).in_logs, _smallest_starts(problem)
     meshes = []
     for regime in problem.regimes:
@@ -155,7 +157,7 @@ def _is_eaten_up(regime: Regime, i: int) -> bool:
     return not probe.stays_positive[i] and any(control.name in used for control in steep)
 
 
-def _trial_range(problem: Problem) -> tuple[Array, Array]:
+def _trial_points(problem: Problem) -> Array:
     """What constant controls reach in each regime, from the start and from where switches land."""
     starts = seen = problem.start[problem.kept, None]
     for regime in problem.regimes:
@@ -169,8 +171,7 @@ def _trial_range(problem: Problem) -> tuple[Array, Array]:
         ]
         starts = np.hstack([starts, *(x[:, [0, x.shape[1] // 4, -1]] for x in landed)])
         seen = np.hstack([seen, path, *landed])
-    seen = np.where(np.isfinite(seen), seen, seen[:, :1])
-    return seen.min(axis=1), seen.max(axis=1)
+    return seen
 
 
 def _trial(equations: Equations, starts: Array) -> Array:

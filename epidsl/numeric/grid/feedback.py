@@ -32,7 +32,7 @@ class Feedback:
             Chooser(Equations(problem, regime, level.braking, mesh), precision)
             for regime, mesh in zip(problem.regimes, level.meshes, strict=True)
         ]
-        self._policy = cache(self._policy_table)
+        self.policy = cache(self._policy_table)
         self._slopes = lru_cache(maxsize=8)(
             lambda regime, k: self.meshes[regime].slopes(self._values[regime][k])
         )
@@ -55,7 +55,7 @@ class Feedback:
         chooser = self.choosers[regime]
         if not self.problem.is_discrete:
             return chooser.allowed(
-                at, self._read(regime, at, lambda k: self._policy(regime, k), chooser.count, True)
+                at, self._read(regime, at, lambda k: self.policy(regime, k), chooser.count, True)
             )
         found = np.empty((chooser.count, _count(at)))
         for k, columns, here in self._by_stage(at):

@@ -52,7 +52,9 @@ class Axis:
             log = np.interp(positions, self.positions, np.arcsinh(self.nodes / self.floor))
             ratio = self.floor / self.ceiling
             for _ in range(40):
-                log -= (log + ratio * np.sinh(log) - positions) / (1 + ratio * np.cosh(log))
+                log -= (step := (log + ratio * np.sinh(log) - positions) / (1 + ratio * np.cosh(log)))
+                if abs(step).max() < 1e-12:
+                    break
             nodes = self.floor * np.sinh(log)
         nodes[[0, -1]] = self.nodes[[0, -1]]
         return replace(self, nodes=nodes)
@@ -132,6 +134,14 @@ class Mesh:
     def interpolate(self, table: Array, x: Sequence[Array] | Array) -> Array:
         """Multilinear. `table` may have leading dimensions."""
         return weighted(table, self.stencil(x))
+
+    def at_point(self, table: Array, x: Sequence[float]) -> Array:
+        """Like `interpolate` for a table with rows, and much quicker at a single point."""
+        values = table.reshape(-1, *self.shape)
+        for axis, coordinate in zip(reversed(self.axes), reversed(x), strict=True):
+            cell, fraction = axis.locate(np.float64(coordinate))  # type: ignore[arg-type]
+            values = values[..., cell : cell + 2] @ (1 - fraction, fraction)
+        return values
 
     def interpolate_smoothly(self, table: Array, x: Sequence[Array] | Array) -> Array:
         """Cubic, but held within the values at the cell's corners, so that a cliff raises no false summit."""

@@ -1,7 +1,7 @@
 """A model as dynamic programming sees it: one model for each regime, and the fewest states that matter."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,14 +32,19 @@ class Regime:
 class Problem:
     """All states are `offset + spread @ kept`. Those that nothing reads are left at their start."""
 
-    def __init__(self, model: Model, agent: Agent = "planner") -> None:
+    def __init__(self, model: Model, agent: Agent = "planner", probe: Probe | None = None) -> None:
+        """`probe` may be given for a model without regimes, to save probing it again."""
         assert model.objective is not None
         self.model, self.agent = model, agent
         self.sign = 1 if model.objective.sense == "maximize" else -1
         self.is_discrete = model.clock == "discrete"
-        self.start = System(model).initial_state
+        self.start = (probe.system if probe else System(model)).initial_state
         values = {regime.name: regime.values for regime in model.regimes} or {"": model.parameter_values}
-        self.regimes = [self._regime(name, dict(values[name])) for name in values]
+        self.regimes = (
+            [Regime("", model, probe, (), {})]
+            if probe
+            else [self._regime(name, dict(values[name])) for name in values]
+        )
         self.index = {regime.name: i for i, regime in enumerate(self.regimes)}
         self.probe = self.regimes[0].probe
         self.lowered: dict[str, Any] = {}  # each regime's formulas, once they are needed
@@ -162,10 +167,5 @@ def _non_negative(probe: Probe) -> Mask:
 
 
 def samples(probe: Probe) -> tuple[Array, Array, Array]:
-    states, controls, times = _samples(probe)
-    return states.copy(), controls, np.floor(times) if probe.system.model.clock == "discrete" else times
-
-
-@lru_cache(maxsize=8)
-def _samples(probe: Probe) -> tuple[Array, Array, Array]:
-    return probe.samples(_non_negative(probe))
+    states, controls, times = probe.samples(_non_negative(probe))
+    return states, controls, np.floor(times) if probe.system.model.clock == "discrete" else times

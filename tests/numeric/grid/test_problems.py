@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import epidsl
+from epidsl.numeric.continuous.probing import Probe
 from epidsl.numeric.grid.coarse import coarse_start
 
 SIR = """
@@ -166,11 +167,11 @@ def test_the_coarse_start_finds_the_better_of_two_basins():
         "states: x = 0.1\ncontrols: u in [-1, 1]\ndynamics: x' = u\n"
         "minimize: (x^2 - 1)^2 + x/2 + u^2\ndiscount rate: 0.1"
     )
-    start = coarse_start(model)
+    start = coarse_start(Probe.of(model))
 
     assert start.points(np.array([start.end])).states[0, 0] == pytest.approx(-1.05, abs=0.1)
 
 
 @pytest.mark.parametrize("name", ["tracing", "capacity_daily", "age_groups"])
 def test_there_is_no_coarse_start_where_it_would_be_slow(name):
-    assert coarse_start(epidsl.load(name)) is None
+    assert coarse_start(Probe.of(epidsl.load(name))) is None

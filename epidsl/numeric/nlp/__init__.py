@@ -1,0 +1,1 @@
+"""Solving a sparse nonlinear program: by a banded interior-point method where that works, else IPOPT."""

@@ -16,6 +16,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# A byte that is not UTF-8 is held as a surrogate. 0xD7 and 0xF7 are signs in the Western code page.
+_LETTER = "[\udcc0-\udcd6\udcd8-\udcf6\udcf8-\udcff]"
+_UNDECODED = re.compile("(?<![^\0-\x7f])[^\0-\x7f]*?[\udc80-\udcff][^\0-\x7f]*")
 _SAVE_AS_TEXT = "save it as plain text, in UTF-8"
 
 
@@ -32,7 +35,7 @@ def read_text(path: Path, asked_at: Source, largest: int = LARGEST_FILE) -> str:
     except UnicodeDecodeError:
         if encoding:
             raise refusal("this is not a text file", Source(str(path)), _SAVE_AS_TEXT) from None
-    return "\n".join(map(_decode_line, data.removeprefix(codecs.BOM_UTF8).splitlines()))
+    return _from_code_page(data)
 
 
 def split_lines(text: str, file: str, largest: int = LARGEST_FILE) -> list[str]:
@@ -68,14 +71,30 @@ def _wide_encoding(data: bytes) -> str | None:
             return encoding
     # Without a mark, UTF-16 shows in the zero byte of each ASCII character.
     even, odd = data[::2].count(0), data[1::2].count(0)
-    if max(even, odd) > len(data) / 4:
+    if max(even, odd) > max(len(data) / 20, 3 * min(even, odd)):
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
 
 
-def _decode_line(line: bytes) -> str:
-    """By the line, since a UTF-8 file may have had a line added in a Windows editor."""
-    try:
-        return line.decode()
-    except UnicodeDecodeError:
-        return line.decode("cp1252", errors="replace")
+def _from_code_page(data: bytes) -> str:
+    """What is sound UTF-8 stays, since such a file may have been added to in a Windows editor."""
+    lines = [line.decode(errors="surrogateescape") for line in data.splitlines()]
+    page = _code_page("\n".join(line for line in lines if _UNDECODED.search(line)))
+
+    def decoded(run: re.Match[str]) -> str:
+        return run[0].encode(errors="surrogateescape").decode(page, errors="replace")
+
+    return "\n".join(_UNDECODED.sub(decoded, line) for line in lines)
+
+
+def _code_page(text: str) -> str:
+    """Western letters with accents stand among plain ones. Greek and Cyrillic fill whole words."""
+    western = re.findall(f"[A-Za-z]{_LETTER}|{_LETTER}[a-z]{{3}}", text)
+    code = re.sub('"[^"\n]*"|#.*', "", text)
+    symbols = re.findall(f"(?<![A-Za-z]){_LETTER}(?![a-z]{{3}})", code)
+    words = re.findall(f"(?<![A-Za-z]){_LETTER}{{3,}}", text)
+    if len(symbols) + len(words) <= len(western):
+        return "cp1252"
+    # These bytes are common letters in Cyrillic, and in Greek rare or none.
+    letters = "".join(words)
+    return "cp1251" if 20 * sum(map(letters.count, "\udce0\udcff")) > len(letters) else "cp1253"

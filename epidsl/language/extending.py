@@ -1,6 +1,7 @@
 """Finding model files, and merging a variant with the model that it extends."""
 
 import os
+import unicodedata
 from collections import Counter
 from collections.abc import Container
 from dataclasses import replace
@@ -29,8 +30,8 @@ def find_model(name: str, folder: Path, asked_at: Source, other_than: Path | Non
     path = folder / name
     bundled = bundled_models()
     candidates = [path, bundled.get(name.removesuffix(".epi")), folder / f"{name}.epi"]
-    if "\\" in name:
-        candidates.append(folder / name.replace("\\", "/"))
+    # A name may have been typed on Windows, or a file's accents taken apart by macOS.
+    candidates += [folder / unicodedata.normalize(form, name.replace("\\", "/")) for form in ("NFC", "NFD")]
     found = [candidate for candidate in candidates if candidate and _is_readable(candidate)]
     if found:
         return next((candidate for candidate in found if candidate.resolve() != other_than), found[0])

@@ -1,6 +1,6 @@
 """Which lines are headers, and where each item of a section starts and ends."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 from epidsl.language.faults import Faults, choices, nearest
@@ -26,7 +26,7 @@ class Section:
     lines: list[list[Word]] = field(default_factory=list)
 
 
-def split_sections(lines: list[list[Word]], faults: Faults) -> list[Section]:
+def split_sections(lines: Iterable[list[Word]], faults: Faults) -> list[Section]:
     sections: list[Section] = []
     for line in lines:
         start = _header(line, sections[-1].header if sections else "", faults)

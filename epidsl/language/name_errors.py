@@ -7,6 +7,7 @@ from epidsl.language.builtin_functions import FUNCTION_NAMES
 from epidsl.language.faults import already_reported, choices, did_you_mean
 from epidsl.language.scope import Scope
 from epidsl.language.tree import Item, Node
+from epidsl.language.twins import foreign_letter, look_alike
 from epidsl.model.diagnostics import ModelError, Source, refusal
 
 _FOREIGN_NAMES = {
@@ -32,6 +33,9 @@ def unknown_name(node: Node, scope: Scope, arguments: Iterable[str]) -> ModelErr
         hint = f"'{name}' is a set: use it in an index, or in sum(... for i in {name})"
     elif name in scope.functions or name in FUNCTION_NAMES:
         hint = f"'{name}' is a function: write {name}(...)"
+    elif look_alike(name) in known:
+        letter = foreign_letter(node.source.text[node.source.column - 1 :][: node.source.width])
+        hint = f"did you mean '{look_alike(name)}'?" + (f" This has the {letter}" if letter else "")
     elif name in _FOREIGN_NAMES:
         hint = _FOREIGN_NAMES[name]
     elif cut := next(splits, 0):

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
+from epidsl.language.collector import collector_paused
 from epidsl.language.decode import split_lines
 from epidsl.language.faults import Faults
 from epidsl.language.grammar import Branch, Unexpected, grammar
-from epidsl.language.layout import ONE_ITEM, split_items, split_sections
+from epidsl.language.layout import BRACKETS, ONE_ITEM, split_items, split_sections
 from epidsl.language.syntax_errors import explain
 from epidsl.language.tokens import SECTIONS, Word, joined, words_by_line
 from epidsl.language.tree import Item, Node, flow_name
@@ -19,6 +20,7 @@ _WITH_EXPRESSION |= {"constraint", "assignment", "calibration"}
 _TRAILING = ("STRING", "bounds", "steady_state", "chance")
 
 
+@collector_paused()
 def parse_items(text: str, file: str, faults: Faults) -> list[Item]:
     items: list[Item] = []
     for section in split_sections(words_by_line(split_lines(text, file), file), faults):
@@ -50,24 +52,42 @@ def parse_value(line: str, start: int, option: str, stop: int | None = None) -> 
 
 
 def _parse(words: list[Word], rule: str) -> Node:
+    if max(accumulate(BRACKETS.get(word.kind, 0) for word in words)) > DEEPEST_NESTING:
+        raise _too_deep(words[0])
     try:
         tree = grammar().parse([word.kind for word in words], rule)
     except Unexpected as error:
         raise ModelError([explain(words, error.position, error.expected, rule)]) from None
-    return _convert(tree, words, 0)
+    return _Nodes(words).of(tree, 0)
 
 
-def _convert(tree: Branch, words: list[Word], depth: int) -> Node:
-    start, end = words[tree.first].source, words[tree.last].source
-    if not tree.children:
-        return Node(tree.kind, words[tree.first].text, start)
-    if depth > DEEPEST_NESTING:
-        message = f"this is nested more than {DEEPEST_NESTING} deep"
-        raise refusal(message, words[0].source, "give parts of it names under 'definitions:'")
-    children = tuple(_convert(child, words, depth + 1) for child in tree.children if child.kind[0] != "_")
+class _Nodes:
+    def __init__(self, words: list[Word]) -> None:
+        self._words = words
+        self._text = "".join(" " * word.after_space + word.text for word in words)
+        self._stops = list(accumulate(word.after_space + len(word.text) for word in words))
+
+    def of(self, tree: Branch, depth: int) -> Node:
+        first = self._words[tree.first]
+        if tree.kind == "SUPERSCRIPT":
+            return Node("NUMBER", first.text.removeprefix("^"), first.source)
+        if not tree.children:
+            return Node(tree.kind, first.text, first.source)
+        if depth > DEEPEST_NESTING:
+            raise _too_deep(self._words[0])
+        children = tuple(self.of(child, depth + 1) for child in tree.children if child.kind[0] != "_")
+        text = self._text[self._stops[tree.first] - len(first.text) : self._stops[tree.last]]
+        return Node(tree.kind, text, _span(first.source, self._words[tree.last].source), children)
+
+
+def _span(start: Source, end: Source) -> Source:
     stop = end.column + end.width if end.line == start.line else len(start.text.rstrip()) + 1
-    source = Source(start.file, start.line, start.column, start.text, stop - start.column)
-    return Node(tree.kind, joined(words[tree.first : tree.last + 1]), source, children)
+    return Source(start.file, start.line, start.column, start.text, stop - start.column)
+
+
+def _too_deep(first: Word) -> ModelError:
+    message = f"this is nested more than {DEEPEST_NESTING} deep"
+    return refusal(message, first.source, "give parts of it names under 'definitions:'")
 
 
 def _items(kind: str, node: Node) -> Iterator[Item]:

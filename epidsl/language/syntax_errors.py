@@ -28,14 +28,14 @@ _FORMS = {
     "value": "give a number or one expression",
 }
 _STRAYS = {
-    **dict.fromkeys('"“”„', "close the text with a double quote on the same line"),
-    **dict.fromkeys("²³¹⁰⁴⁵⁶⁷⁸⁹⁻", "write a power with '^', as in x^2"),
+    **dict.fromkeys('"“”„«»', "close the text with a double quote on the same line"),
+    **dict.fromkeys("⁺⁻ⁿⁱ⁽", "write a power with '^', as in x^2"),
     **dict.fromkeys("{}", "group with round brackets"),
     **dict.fromkeys("!≠", "write 'not a == b' for unequal, and 'not' to negate"),
     "&": "write 'and'",
     "|": "write 'or', or abs(x) for an absolute value",
     "%": "'%' may only follow a number, as in 5%; a comment starts with '#'",
-    "∞": "write 'inf'",
+    "∑": "write sum(x[a] for a in age)",
     "√": "write sqrt(x)",
     "—": "write '-' for minus",
 }
@@ -79,6 +79,8 @@ def _hint(words: list[Word], position: int, expected: set[str], rule: str, unclo
             return "write '<=' or '>='"
         if unclosed or rule in ("constraint", "calibration"):
             return "write '==' to compare"
+    if "SUPERSCRIPT" in (word.kind, before.kind) and word.kind in ("SUPERSCRIPT", "_POWER"):
+        return "write this power with '^' and brackets, as in x^(1/2)"
     if word.kind == "DIVIDE" and before.kind == "DIVIDE":
         return "a comment starts with '#'"
     if word.kind == "PRIME" and rule != "law":

@@ -1,9 +1,11 @@
 """Text cut into the terminals of the grammar."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from epidsl.language.decode import spelled_out
 from epidsl.language.grammar import grammar
+from epidsl.language.twins import without_twins
 from epidsl.model.diagnostics import Source
 
 # By header: the kind of its items, and the rule that reads one.
@@ -38,7 +40,13 @@ SECTIONS = {
 }
 _PLAIN = {"ARROW": "->", "MINUS": "-", "TIMES": "*", "DIVIDE": "/", "PRIME": "'", "_TILDE": "~"}
 _TWINS = str.maketrans(
-    {"≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "−": "-", "–": "-", " ": "", "\u00a0": "", "\u202f": ""}
+    {
+        **dict.fromkeys("≤⩽≦", "<="),
+        **dict.fromkeys("≥⩾≧", ">="),
+        **dict.fromkeys("−–⁻", "-"),
+        **dict.fromkeys(" \u00a0\u202f⁺", ""),
+        **dict(zip("⁰¹²³⁴⁵⁶⁷⁸⁹", "0123456789", strict=True)),
+    }
 )
 
 
@@ -57,18 +65,19 @@ class Word:
         return self.kind == "NAME" or (self.kind != "STRAY" and self.text.isalpha())
 
 
-def words_by_line(lines: list[str], file: str) -> list[list[Word]]:
+def words_by_line(lines: list[str], file: str) -> Iterator[list[Word]]:
     """The words of each line that has any."""
-    found = []
     for number, line in enumerate(lines, 1):
+        plain, places = without_twins(line)
         words, end = [], None
-        for kind, match in grammar().scan(line):
-            source = Source(file, number, match.start() + 1, line, len(match[0]))
-            words.append(Word(kind, _plain(kind, match[0]), source, match.start() != end))
+        for kind, match in grammar().scan(plain):
+            first, last = places[match.start()], places[match.end() - 1]
+            text = f'"{line[first + 1 : last]}"' if kind == "STRING" else _plain(kind, match[0])
+            source = Source(file, number, first + 1, line, last - first + 1)
+            words.append(Word(kind, text, source, match.start() != end))
             end = match.end()
         if words:
-            found.append(words)
-    return found
+            yield words
 
 
 def joined(words: list[Word]) -> str:
@@ -78,6 +87,6 @@ def joined(words: list[Word]) -> str:
 def _plain(kind: str, text: str) -> str:
     if kind == "NAME":
         return spelled_out(text)
-    if kind == "STRING":
-        return f'"{text[1:-1]}"'
+    if kind == "SUPERSCRIPT":
+        return f"^{text.translate(_TWINS)}"
     return text.translate(_TWINS) if kind in ("NUMBER", "RELATION") else _PLAIN.get(kind, text)

@@ -1,8 +1,13 @@
 """Places in a model's text, and what is wrong there."""
 
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
+
+_WIDEST_EXCERPT = 200
+# Shown as they are, these would drive the terminal.
+_CONTROL_CODES = {code: "?" for code in (*range(32), *range(127, 160)) if chr(code) not in "\t\n"}
 
 
 @dataclass(frozen=True)
@@ -28,13 +33,33 @@ class Diagnostic:
 
     def __str__(self) -> str:
         source = self.source
-        lines = [f"{source}: {self.severity}: {self.message}"]
+        lines = [f"{source}: {self.severity}: {_shortened(self.message)}"]
         if source.text:
-            indent = len(source.text[: source.column - 1].expandtabs(4))
-            lines += [f"    {source.text.expandtabs(4)}", "    " + " " * indent + "^" * max(source.width, 1)]
+            lines += [f"    {line}" for line in _excerpt(source)]
         if self.hint:
-            lines.append(f"    hint: {self.hint}")
-        return "\n".join(lines)
+            lines.append(f"    hint: {_shortened(self.hint)}")
+        return "\n".join(lines).translate(_CONTROL_CODES)
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= 1000 else f"{text[:500]} ... {text[-200:]}"
+
+
+def _excerpt(source: Source) -> tuple[str, str]:
+    """The line, or the part of a long one around the span, and a line that marks the span."""
+    before, rest = source.text[: source.column - 1], source.text[source.column - 1 :]
+    if len(before) > _WIDEST_EXCERPT:
+        before = f"...{before[-40:]}"
+    if len(rest) > _WIDEST_EXCERPT:
+        rest = f"{rest[:80]}..."
+    indent = sum(map(_cells, before.expandtabs(4)))
+    return (before + rest).expandtabs(4), " " * indent + "^" * max(min(source.width, len(rest)), 1)
+
+
+def _cells(letter: str) -> int:
+    if unicodedata.category(letter) in ("Mn", "Cf"):
+        return 0
+    return 2 if unicodedata.east_asian_width(letter) in "WF" else 1
 
 
 class ModelError(ValueError):

@@ -115,6 +115,7 @@ def test_age_bands_match_members_by_their_digits(loaded):
     [
         "t,cases\n0,1\n7,2.5\n31,4",
         "Cases\n\nday;deaths;CASES\n31;0;4\n7;0;2,5\n;;\n0;0;1\n",
+        "cases,t\n1,0\n2.5,7\n4,31",
         "date,cases\n2020-03-13,1\n2020-03-20,2.5\n2020-04-13,4",
         "date,cases\n13/03/2020,1\n20/03/2020,2.5\n13/04/2020,4",
         "date,cases\n3/13/20 0:00,1\n3/20/20 0:00,2.5\n4/13/20 0:00,4",
@@ -190,6 +191,7 @@ def test_a_gap_in_a_series_is_a_warning(loaded):
         (SERIES, "date,cases\n2020-02-28,1\n2020-02-30,2", "line 3"),
         (SERIES, "t,cases\n0,1\n1,2\n1,3", "also on line 3"),
         (SERIES, "t,cases\n0,1", "two rows"),
+        (SERIES, "t,cases\n0,1\n#REF!,2\n2,3", "line 3: '#REF!'"),
         (SERIES, "total,cases,day\n1,1,0\n3,2,1", "column 3 looks like time"),
         (SERIES, 't,cases\n0,"1\n1,2\n2,3', "never closed"),
         ('x = read("dd.csv")', "1", "did you mean 'd.csv'"),

@@ -28,7 +28,7 @@ CASES = [
     ("parameters: a = 1 @+\n b = 2", "missing after '+'", "beta = 0.3"),
     ("definitions: a = S\n @+ I", "unexpected '+'", "line above"),
     ("minimize: L\n @I", "unexpected 'I'", "operator is missing"),
-    ("minimize: L@²", "unexpected character", "x^2"),
+    ("minimize: L@ⁿ", "unexpected character", "x^2"),
     ('title: @"open', "unexpected character", "close the text"),
     ("minimize: if(t @!= 1, 0, 1)", "unexpected character", "not a == b"),
     ("constraints: L @= 1", "unexpected '='", "'=='"),

@@ -34,7 +34,7 @@ class Column:
 def read_column(sheet: Sheet, name: str | None) -> Column:
     table = sheet.table({label_key(name)} if name else ())
     table, place = table.with_column(name) if name is not None else _only_column(table)
-    clock = _time_column(table)
+    clock = _time_column(table, None if name is None else place)
     if place == clock and name is not None:
         raise Unreadable(f"'{name}' is the column of times", "put time first, and values after it")
     place = 0 if place == clock else place
@@ -65,7 +65,7 @@ def _only_column(table: Table) -> tuple[Table, int]:
     return table, 1
 
 
-def _time_column(table: Table) -> int:
+def _time_column(table: Table, asked_for: int | None) -> int:
     """The first, unless that is plainly not time and another is."""
     columns = table.columns
     headings = [cell.text for cell in table.header] or [""] * len(columns)
@@ -77,7 +77,7 @@ def _time_column(table: Table) -> int:
     is_counter = only_count(columns[0]) and label_key(headings[0]) in ("", "unnamed0") and len(columns) > 2
     numbers = [max(readings(cell.text).values(), default=math.nan) for cell in columns[0]]
     could_be_time = all(a < b for a, b in pairwise(numbers)) or all(a > b for a, b in pairwise(numbers))
-    if others and (is_counter or not could_be_time):
+    if others and (asked_for == 0 or is_counter or not could_be_time):
         return others[0]
     if others or (is_counter and table.header):
         other = f"column {others[0] + 1} looks like time" if others else "it may only count the rows"

@@ -18,7 +18,8 @@ Row = list[Cell]
 _SEPARATORS = "\t;|,"
 _SAMPLED_LINES = 200
 _TOTAL = re.compile(r"(grand |row |column )?(totals?|sum)\W*", re.IGNORECASE)
-_NOTE = re.compile(r"#|(notes?|sources?)\s*:", re.IGNORECASE)
+# A spreadsheet's error, such as #REF!, is no comment.
+_NOTE = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)|(notes?|sources?)\s*:", re.IGNORECASE)
 
 
 class Unreadable(Exception):

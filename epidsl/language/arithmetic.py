@@ -8,6 +8,7 @@ from typing import NamedTuple
 import sympy
 from sympy.core.function import AppliedUndef
 
+from epidsl.language.limits import FEWER_FUNCTIONS
 from epidsl.language.parsing import DEEPEST_NESTING
 from epidsl.language.tree import Node
 from epidsl.model.constants import evaluate
@@ -17,7 +18,7 @@ from epidsl.model.expressions import Functional
 LARGEST_EXPRESSION = 200_000
 UNDEFINED_HINT = "look for a division by zero, a root or log of a negative number, or a result above 1e308"
 _LARGEST_EXACT_EXPONENT = 64
-_MOST_EXACT_BITS = 20_000
+_MOST_EXACT_BITS = 256  # a longer fraction becomes a float
 
 
 class Shape(NamedTuple):
@@ -42,7 +43,8 @@ class Shapes:
                 size=1 + sum(part.size for part in parts),
                 depth=1 + max((part.depth for part in parts), default=0),
                 is_number=is_number,
-                is_defined=all(part.is_defined for part in parts) and (not is_number or _is_defined(expr)),
+                is_defined=all(part.is_defined for part in parts)
+                and not (is_number and math.isnan(evaluate(expr, {}))),
             )
         return self._known[expr]
 
@@ -50,7 +52,9 @@ class Shapes:
         """A call of a user's function counts with the size that it has once written out."""
         self._known[call] = self.of(body)._replace(is_number=False)
 
-    def checked(self, expr: sympy.Basic, node: Node) -> sympy.Basic:
+    def checked(self, expr: sympy.Expr, node: Node) -> sympy.Expr:
+        if sum(map(_bits, _exact_factors(expr))) > _MOST_EXACT_BITS:
+            expr = _rounded(expr)
         shape = self.of(expr)
         if not shape.is_defined:
             raise undefined(node)
@@ -65,7 +69,23 @@ class Shapes:
                 raise undefined(node)
             if not (base.is_Rational and _is_small(exponent)):
                 return sympy.Float(value)
+        for factor in sympy.Mul.make_args(base):  # the names cancel in (9^x)^(9^9/x)
+            if factor.is_Pow and not factor.exp.is_Rational:
+                joint = factor.exp * exponent
+                if joint.is_Rational and not _is_small(joint):
+                    exponent = sympy.Float(1) * exponent
         return base ** (_inexact(exponent) if exponent.is_Rational else exponent)
+
+
+def total(terms: list[sympy.Expr]) -> sympy.Expr:
+    denominators = {number.q for term in terms for number in _exact_factors(term)}
+    is_long = sum(number.bit_length() for number in denominators) > 4 * _MOST_EXACT_BITS
+    return sympy.Add(*(map(_rounded, terms) if is_long else terms))
+
+
+def product(factors: list[sympy.Expr]) -> sympy.Expr:
+    is_long = sum(_bits(number) for each in factors for number in _exact_factors(each)) > 4 * _MOST_EXACT_BITS
+    return sympy.Mul(*(map(_rounded, factors) if is_long else factors))
 
 
 def exponential(argument: sympy.Expr) -> sympy.Expr:
@@ -90,7 +110,7 @@ def undefined(node: Node) -> ModelError:
 
 def too_large(node: Node) -> ModelError:
     message = "this is too large or too deeply nested once it is written out"
-    return refusal(message, node.source, "use definitions without arguments in place of nested functions")
+    return refusal(message, node.source, FEWER_FUNCTIONS)
 
 
 def quoted(node: Node) -> str:
@@ -105,7 +125,17 @@ def _inexact(number: sympy.Rational) -> sympy.Expr:
     return number if _is_small(number) else sympy.Float(float(number))
 
 
-def _is_defined(number: sympy.Basic) -> bool:
-    if number.is_Rational and max(abs(number.p), number.q).bit_length() > _MOST_EXACT_BITS:
-        return False
-    return not math.isnan(evaluate(number, {}))
+def _exact_factors(term: sympy.Expr) -> list[sympy.Rational]:
+    """The fractions that multiply a term, those under a root included."""
+    factors = (
+        each.base if each.is_Pow and each.exp.is_Rational else each for each in sympy.Mul.make_args(term)
+    )
+    return [factor for factor in factors if factor.is_Rational]
+
+
+def _bits(number: sympy.Rational) -> int:
+    return max(abs(number.p), number.q).bit_length() - 1
+
+
+def _rounded(term: sympy.Expr) -> sympy.Expr:
+    return sympy.Mul(*(each.evalf() if _exact_factors(each) else each for each in sympy.Mul.make_args(term)))

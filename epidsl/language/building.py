@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 
+from epidsl.language.collector import collector_paused
 from epidsl.language.data.sources import data_files
 from epidsl.language.faults import Faults, once_per_family
 from epidsl.language.goals import Goals
 from epidsl.language.groups.expanding import Expansion
 from epidsl.language.groups.families import indices
+from epidsl.language.limits import TooLarge, require_room_for_variants
 from epidsl.language.motion import Motion
 from epidsl.language.regimes import Regimes, first_regime, in_regime
 from epidsl.language.resolving import Resolver, naming
@@ -19,12 +21,23 @@ from epidsl.model.model import Editor, Model
 from epidsl.model.parts import Scenario, family_of
 
 
+@collector_paused()
 def build_model(written: list[Item], source: Source, editor: Editor, faults: Faults) -> Model:
     """Errors go to `faults`, and a model built with any is incomplete."""
     if not faults.errors and (model := revalued(written, source, editor)):
         return model
+    try:
+        return _built(written, source, editor, faults)
+    except TooLarge as limit:
+        faults.extend([limit.error])
+        faults.raise_any()
+        raise
+
+
+def _built(written: list[Item], source: Source, editor: Editor, faults: Faults) -> Model:
     expansion = Expansion(written, faults)
     items = expansion.items
+    require_room_for_variants(items)
     resolver = Resolver(in_regime(items, first_regime(items)), faults)
     scope = resolver.scope
     motion = Motion(resolver)

@@ -183,7 +183,9 @@ class Motion:
     def _looks_per_head(self, item: Item, expr: sympy.Expr, origin: str) -> bool:
         """Doses that a control hands out, or cases imported on given dates, are plausible totals."""
         usage = self._resolver.usage
-        if origin in usage.reached(expr) or expr.has(TIME) or expr.is_zero:
+        if self.warnings and self.warnings[-1].source == item.expression.source:
+            return False  # one warning serves a family
+        if usage.reaches(expr, origin) or expr.has(TIME) or expr.is_zero:
             return False
         if usage.roles(expr) & {Role.CONTROL, Role.CONSTANT_CONTROL}:
             return False

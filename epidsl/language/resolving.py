@@ -9,6 +9,7 @@ import sympy
 from epidsl.language.arithmetic import undefined
 from epidsl.language.builtin_functions import BUILTINS
 from epidsl.language.faults import Faults
+from epidsl.language.limits import require_room_for_calls
 from epidsl.language.scope import Scope
 from epidsl.language.translating import CONSTANT, REPORT, Context, Translator
 from epidsl.language.tree import Item, Node
@@ -58,7 +59,12 @@ class Resolver:
         self._reports: list[tuple[Item, sympy.Expr]] = []
         self._failed: set[tuple[object, Source]] = set()
         faults.extend(self.scope.collisions())
-        for item in self.scope.in_dependency_order(faults):
+        ordered = self.scope.in_dependency_order(faults)
+        if self.scope.functions:
+            require_room_for_calls(
+                dict.fromkeys(item for item in (*ordered, *self.scope.items) if item.value)
+            )
+        for item in ordered:
             if not self.build(self._declare, [item]):
                 self.scope.faulty.add(item.name)
 

@@ -11,6 +11,7 @@ from epidsl.language import arithmetic
 from epidsl.language.arithmetic import Shapes, quoted
 from epidsl.language.builtin_functions import BUILTINS
 from epidsl.language.faults import already_reported, each
+from epidsl.language.limits import MOST_WRITTEN_OUT
 from epidsl.language.name_errors import declared_as, unknown_function, unknown_name, wrong_count
 from epidsl.language.parsing import DEEPEST_NESTING
 from epidsl.language.scope import Scope, cycle
@@ -22,7 +23,6 @@ from epidsl.model.parts import DataSeries
 
 _RELATIONS = {"<": sympy.Lt, "<=": sympy.Le, ">": sympy.Gt, ">=": sympy.Ge, "==": sympy.Eq}
 _CONDITIONS = ("comparison", "conjunction", "disjunction", "negation")
-_MOST_WRITTEN_OUT = 50_000
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Context:
     mode: Literal["named", "report", "constant", "initial"] = "named"
     arguments: Mapping[str, sympy.Expr] = field(default_factory=dict)
     inside: tuple[Item, ...] = ()  # the declarations being written out
+    keeps_calls: bool = True
 
     @property
     def keeps_names(self) -> bool:
@@ -59,13 +60,22 @@ class Translator:
         self.series: dict[DataSeries, int] = {}
         self._written: dict[tuple[Key, str], sympy.Expr] = {}
         self._depth = 0
+        self._has_calls = False
         self._written_nodes = 0
 
     def number(self, node: Node, context: Context = NAMED) -> sympy.Expr:
-        if self._depth == 0:
+        if self._depth > 0:
+            return self._guarded(node, context)
+        self._written_nodes, self._has_calls = 0, False
+        expr = self._guarded(node, context)
+        if self._has_calls:  # solvers write calls out, unguarded, and f(9)^f(9) may then be 9^9^9^9
             self._written_nodes = 0
+            self._guarded(node, replace(context, keeps_calls=False))
+        return expr
+
+    def _guarded(self, node: Node, context: Context) -> sympy.Expr:
         self._written_nodes += bool(context.inside)
-        if self._depth > DEEPEST_NESTING or self._written_nodes > _MOST_WRITTEN_OUT:
+        if self._depth > DEEPEST_NESTING or self._written_nodes > MOST_WRITTEN_OUT:
             raise arithmetic.too_large(context.inside[0].node if context.inside else node)
         self._depth += 1
         try:
@@ -107,10 +117,10 @@ class Translator:
         first, *rest = each(lambda part: self.number(part, context), node.children[::2])
         signed = list(zip((sign.kind for sign in node.children[1::2]), rest, strict=True))
         if node.kind == "sum":
-            return sympy.Add(first, *(-term if sign == "MINUS" else term for sign, term in signed))
+            return arithmetic.total([first, *(-term if sign == "MINUS" else term for sign, term in signed)])
         if any(sign == "DIVIDE" and factor.is_Number and factor.is_zero for sign, factor in signed):
             raise arithmetic.undefined(node)
-        return sympy.Mul(first, *(factor**-1 if sign == "DIVIDE" else factor for sign, factor in signed))
+        return arithmetic.product([first, *(f**-1 if sign == "DIVIDE" else f for sign, f in signed)])
 
     def condition(self, node: Node, context: Context) -> sympy.Basic:
         parts = node.children
@@ -225,9 +235,14 @@ class Translator:
         except ModelError as error:
             # The body is sound by itself, so the fault lies with this call.
             raise ModelError(replace(found, source=call.source) for found in error.errors[:1]) from None
-        if context.inside or not context.keeps_names or function.key in self.inlined:
+        if (
+            context.inside
+            or not (context.keeps_names and context.keeps_calls)
+            or function.key in self.inlined
+        ):
             return body
         applied = sympy.Function(function.name, real=True)(*values)
         self.calls[applied] = body
+        self._has_calls = True
         self.shapes.stands_for(applied, body)
         return applied

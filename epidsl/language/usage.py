@@ -37,7 +37,9 @@ class Usage:
     def __init__(self, translator: Translator) -> None:
         self._calls = translator.calls
         scope = self._scope = translator.scope
-        self._definitions: dict[str, sympy.Expr] = {}
+        # By definition: the names in it, the definitions among them, and the roles of all that it reaches.
+        self._names: dict[str, set[str]] = {}
+        self._definitions: dict[str, list[str]] = {}
         self._roles: dict[str, set[Role]] = {}
         self.role = {
             TIME.name: Role.TIME,
@@ -53,10 +55,11 @@ class Usage:
         }
 
     def define(self, name: str, expr: sympy.Expr) -> None:
-        self._definitions[name], self._roles[name] = expr, self.roles(expr)
+        self._roles[name] = self.roles(expr)
+        self._names[name] = set(self._named_in(expr))
+        self._definitions[name] = [used for used in self._names[name] if used in self._definitions]
 
-    def reached(self, expr: sympy.Basic, bare: bool = False, deep: bool = True) -> Iterator[str]:
-        """The names in `expr`, nearest first. If `deep`, in its definitions too; if `bare`, not in a run."""
+    def _named_in(self, expr: sympy.Basic, bare: bool = False) -> Iterator[str]:
         seen, pending = set(), [expr]
         for part in pending:
             if part in seen or part.is_Dummy:
@@ -64,22 +67,34 @@ class Usage:
             seen.add(part)
             if part.is_Symbol:
                 yield part.name
-                if deep and part.name in self._definitions:
-                    pending.append(self._definitions[part.name])
             elif isinstance(part, Functional):
                 yield _RUN
                 pending += () if bare else part.args
             else:
                 pending += [self._calls[part]] if part in self._calls else part.args
 
+    def _layers(self, expr: sympy.Basic, bare: bool = False) -> Iterator[set[str]]:
+        """The names in `expr`, then those in each definition that it reaches."""
+        names = set(self._named_in(expr, bare))
+        yield names
+        pending = [name for name in names if name in self._definitions]
+        seen = set(pending)
+        for name in pending:
+            yield self._names[name]
+            pending += [used for used in self._definitions[name] if used not in seen]
+            seen.update(self._definitions[name])
+
+    def reaches(self, expr: sympy.Basic, name: str) -> bool:
+        return any(name in names for names in self._layers(expr))
+
     def reads(self, expr: sympy.Basic, bare: bool = False) -> set[str]:
         """The names with a role that `expr` reaches; if `bare`, only outside report functions."""
-        return {name for name in self.reached(expr, bare) if name in self.role}
+        return {name for names in self._layers(expr, bare) for name in names if name in self.role}
 
     def roles(self, expr: sympy.Basic, bare: bool = False) -> set[Role]:
         """Of what it reads. A definition is not opened, as it may be a sum over thousands of states."""
         found: set[Role] = set()
-        for name in self.reached(expr, bare, deep=False):
+        for name in self._named_in(expr, bare):
             found.update((self.role[name],) if name in self.role else self._roles.get(name, ()))
         return found
 
@@ -119,7 +134,7 @@ class Usage:
         pending = [node]
         while pending:
             part = pending.pop()
-            if part.kind == "NAME" and name in self.reached(symbol(part.text)):
+            if part.kind == "NAME" and self.reaches(symbol(part.text), name):
                 return part
             if part.kind != "call":
                 pending += reversed(part.children)

@@ -40,17 +40,28 @@ def evaluate(expr: sympy.Basic, values: Mapping[str, float]) -> float:
 
     Calls of the user's functions must have been written out.
     """
+    return _value(expr, values, {})
+
+
+def _value(expr: sympy.Basic, values: Mapping[str, float], known: dict[int, float]) -> float:
+    """Definitions that are written out may share a part many times over, so each is worked out once."""
     if expr.is_Symbol:
         return values[expr.name]
+    if id(expr) not in known:
+        known[id(expr)] = _combined(expr, lambda part: _value(part, values, known))
+    return known[id(expr)]
+
+
+def _combined(expr: sympy.Basic, value: Callable[[sympy.Basic], float]) -> float:
     if expr is sympy.true or expr is sympy.false:
         return float(bool(expr))
     if expr.is_Atom:
-        number = float(expr) if expr.is_extended_real else math.nan
+        number = float(expr) if expr.is_Number or expr.is_extended_real else math.nan
         return math.nan if math.isinf(number) and expr.is_finite else number
     if isinstance(expr, If):
-        holds = evaluate(expr.args[0], values)
-        return holds if math.isnan(holds) else evaluate(expr.args[1 if holds else 2], values)
-    arguments = [evaluate(argument, values) for argument in expr.args]
+        holds = value(expr.args[0])
+        return holds if math.isnan(holds) else value(expr.args[1 if holds else 2])
+    arguments = list(map(value, expr.args))
     if any(map(math.isnan, arguments)):
         return math.nan
     try:

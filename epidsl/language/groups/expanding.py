@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 from epidsl.language.data.sources import DataSources
 from epidsl.language.faults import Faults, did_you_mean, each
 from epidsl.language.groups.families import Families, Range, indices
-from epidsl.language.groups.indexing import Indexer, NoSuchMember, Place, TooLarge, member_name
-from epidsl.language.groups.sets import MOST_MEMBERS
+from epidsl.language.groups.indexing import Indexer, NoSuchMember, Place, member_name
+from epidsl.language.limits import MOST_MEMBERS, TooLarge
 from epidsl.language.settings import CHANGEABLE, superseded
 from epidsl.language.tree import DECLARING_KINDS, Item, Key, Node, flow_ends, flow_name
 
@@ -39,12 +39,8 @@ class Expansion:
         self._indexer = Indexer(self.families, self.data)
         self._count = 0
         self._failed: set[tuple[Node, Node | None]] = set()
-        try:
-            members = self._after_removals([member for item in items for member in self._members(item)])
-            self.items = self._written_out(self._most_derived(members))
-        except TooLarge as limit:
-            faults.extend([limit.error])
-            faults.raise_any()
+        members = self._after_removals([member for item in items for member in self._members(item)])
+        self.items = self._written_out(self._most_derived(members))
         self._check_shape_is_fixed()
 
     def _members(self, item: Item) -> list[_Member]:
@@ -199,7 +195,9 @@ class Expansion:
                 what = f"a {target.item.kind}" if target else "not declared"
                 verb = "fixed" if item.kind == "policy" else "set"
                 self._faults.add(f"'{item.name}' is {what}, so it cannot be {verb}", item.source)
-        items = [self._item(member) for member in members if member.item.kind not in CHANGEABLE]
+        members = [member for member in members if member.item.kind not in CHANGEABLE]
+        self._indexer.terms.require_room(filter(None, ((m.setting or m).item.value for m in members)))
+        items = [self._item(member) for member in members]
         for kind in CHANGEABLE:
             items = superseded(
                 items, {change.item.name for change in changes if change.item.kind == kind}, kind

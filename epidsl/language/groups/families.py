@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from epidsl.language.faults import Faults, already_reported, choices, did_you_mean, nearest
 from epidsl.language.groups.sets import Constants, IndexSet, read_set
+from epidsl.language.limits import MOST_TERMS, TooLarge
 from epidsl.language.tree import DECLARING_KINDS, Item, Node
 from epidsl.model.diagnostics import Diagnostic, ModelError, refusal
 
@@ -45,9 +46,13 @@ class Families:
         self.warnings: list[Diagnostic] = []
         self.faulty = {item.family for item in items if item.broken}
         self.sets: dict[str, IndexSet] = {}
+        members = 0
         for item in scope.of_kind("set"):
             with faults.gathering():
                 self.sets[item.name] = read_set(item, self.constants)
+                members += len(self.sets[item.name].members)
+            if members > MOST_TERMS:
+                raise TooLarge(f"{MOST_TERMS:,} members", item.source, "sets", "use smaller sets")
         self._lacks_a_set = scope.may_hide("set") or len(self.sets) < len(scope.of_kind("set"))
         self.sizes = {name for each in self.sets.values() for name in each.sized_by}
         declarations: dict[tuple[str, str], list[Item]] = {}
@@ -157,13 +162,20 @@ class Families:
     def _shape_all(self, pending: dict[tuple[str, str], list[Item]], faults: Faults) -> None:
         """In rounds, since `force[a] = ...` takes its set from the families that it uses."""
         errors: dict[tuple[str, str], ModelError] = {}
+        shaped: set[str] = set()
+        awaited: dict[tuple[str, str], set[str]] = {}
         while pending:
-            errors = {}
             for key, declarations in pending.items():
+                if key in awaited and awaited[key].isdisjoint(shaped):
+                    continue
                 try:
                     self._families[key] = self._shape(declarations)
+                    shaped.add(key[1])
+                    errors.pop(key, None)
                 except ModelError as error:
                     errors[key] = error
+                    names = (name.text for item in declarations for _, name in item.node.references())
+                    awaited[key] = set(names) - shaped
             if len(errors) == len(pending):
                 break
             pending = {key: pending[key] for key in errors}

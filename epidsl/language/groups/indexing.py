@@ -9,24 +9,15 @@ from epidsl.language.data.sources import DataSources
 from epidsl.language.faults import already_reported, did_you_mean
 from epidsl.language.groups.families import Families, Range, bindings, indices
 from epidsl.language.groups.sets import IndexSet, is_number, number_as_member
+from epidsl.language.limits import TermCount
 from epidsl.language.tree import Node
-from epidsl.model.diagnostics import Diagnostic, ModelError, Source, refusal
+from epidsl.model.diagnostics import Diagnostic, ModelError, refusal
 
-MOST_TERMS = 1_000_000
 _OVER_A_SET = ("sum", "min", "max")
 
 
 class NoSuchMember(ModelError):
     """An index that falls outside its set."""
-
-
-class TooLarge(Exception):
-    """Ends the reading, where a `ModelError` would let it go on to the next member."""
-
-    def __init__(self, limit: str, source: Source) -> None:
-        message = f"the model is too large: with its groups written out, it has over {limit}"
-        hint = "use smaller sets, or give a sum that is repeated a name under 'definitions:'"
-        self.error = Diagnostic(message, source, hint)
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,7 +53,7 @@ def member_name(family: str, members: list[str]) -> str:
 class Indexer:
     def __init__(self, families: Families, data: DataSources) -> None:
         self._families, self._constants, self._data = families, families.constants, data
-        self._terms = 0
+        self.terms = TermCount({name: len(each.members) for name, each in families.sets.items()})
 
     def value(self, node: Node, place: Place) -> Node:
         """The right-hand side of a declaration or a setting, which may be a table."""
@@ -86,9 +77,7 @@ class Indexer:
         return self.expression(node, place)
 
     def expression(self, node: Node, place: Place) -> Node:
-        self._terms += 1
-        if self._terms > MOST_TERMS:
-            raise TooLarge(f"{MOST_TERMS:,} terms", node.source)
+        self.terms.add(node)
         match node.kind:
             case "NAME":
                 return self._name(node, place)
@@ -215,6 +204,7 @@ class Indexer:
         if name.text.lower() not in _OVER_A_SET:
             raise refusal(f"'{name.text}' cannot run over a set", name.source, "sum, min and max can")
         ranges = {index.text: Range(self._families.named_set(over)) for index, over in bindings(generator)}
+        self.terms.require_room([generator])
         terms = [self.expression(generator.children[0], inner) for inner in place.within(ranges)]
         if name.text.lower() != "sum" and len(terms) > 1:
             return replace(call, children=(*call.children[:2], *terms, call.children[-1]))

@@ -6,14 +6,13 @@ from functools import cached_property
 
 from epidsl.language.arithmetic import literal, quoted
 from epidsl.language.faults import Faults, choices
+from epidsl.language.limits import MOST_MEMBERS
 from epidsl.language.resolving import Resolver
 from epidsl.language.scope import Scope
 from epidsl.language.translating import CONSTANT
 from epidsl.language.tree import Item, Node
 from epidsl.model.constants import evaluate
 from epidsl.model.diagnostics import refusal
-
-MOST_MEMBERS = 50_000
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,12 +5,12 @@ those of the small functions, so building the program for a new mesh costs almos
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from epidsl.numeric.nlp.active_set import settled
 from epidsl.numeric.nlp.banded import Unsuitable
 from epidsl.numeric.nlp.blocks import (
     OBJECTIVE_ROW,
@@ -28,6 +28,7 @@ from epidsl.numeric.nlp.evaluation import Evaluator
 from epidsl.numeric.nlp.interior import InteriorPoint, Recogniser
 from epidsl.numeric.nlp.ipopt import solve_by_ipopt
 from epidsl.numeric.nlp.snapping import snap_to_bounds
+from epidsl.numeric.nlp.steps import Steps
 from epidsl.numeric.system import Array
 
 _MOST_BANDED_ITERATIONS = 120
@@ -101,11 +102,8 @@ class Program:
             rows = np.full(len(row_scale), np.nan)
             return Answer("not a number", self._variables[0], rows, rows, np.zeros(len(scale)), 0)
         evaluator, most = Evaluator(program), int(min(patience, 250 if warm else 400))
-        found: Iterate | None = None
-        if np.isfinite(program.stages).any():
-            recognise = is_known and (lambda values, rows: is_known(values * scale, rows * row_scale))
-            with suppress(Unsuitable):
-                found = InteriorPoint(evaluator, warm).solve(min(most, _MOST_BANDED_ITERATIONS), recognise)
+        recognise = is_known and (lambda values, rows: is_known(values * scale, rows * row_scale))
+        found = _by_stages(evaluator, warm, most, recognise) if np.isfinite(program.stages).any() else None
         found = found or solve_by_ipopt(program, warm, most)
         rows = snap_to_bounds(evaluator, found)
         multipliers = np.zeros(len(row_scale))
@@ -152,6 +150,17 @@ class Program:
         guess = np.where(lower == upper, lower, guess)
         stages, limits = self._variables[4], self._rows[1:] / row_scale
         return Statement(self._blocks, self._linear, scale, guess, lower, upper, stages, row_scale, *limits)
+
+
+def _by_stages(evaluator: Evaluator, warm: bool, most: int, is_known: Recogniser | None) -> Iterate | None:
+    """None where the program is not banded, or the quick methods give up."""
+    try:
+        steps, program = Steps(evaluator), evaluator.program
+    except Unsuitable:
+        return None
+    if warm and not len(steps.slack_rows) and (found := settled(steps, program.guess[program.free])):
+        return found
+    return InteriorPoint(steps, warm).solve(min(most, _MOST_BANDED_ITERATIONS), is_known)
 
 
 def _appended(known: Array, more: Array) -> tuple[Array, Index]:

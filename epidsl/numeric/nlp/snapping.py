@@ -20,6 +20,12 @@ def snap_to_bounds(evaluator: Evaluator, found: Iterate) -> Array:
     x, lower, upper = (values[program.free] for values in (found.values, program.lower, program.upper))
     nearest = np.where(x - lower < upper - x, lower, upper)
     room, rows = abs(nearest - x), evaluator.rows(x)
+    if not ((room > 0) & (room < _HAIRS[0])).any():
+        return rows
+
+    # Far into a discounted future the barrier holds variables further off, and a row matters less.
+    allowed, is_equality = np.full(len(rows), _ROW_CHANGE), program.row_lower == program.row_upper
+    allowed[program.imposed[is_equality[program.imposed] & (abs(found.multipliers) < 1e-2)]] *= 20
 
     def choices() -> Iterator[NDArray[np.bool_]]:
         yield room < _HAIRS[0]
@@ -37,7 +43,7 @@ def snap_to_bounds(evaluator: Evaluator, found: Iterate) -> Array:
         change = snapped - rows
         loss = change[OBJECTIVE_ROW] + found.multipliers @ change[program.imposed]
         is_free = abs(loss) <= _LOSS and abs(change[OBJECTIVE_ROW]) <= _OBJECTIVE_CHANGE
-        if is_free and (abs(change[1:]) <= _ROW_CHANGE).all():
+        if is_free and (abs(change) <= allowed)[1:].all():
             snapped[OBJECTIVE_ROW] = rows[OBJECTIVE_ROW]
             return snapped
     return evaluator.rows(x)

@@ -1,0 +1,121 @@
+"""Newton steps on the optimality conditions of a banded program."""
+
+import numpy as np
+
+from epidsl.numeric.nlp.banded import BandedSystem
+from epidsl.numeric.nlp.blocks import OBJECTIVE_ROW, Iterate, Verdict, summed
+from epidsl.numeric.nlp.evaluation import Evaluator
+from epidsl.numeric.system import Array
+
+TOLERANCE = 1e-9
+
+_STIFFNESS, _MOST_STIFFNESS = 1e8, 1e14  # of a constraint, over the curvature from its stage on
+_FLATTEST = 1e-7
+
+
+class Steps:
+    """A point `v` holds the free variables and then a slack for each inequality. Raises Unsuitable.
+
+    Multipliers `y` and residuals have a place for every row. `pressure` is the curvature that bounds add.
+    """
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        program, jacobian = evaluator.program, evaluator.jacobian
+        self.evaluator, self.size = evaluator, len(program.free)
+        self._in_objective = np.flatnonzero(jacobian.rows == OBJECTIVE_ROW)
+        self._in_rows = np.flatnonzero(jacobian.rows != OBJECTIVE_ROW)
+        self._system = BandedSystem(evaluator, jacobian.rows[self._in_rows], jacobian.columns[self._in_rows])
+        is_equality = program.row_lower == program.row_upper
+        self.slack_rows = program.imposed[~is_equality[program.imposed]]
+        self._is_imposed = np.zeros(len(is_equality))
+        self._is_imposed[program.imposed] = 1
+        self._targets = np.where(is_equality, program.row_lower, 0)
+        self.lower = np.concatenate([program.lower[program.free], program.row_lower[self.slack_rows]])
+        self.upper = np.concatenate([program.upper[program.free], program.row_upper[self.slack_rows]])
+        self._stiffness = _STIFFNESS
+
+    def rows_and_residual(self, v: Array) -> tuple[Array, Array]:
+        rows = self.evaluator.rows(v[: self.size])
+        residual = np.where(self._is_imposed, rows - self._targets, 0)
+        if len(self.slack_rows):
+            residual[self.slack_rows] -= v[self.size :]
+        return rows, residual
+
+    def gradient(self, y: Array) -> Array:
+        """Of the Lagrangian without the bounds, at the point last evaluated. Steps then start from there."""
+        jacobian = self.evaluator.jacobian
+        self._slopes, self._bends = self.evaluator.derivatives(y)
+        gradient = summed(jacobian.columns, self._slopes * y[jacobian.rows], len(self.lower))
+        gradient[self.size :] = -y[self.slack_rows]
+        return gradient
+
+    def objective_gradient(self) -> Array:
+        columns = self.evaluator.jacobian.columns
+        return summed(columns[self._in_objective], self._slopes[self._in_objective], len(self.lower))
+
+    def curvatures(self) -> Array:
+        """The diagonal of the Hessian."""
+        hessian = self.evaluator.hessian
+        return summed(hessian.rows, self._bends * (hessian.rows == hessian.columns), len(self.lower))
+
+    def fitted_multipliers(self, bound_forces: Array | float, weights: Array) -> Array | None:
+        """Those that best fit the first-order conditions, which count for less where `weights` is large."""
+        y = np.zeros(len(self._targets))
+        y[OBJECTIVE_ROW] = 1
+        gradient, stiffness = self.gradient(y) - bound_forces, self._stiffness
+        self._assemble(0 * self._bends, np.full(len(y), 1e-9), weights)
+        if not self._system.factorise(weights[: self.size]):
+            return None
+        y += self.step(gradient, 0 * y, accuracy=np.inf)[1]
+        self._stiffness = stiffness
+        return y
+
+    def prepare(self, pressure: Array, least_curvature: float = 0.0) -> None:
+        curvature = summed(self.evaluator.hessian.columns, abs(self._bends), self.size)
+        # Discounting makes late stages flat, and a uniform stiffness would drown their curvature in rounding.
+        ahead = np.maximum.accumulate(curvature[::-1])[::-1] + max(least_curvature, _FLATTEST)
+        self._assemble(self._bends, 1 / (self._stiffness * ahead[self._system.first]), pressure)
+
+    def factorise(self, pressure: Array) -> bool:
+        """False if a step would not go downhill."""
+        return self._system.factorise(pressure[: self.size])
+
+    def step(self, gradient: Array, residual: Array, accuracy: float = 1e-3) -> tuple[Array, Array]:
+        """The changes in `v` and `y`. They leave at most the share `accuracy` of the residual."""
+        size, slack_rows = self.size, self.slack_rows
+        wanted = accuracy * max(abs(residual).max(), 100 * TOLERANCE)
+        if len(slack_rows):
+            residual = residual.copy()
+            residual[slack_rows] += gradient[size:] * self._slack_give
+        dx, dy = self._system.solve(gradient[:size], residual)
+        missed = self._give * dy
+        for _ in range(3):
+            if (before := abs(missed).max()) <= wanted:
+                break
+            more_x, more_y = self._system.solve(np.zeros(size), missed)
+            dx, dy, missed = dx + more_x, dy + more_y, self._give * more_y
+        else:
+            if abs(missed).max() > 0.1 * before:  # as where a state is on its limit
+                self._stiffness = min(100 * self._stiffness, _MOST_STIFFNESS)
+        if len(slack_rows):
+            dx = np.concatenate([dx, (dy[slack_rows] - gradient[size:]) * self._slack_give])
+        return dx, dy
+
+    def result(self, verdict: Verdict, y: Array, bound_forces: Array, iterations: int) -> Iterate:
+        """At the point last evaluated."""
+        program = self.evaluator.program
+        bounds = np.zeros(len(program.guess))
+        bounds[program.free] = -bound_forces[: self.size]
+        return Iterate(verdict, self.evaluator.values.copy(), y[program.imposed], bounds, iterations)
+
+    def _assemble(self, bends: Array, give: Array, pressure: Array) -> None:
+        """`give` is how far each row may be missed for a unit change in its multiplier."""
+        self._give, self._slack_give = give, 1 / pressure[self.size :]
+        total = give.copy()
+        total[self.slack_rows] += self._slack_give
+        self._system.assemble(bends, self._slopes[self._in_rows], self._is_imposed / total)
+
+
+def dual_unit(y: Array, bound_multipliers: Array) -> float:
+    """What the gradient is measured in, since large multipliers bring large rounding errors."""
+    return max(1.0, (abs(y).sum() + abs(bound_multipliers).sum()) / (100 * (len(y) + len(bound_multipliers))))

@@ -1,13 +1,14 @@
 """Variants of a loaded model: settings, fixed controls and scenarios."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import InitVar, dataclass, replace
 from decimal import Decimal
 from numbers import Integral, Real
 from pathlib import Path
+from typing import NamedTuple, cast
 
 from epidsl.language.building import build_model
-from epidsl.language.data.sources import FileReader
+from epidsl.language.data.sources import DataTexts, FileReader
 from epidsl.language.decode import spelled_out
 from epidsl.language.faults import Faults, choices, did_you_mean
 from epidsl.language.name_errors import declared_as
@@ -27,27 +28,53 @@ _SET_HINTS = {
 _FIX_HINTS = dict.fromkeys(("parameter", *STATE_KINDS), "change it with --set, or model.set in Python")
 
 
+class Edit(NamedTuple):
+    """One call of an editor's method. A scenario's name is the only key of its `values`."""
+
+    kind: str
+    values: Mapping[str, str]
+    data: DataTexts
+
+
+class Recipe(NamedTuple):
+    """All that it takes to make a model again, without its files."""
+
+    texts: tuple[tuple[str, str], ...]  # file and text: the model's own, then what each extends
+    data: DataTexts
+    edits: tuple[Edit, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class ItemEditor:
     """Keeps a model's items, and builds it again with some changed. A variant is so checked like a file."""
 
     items: tuple[Item, ...]
     source: Source
+    # Not a field, since a model's fingerprint covers every field and must ignore comments and paths.
+    made_from: InitVar[Recipe] = Recipe((), {})
+
+    def __post_init__(self, made_from: Recipe) -> None:
+        object.__setattr__(self, "made_from", made_from)  # under this name `replace` hands it on
+
+    @property
+    def recipe(self) -> Recipe:
+        return cast(Recipe, vars(self)["made_from"])
 
     def build(self, faults: Faults) -> Model:
         return build_model(list(self.items), self.source, self, faults)
 
     def set(self, model: Model, settings: Mapping[str, Setting]) -> Model:
-        faults = Faults()
-        return self._changed(self._changes(settings, "--set", faults), faults) if settings else model
+        return self.assign("set", settings) if settings else model
 
     def fix(self, model: Model, policies: Mapping[str, Setting]) -> Model:
+        return self.assign("fix", policies) if policies else model
+
+    def assign(self, kind: str, values: Mapping[str, Setting], stored: DataTexts | None = None) -> Model:
+        """`kind` is "set" or "fix". Data files come from `stored`, if that is given."""
         faults = Faults()
-        return (
-            self._changed(self._changes(policies, "--fix", faults), faults, fixing=True)
-            if policies
-            else model
-        )
+        reader = FileReader({item.name for item in self.items if item.kind == "function"}, stored)
+        changes, texts = _changes(values, f"--{kind}", reader, faults)
+        return self._noting(Edit(kind, texts, reader.texts))._changed(changes, faults, fixing=kind == "fix")
 
     def free(self, model: Model) -> Model:
         """The model with every fixed control a control again."""
@@ -59,7 +86,7 @@ class ItemEditor:
             if i.kind != "policy"
         )
         faults = Faults()
-        freed = replace(self, items=tuple(items)).build(faults)
+        freed = replace(self._noting(Edit("free", {}, {})), items=tuple(items)).build(faults)
         faults.raise_any()
         return freed
 
@@ -72,7 +99,8 @@ class ItemEditor:
             raise refusal(f"unknown scenario '{name}'", source, hint)
         item = next(item for item in self.items if item.key == ("scenario", spelled))
         try:
-            return self._changed(item.settings, Faults()) if item.settings else model
+            editor = self._noting(Edit("scenario", {spelled: ""}, {}))
+            return editor._changed(item.settings, Faults()) if item.settings else model
         except ModelError as error:
             raise ModelError(replace(found, source=source) for found in error.errors) from None
 
@@ -86,6 +114,9 @@ class ItemEditor:
                         self._changed(item.settings, Faults())
                     else:
                         self._replacements(item.settings, faults, fixing=False)
+
+    def _noting(self, edit: Edit) -> "ItemEditor":
+        return ItemEditor(self.items, self.source, self.recipe._replace(edits=(*self.recipe.edits, edit)))
 
     def _changed(self, changes: list[_Change], faults: Faults, fixing: bool = False) -> Model:
         new, of_members = self._replacements(changes, faults, fixing)
@@ -127,18 +158,22 @@ class ItemEditor:
                     new[old] = replace(old, kind="definition" if fixing else old.kind, value=value)
         return new, sorted(of_members, key=lambda change: change.name != change.family)
 
-    def _changes(self, settings: Mapping[str, Setting], option: str, faults: Faults) -> list[_Change]:
-        reader = FileReader({item.name for item in self.items if item.kind == "function"})
-        changes = []
-        for key, value in settings.items():
-            name = " ".join(str(key).split())
-            with faults.gathering():
-                line = f"{name}={_as_text(name, value, option)}"
-                named = Node("NAME", spelled_out(name), Source(option, text=line, width=len(name)))
-                if "[" in name and (named := parse_value(line, 0, option, len(name))).kind != "indexed":
-                    raise refusal(f"'{name}' is not a name", named.source, "name a member as in S[young]")
-                changes.append((named, reader.node(parse_value(line, len(name) + 1, option), Path())))
-        return changes
+
+def _changes(
+    settings: Mapping[str, Setting], option: str, reader: FileReader, faults: Faults
+) -> tuple[list[_Change], dict[str, str]]:
+    """The changes, and each value as text."""
+    changes, texts = [], {}
+    for key, value in settings.items():
+        name = " ".join(str(key).split())
+        with faults.gathering():
+            texts[name] = _as_text(name, value, option)
+            line = f"{name}={texts[name]}"
+            named = Node("NAME", spelled_out(name), Source(option, text=line, width=len(name)))
+            if "[" in name and (named := parse_value(line, 0, option, len(name))).kind != "indexed":
+                raise refusal(f"'{name}' is not a name", named.source, "name a member as in S[young]")
+            changes.append((named, reader.node(parse_value(line, len(name) + 1, option), Path())))
+    return changes, texts
 
 
 def _kind(fixing: bool) -> str:

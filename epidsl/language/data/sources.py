@@ -27,6 +27,9 @@ _USAGE = {
 }
 _WORKBOOKS = (".xls", ".xlsx", ".xlsm", ".ods", ".numbers")
 
+# The text of each data file: by the model file or option that names it, and then by the name as written.
+DataTexts = dict[str, dict[str, str]]
+
 
 @dataclass(frozen=True, slots=True, eq=False, kw_only=True)
 class FileNode(Node):
@@ -37,9 +40,13 @@ class FileNode(Node):
 
 
 class FileReader:
-    def __init__(self, own_functions: Collection[str]) -> None:
-        self._own_functions = own_functions
-        self._sheets: dict[Path, Sheet] = {}
+    """`texts` gathers what was read. Given `stored` texts, it reads those and never the disk."""
+
+    def __init__(self, own_functions: Collection[str], stored: DataTexts | None = None) -> None:
+        self._own_functions, self._stored = own_functions, stored
+        self._files: dict[Path, str] = {}
+        self._sheets: dict[tuple[str, str], Sheet] = {}
+        self.texts: DataTexts = {}
 
     def item(self, item: Item, folder: Path) -> Item:
         if item.broken or not any(map(self._is_data_call, item.node.walk())):
@@ -62,12 +69,24 @@ class FileReader:
             return node
         if name.kind != "STRING":
             raise refusal("a file's name goes in double quotes", name.source, f"write {usage}")
-        path = _find(name, folder)
-        if path not in self._sheets:
-            text = read_text(path, name.source, LARGEST_DATA_FILE)
-            self._sheets[path] = Sheet.of(split_lines(text, str(path), LARGEST_DATA_FILE))
-        file = FileNode("file", name.text, name.source, path=str(path), sheet=self._sheets[path])
+        path, text = found = self._read(name, folder)
+        self.texts.setdefault(name.source.file, {})[name.text[1:-1]] = text
+        if found not in self._sheets:
+            self._sheets[found] = Sheet.of(split_lines(text, path, LARGEST_DATA_FILE))
+        file = FileNode("file", name.text, name.source, path=path, sheet=self._sheets[found])
         return replace(node, children=(called, opening, file, *arguments[1:], closing))
+
+    def _read(self, name: Node, folder: Path) -> tuple[str, str]:
+        """The file's path and its text."""
+        if self._stored is not None:
+            written, known = name.text[1:-1], self._stored.get(name.source.file, {})
+            if written not in known:
+                raise refusal(f"the data file '{written}' was not saved with the model", name.source)
+            return written, known[written]
+        path = _find(name, folder)
+        if path not in self._files:
+            self._files[path] = read_text(path, name.source, LARGEST_DATA_FILE)
+        return str(path), self._files[path]
 
     def _is_data_call(self, node: Node) -> bool:
         called = node.children[0].text if node.kind == "call" else ""

@@ -12,6 +12,8 @@ __all__ = [
     "Derivation",
     "Model",
     "ModelError",
+    "Replication",
+    "Report",
     "Solution",
     "SteadyState",
     "SteadyStates",
@@ -20,7 +22,10 @@ __all__ = [
     "compare",
     "derive",
     "load",
+    "load_solution",
     "parse",
+    "replicate",
+    "report",
     "simulate",
     "solve",
     "steady_states",
@@ -33,6 +38,8 @@ _HOMES = {
     "Derivation": "epidsl.output.derivation",
     "Model": "epidsl.model.model",
     "ModelError": "epidsl.model.diagnostics",
+    "Replication": "epidsl.replication.results",
+    "Report": "epidsl.output.html.report",
     "Solution": "epidsl.output.solution",
     "SteadyState": "epidsl.output.steady",
     "SteadyStates": "epidsl.output.steady",
@@ -40,7 +47,10 @@ _HOMES = {
     "compare": "epidsl.api",
     "derive": "epidsl.api",
     "load": "epidsl.language.loading",
+    "load_solution": "epidsl.api",
     "parse": "epidsl.language.loading",
+    "replicate": "epidsl.replication.running",
+    "report": "epidsl.api",
     "simulate": "epidsl.api",
     "solve": "epidsl.api",
     "steady_states": "epidsl.api",
@@ -48,15 +58,18 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
-    from epidsl.api import compare, derive, simulate, solve, steady_states, sweep
+    from epidsl.api import compare, derive, load_solution, report, simulate, solve, steady_states, sweep
     from epidsl.language.loading import load, parse
     from epidsl.model.diagnostics import ModelError
     from epidsl.model.model import Model
     from epidsl.output.comparison import Comparison
     from epidsl.output.derivation import Derivation
+    from epidsl.output.html.report import Report
     from epidsl.output.solution import Solution
     from epidsl.output.steady import SteadyState, SteadyStates
     from epidsl.output.sweep import Sweep
+    from epidsl.replication.results import Replication
+    from epidsl.replication.running import replicate
 else:
 
     def __getattr__(name: str) -> object:

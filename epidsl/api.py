@@ -3,9 +3,11 @@
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, get_args
 
+import epidsl
 from epidsl.language.loading import load
 from epidsl.model.diagnostics import ModelError
 from epidsl.model.model import Agent, Model
@@ -20,6 +22,7 @@ from epidsl.studies.calibration import calibrated, prepared
 if TYPE_CHECKING:
     from epidsl.output.comparison import Comparison
     from epidsl.output.derivation import Derivation
+    from epidsl.output.html.report import Report
     from epidsl.output.steady import SteadyStates
     from epidsl.output.sweep import Sweep
 
@@ -40,12 +43,14 @@ def solve(
     intervals: int | None = None,
     ranges: Ranges | None = None,
     switches: Switches | None = None,
+    start: Solution | PathLike | None = None,
 ) -> Solution:
     """Find the optimal policy of a model, given as a `Model`, a path or a bundled model's name.
 
     `tol` is the relative error in the objective that the checks allow: by default 1e-5, but more on a grid.
     `intervals` fixes a uniform mesh in place of the one that refines itself, and `ranges` the ends of a
     grid's axes. `switches` gives the dates on which random switches to each regime happen along the paths.
+    `start` is a solution, or the path of a saved one, to try beside the solver's own starts.
     Bad input raises `ModelError`; a solve that fails does not raise, so read the solution's `status`.
     """
     require_choice("method", method, _METHODS)
@@ -54,14 +59,15 @@ def solve(
     if intervals is not None:
         intervals = _whole_number("intervals", intervals, 1, _MOST_INTERVALS)
     ends, dates = checked_ranges(ranges), checked_switches(switches)
+    start = _as_solution(start)
     model = prepared(_as_model(model), agent)
     tol = _tolerance(tol, "grid" if ends or (dates and model.controls) else method, model)
 
     from epidsl.studies.chance.solving import solve_with_chances as solver
 
     with terminal_progress("Solving") as progress:
-        outcome = solver(
-            model,
+        run = partial(
+            solver,
             method=method,
             agent=agent,
             tol=tol,
@@ -70,7 +76,22 @@ def solve(
             ranges=ends,
             switches=dates,
         )
-    return Solution.from_outcome(outcome)
+        if start is None:
+            outcome = run(model)
+        else:
+            from epidsl.studies.restart import solved_from
+
+            outcome = solved_from(start, model, run)
+    return Solution.from_outcome(
+        outcome,
+        version=epidsl.__version__,
+        method=method,
+        agent=agent,
+        tol=tol,
+        intervals=intervals,
+        ranges={name: list(pair) for name, pair in ends.items()},
+        switches=_by_regime(dates),
+    )
 
 
 def simulate(
@@ -90,7 +111,16 @@ def simulate(
 
     with terminal_progress("Simulating") as progress:
         outcome = simulator(model, until=until, tol=tol, progress=progress, switches=dates)
-    return Solution.from_outcome(outcome, until=until)
+    return Solution.from_outcome(
+        outcome, version=epidsl.__version__, until=until, tol=tol, switches=_by_regime(dates)
+    )
+
+
+def load_solution(path: PathLike) -> Solution:
+    """Read what `Solution.save` wrote, or what `to_json` or `--json` gave for a solve or a simulation."""
+    from epidsl.output.saved.reading import read_solution
+
+    return read_solution(path)
 
 
 def derive(model: ModelLike, *, agent: Agent = "planner", expand: bool = False) -> "Derivation":
@@ -150,6 +180,7 @@ def compare(
 
     first = comparison.Side(model, agent)
     second = comparison.Side(model if other is None else _as_model(other), other_agent)
+    tol = _tolerance(tol, method, first.model, second.model)
     with terminal_progress("Comparing") as progress:
         compared = comparison.compare(
             first,
@@ -157,10 +188,10 @@ def compare(
             against=against,
             reports=reports or {},
             method=method,
-            tol=_tolerance(tol, method, first.model, second.model),
+            tol=tol,
             progress=progress,
         )
-    return Comparison(compared)
+    return Comparison(compared, version=epidsl.__version__, method=method, tol=tol)
 
 
 def sweep(
@@ -187,7 +218,6 @@ def sweep(
     cores, or on Dask given a `scheduler` address or a `client`. One that fails is a row that says why. With a
     `checkpoint` file, finished points are saved as they come and are not computed again.
     """
-    from epidsl import __version__
     from epidsl.output.sweep import Sweep
     from epidsl.output.sweep_arguments import check_combination
     from epidsl.studies.axes import MOST_POINTS, read_axes
@@ -208,18 +238,76 @@ def sweep(
     plan = make_plan(model, read_axes(model, over or {}), scenarios, samples, seed or 0)
     kind = "steady" if steady else kind_of_work(model, plan, must_simulate=simulate or until is not None)
     tol = _tolerance(tol, method if kind == "solve" else "collocation", model)
-    job = Job(model=model, kind=kind, agent=agent, method=method, tol=tol, until=until, version=__version__)
+    job = Job(
+        model=model, kind=kind, agent=agent, method=method, tol=tol, until=until, version=epidsl.__version__
+    )
     saved_in = None if checkpoint is None else output_path(checkpoint, model)
     with terminal_progress("Sweeping") as progress:
         return Sweep(run_sweep(job, plan, machines, saved_in, progress))
 
 
+def report(
+    model: ModelLike,
+    path: PathLike,
+    *,
+    agent: Agent = "planner",
+    method: str = "auto",
+    tol: float | None = None,
+    until: float | None = None,
+    switches: Switches | None = None,
+    start: Solution | PathLike | None = None,
+) -> "Report":
+    """Write one HTML page on a model, its conditions, its steady states and its solution.
+
+    A model with no free control is simulated, up to `until`. The other keywords are those of `solve`. A part
+    that cannot be made says why on the page, so read the result's `status`.
+    """
+    from epidsl.output.html.report import Analyses, report_path, write_report
+
+    require_choice("method", method, _METHODS)
+    require_choice("agent", agent, get_args(Agent))
+    _check_tolerance(tol)
+    until, dates = _checked_until(until), _by_regime(checked_switches(switches))
+    given, start = _as_model(model), _as_solution(start)
+    target = report_path(path, given)
+    chooses = bool(given.controls) or given.horizon.kind == "free"
+    if chooses and until is not None:
+        raise bad_argument("until ends a simulation, but this model is solved", "fix its controls first")
+    if not chooses and start is not None:
+        raise bad_argument("a start is of no use, since no control is free", "leave it out")
+
+    def run(who: Agent) -> Solution:
+        if not chooses:
+            return simulate(given, until=until, tol=tol, switches=dates)
+        # Collocation optimises one objective, so it cannot find an equilibrium.
+        chosen = "auto" if (who, method) == ("private", "collocation") else method
+        return solve(given, method=chosen, agent=who, tol=tol, switches=dates, start=start)
+
+    analyses = Analyses(
+        run,
+        lambda who: derive(given, agent=who),
+        lambda who: steady_states(given, agent=who),
+        epidsl.__version__,
+    )
+    return write_report(target, given, agent, analyses)
+
+
 def _as_model(model: ModelLike) -> Model:
     if isinstance(model, Model):
-        return model
+        return model if model.states else model.set()  # the stand-in for a model that was not saved refuses
     if not isinstance(model, str | os.PathLike):
         raise TypeError(f"expected a Model, a path or a bundled model's name, not {type(model).__name__}")
     return load(model)
+
+
+def _as_solution(start: Solution | PathLike | None) -> Solution | None:
+    if not isinstance(start, Solution | str | os.PathLike | None):
+        raise bad_argument(f"start must be a solution or the path of a saved one, not {type(start).__name__}")
+    return start if isinstance(start, Solution | None) else load_solution(start)
+
+
+def _by_regime(dates: list[tuple[str, float]]) -> dict[str, list[float]]:
+    return {regime: [date for name, date in dates if name == regime] for regime, _ in dates}
 
 
 def _is_number(value: object) -> bool:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 # A comma starts another setting only where a name and `=` follow, which leaves `max(a, b)` whole.
 _NEXT_SETTING = re.compile(r"[,;]\s*(?=[^\W\d]\w*(?:\[[^\]]*\])?\s*=(?!=))")
-_WRITERS = {"csv": "to_csv", "plot": "plot", "plot_policy": "plot_policy"}
+_WRITERS = {"csv": "to_csv", "plot": "plot", "plot_policy": "plot_policy", "save": "save"}
 
 
 def add_model_options(parser: ArgumentParser) -> None:
@@ -82,12 +82,18 @@ def given(options: Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(options, name)) is not None}
 
 
-def add_file_options(parser: ArgumentParser) -> None:
+def add_file_options(parser: ArgumentParser, *, saves: bool = True) -> None:
     group = parser.add_argument_group("files to write")
     group.add_argument("--csv", metavar="FILE", help="every path, with a row for each time")
     group.add_argument(
         "--plot", metavar="FILE", help="a picture of the controls and states (.png, .pdf, .svg)"
     )
+    if saves:
+        group.add_argument("--save", metavar="FILE", help="the solution and its model as JSON, to load later")
+
+
+def add_start(parser: ArgumentParser) -> None:
+    parser.add_argument("--start", metavar="FILE", help="a saved solution to try as one more start")
 
 
 def check_files(options: Namespace, model: "Model") -> None:
@@ -96,20 +102,25 @@ def check_files(options: Namespace, model: "Model") -> None:
     if len(set(paths)) < len(paths):
         raise bad_argument(f"{_flags(options)} name the same file")
     for option, path in given(options, *_file_options(options)).items():
-        if option != "csv":
+        if option.startswith("plot"):
             plot_format(path)
+
+
+def write_files(options: Namespace, solution: "Solution | None") -> list[Diagnostic]:
+    """Returns a warning for each file that there was nothing to write in."""
+    skipped = []
+    for option, path in given(options, *_file_options(options)).items():
+        if solution and (solution.paths or option == "save"):
+            getattr(solution, _WRITERS[option])(path)
+        else:
+            message = f"'{path}' was not written: there are no paths"
+            skipped.append(Diagnostic(message, ARGUMENTS, severity="warning"))
+    return skipped
 
 
 def solution_reply(options: Namespace, solution: "Solution") -> Reply:
     """Write the files that were asked for, and say how the run went."""
-    for option, path in given(options, *_file_options(options)).items():
-        if solution.paths:
-            getattr(solution, _WRITERS[option])(path)
-        else:
-            skipped = Diagnostic(
-                f"'{path}' was not written: there are no paths", ARGUMENTS, severity="warning"
-            )
-            solution = replace(solution, warnings=(*solution.warnings, skipped))
+    solution = replace(solution, warnings=(*solution.warnings, *write_files(options, solution)))
 
     def text() -> "Page":
         from epidsl.output.summary import summary_page

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from importlib import import_module
 from typing import Literal, Protocol
 
 import sympy
@@ -97,6 +98,11 @@ class Model:
     def __repr__(self) -> str:
         states, controls = (", ".join(part.name for part in parts) for parts in (self.states, self.controls))
         return f"<Model {self.title or self.source.file}: states {states}; controls {controls or 'none'}>"
+
+    def _repr_html_(self) -> str:
+        # By name, since this layer lies below the one that draws.
+        html: str = import_module("epidsl.output.html.notebook").model_html(self)
+        return html
 
     @cached_property
     def parameter_values(self) -> dict[str, float]:

@@ -77,6 +77,13 @@ class Appendix:
         self.introduction = prose.problem(conditions, self._own)
         self.concavity = prose.concavity(implied.concavity, conditions.sign)
 
+    @property
+    def along_path(self) -> set[sympy.Symbol]:
+        """The symbols that the conditions add and that change over time."""
+        discount = self.conditions.discount
+        shadows = {costate.symbol for costate in self.conditions.adjoints}
+        return self.path_multipliers | shadows | ({discount} if discount.is_Symbol else set())
+
     def condensed(self, full: bool = False) -> "Appendix":
         """For reading: unless `full`, each large family stands once, with its index."""
         condenser, short = Condenser(self.model, full), copy.copy(self)

@@ -6,32 +6,45 @@ from bisect import bisect_right
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import accumulate
+from typing import Protocol
 
 import sympy
 
+from epidsl.model.model import Model
 from epidsl.output.appendix import Appendix, Line
 from epidsl.output.appendix_prose import Prose
 from epidsl.output.expression_text import ExpressionPrinter
-from epidsl.output.families import renamed
+from epidsl.output.families import Origins, renamed
 from epidsl.output.page import printable
-from epidsl.symbolic.calculus import Partial
+from epidsl.symbolic.calculus import Calculus, Partial
 from epidsl.symbolic.names import NEXT
 
 _WIDTH = 100
 _INDENT = " " * 6
 
 
+class Subject(Protocol):
+    """What formulas are about: a model's conditions, or its own equations."""
+
+    model: Model
+    calculus: Calculus
+    origins: Origins
+
+    @property
+    def along_path(self) -> set[sympy.Symbol]: ...
+
+
 class ConditionPrinter(ExpressionPrinter):
     """Puts the payoff before the terms that shadow values price, and brackets a named derivative."""
 
-    def __init__(self, appendix: Appendix) -> None:
-        super().__init__(appendix.model, appendix.origins)
-        model, definitions = appendix.model, appendix.calculus.definitions
+    def __init__(self, subject: Subject) -> None:
+        super().__init__(subject.model, subject.origins)
+        model, definitions = subject.model, subject.calculus.definitions
         self.partials = {name: part for name, part in definitions.items() if isinstance(part, Partial)}
         declared = (*model.parameters, *model.states, *model.controls, *definitions.values())
         self._unpriced = {"t", *(part.name for part in declared)}
         self._members: dict[str, str] = {}  # for a name such as S[a], a member that it stands for
-        for name, (origin, renaming) in appendix.origins.items():
+        for name, (origin, renaming) in subject.origins.items():
             self._members[name] = self._members.get(origin, origin)
             self._unpriced |= {name} if origin in self._unpriced else set()
             if partial := self.partials.get(origin.removesuffix(NEXT)):

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -28,8 +28,10 @@ if TYPE_CHECKING:
 class Comparison:
     """Two solutions side by side. Its numbers can be trusted only if `status` is "solved"."""
 
-    def __init__(self, compared: Compared) -> None:
-        self.first, self.second = map(Solution.from_outcome, compared.outcomes)
+    def __init__(self, compared: Compared, **settings: Any) -> None:
+        self.first, self.second = (
+            Solution.from_outcome(side, agent=side.agent, **settings) for side in compared.outcomes
+        )
         self._compared = replace(compared, outcomes=(self.first, self.second))
         self.labels = side_labels(*compared.sides)
         statuses = [side.status for side in self._sides]
@@ -116,6 +118,11 @@ class Comparison:
 
     def __str__(self) -> str:
         return str(summary_of(self))
+
+    def _repr_html_(self) -> str:
+        from epidsl.output.html.notebook import comparison_html
+
+        return comparison_html(self._compared, self.labels, self.warnings)
 
     @property
     def _sides(self) -> tuple[Solution, Solution]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import sympy
@@ -10,6 +11,7 @@ from sympy.core.function import AppliedUndef
 from epidsl.model.model import Model
 from epidsl.numeric.outcome import Check, Outcome
 from epidsl.output.expression_text import ExpressionPrinter, expression_text
+from epidsl.output.families import by_family
 from epidsl.output.page import Cell, Page, number_text, styled
 from epidsl.output.policy import policy_in_brief
 from epidsl.output.timeline import time_units
@@ -17,13 +19,16 @@ from epidsl.studies.comparison import Compared, Side
 from epidsl.studies.wedge_paths import WedgePath, WedgePaths
 from epidsl.symbolic.calculus import Calculus, Partial, PartialFunction, without_aggregates
 
+if TYPE_CHECKING:
+    from epidsl.output.html.sheet import Sheet
+
 Rows = list[Sequence[Cell]]
 Labels = tuple[str, str]
 
 _MOST_ROWS = 12
 _LONGEST_LABEL = 40
 _LONGEST_STATE_FORMULA = 200
-_AGENTS = {"planner": "planner", "private": "private agents"}
+AGENTS = {"planner": "planner", "private": "private agents"}
 
 
 def side_labels(first: Side, second: Side) -> Labels:
@@ -37,10 +42,12 @@ def _label(own: Side, other: Side) -> str:
     fixed, rival_fixed = _fixed_policies(model), _fixed_policies(rival)
     words = []
     if model.controls and (own.agent != other.agent or fixed.keys() != rival_fixed.keys()):
-        words.append(_AGENTS[own.agent])
-    for name, text in fixed.items():
-        if rival_fixed.get(name) != text:
-            words.append(f"{name} = {text}" if len(text) <= _LONGEST_LABEL / 2 else f"fixed {name}")
+        words.append(AGENTS[own.agent])
+    for family, members in by_family(fixed).items():
+        is_alike = len(members) > 1 and len({fixed[name] for name in members}) == 1
+        for name in (name for name in members if rival_fixed.get(name) != fixed[name]):
+            shown, text = family if is_alike else name, fixed[name]
+            words.append(f"{shown} = {text}" if len(text) <= _LONGEST_LABEL / 2 else f"fixed {shown}")
     if model.source.file != rival.source.file:
         words.append(Path(model.source.file).stem)
     else:
@@ -48,7 +55,7 @@ def _label(own: Side, other: Side) -> str:
         words += [
             f"{name} = {text}" for name, text in _settings(model).items() if rival_settings.get(name) != text
         ]
-    label = ", ".join(words)
+    label = ", ".join(dict.fromkeys(words))
     return label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 3] + "..."
 
 
@@ -94,13 +101,18 @@ class WedgePrinter(ExpressionPrinter):
 
 
 def comparison_page(compared: Compared, labels: Labels) -> Page:
+    model, page = compared.outcomes[0].model, Page()
+    page.line(model.title or model.source.file, "bold")
+    add_comparison(page, compared, labels)
+    return page
+
+
+def add_comparison(page: "Page | Sheet", compared: Compared, labels: Labels) -> None:
     first, second = sides = compared.outcomes
     units = time_units(first.model)
     in_units = f" (t in {units})" if units else ""
     header = ("", *labels)
 
-    page = Page()
-    page.line(first.model.title or first.model.source.file, "bold")
     page.table("", _verdicts(sides), header)
     if (gap := compared.welfare_gap) is not None:
         better = labels[0] if gap > 0 else labels[1]
@@ -110,14 +122,13 @@ def comparison_page(compared: Compared, labels: Labels) -> Page:
             page.table(f"Not solved: {label}", [(text,) for text in (reason.message, reason.hint) if text])
     page.table("Reports", _reports(first, second), (*header, "difference", ""))
     page.table("Reports on both", [(name, number_text(value)) for name, value in compared.reports.items()])
-    policies = _beside(sides, policy_in_brief, "\n".join)
+    policies = beside(sides, policy_in_brief, "\n".join)
     page.table(f"Policy{in_units}", policies[:_MOST_ROWS], header)
     if compared.against and first.paths and second.paths:
         _add_crossings(page, compared, labels, in_units)
     if compared.wedges:
         _add_wedges(page, compared.wedges)
-    page.table("Checks", _beside(sides, _checks, _evidence), header)
-    return page
+    page.table("Checks", beside(sides, _checks, _evidence), header)
 
 
 def _verdicts(sides: Sequence[Outcome]) -> Rows:
@@ -137,14 +148,14 @@ def _verdicts(sides: Sequence[Outcome]) -> Rows:
 def _reports(first: Outcome, second: Outcome) -> Rows:
     descriptions = {part.name: part.description for side in (second, first) for part in side.model.reports}
     rows: Rows = []
-    for name, *cells in _beside((first, second), lambda side: side.reports, number_text):
+    for name, *cells in beside((first, second), lambda side: side.reports, number_text):
         one, other = first.reports.get(str(name)), second.reports.get(str(name))
         difference = "" if one is None or other is None else number_text(one - other, 4)
         rows.append((name, *cells, difference, descriptions.get(str(name), "")))
     return rows
 
 
-def _beside(sides: Sequence[Outcome], entries: Callable, cell: Callable[..., Cell]) -> Rows:
+def beside(sides: Sequence[Outcome], entries: Callable, cell: Callable[..., Cell]) -> Rows:
     """A row for each name among either side's `entries`, and a column for each side."""
     found = [entries(side) for side in sides]
     names = dict.fromkeys(name for side in found for name in side)
@@ -162,7 +173,7 @@ def _evidence(check: Check) -> Cell:
     return styled(f"FAILED, {size} (limit {check.tolerance:.2g})", "bold red")
 
 
-def _add_crossings(page: Page, compared: Compared, labels: Labels, in_units: str) -> None:
+def _add_crossings(page: "Page | Sheet", compared: Compared, labels: Labels, in_units: str) -> None:
     heading = f"Where the policies are equal at the same {compared.against}{in_units}"
     if not compared.crossings:
         page.table(heading, [("nowhere, after they first differ",)])
@@ -175,7 +186,7 @@ def _add_crossings(page: Page, compared: Compared, labels: Labels, in_units: str
     )
 
 
-def _add_wedges(page: Page, wedges: WedgePaths) -> None:
+def _add_wedges(page: "Page | Sheet", wedges: WedgePaths) -> None:
     printer, controls = WedgePrinter(wedges.model), {control.name for control in wedges.model.controls}
     shown = list(wedges.by_name.items())[:_MOST_ROWS]
     printed: list[sympy.Expr] = []

@@ -88,5 +88,10 @@ class Derivation:
     def __repr__(self) -> str:
         return str(self)
 
+    def _repr_html_(self) -> str:
+        from epidsl.output.html.notebook import derivation_html
+
+        return derivation_html(self._appendix.condensed())
+
     def _repr_markdown_(self) -> str:
         return appendix_markdown(self._appendix.condensed())

@@ -56,7 +56,7 @@ def _sections(model: Model) -> dict[str, list[Statement]]:
     sections = {
         "title": [_plain(f'"{model.title}"')] if model.title else [],
         "time": [_plain(f'{model.clock} "{model.time_unit}"' if model.time_unit else model.clock)],
-        "sets": [_plain(f"{name} = {_members(members)}") for name, members in model.sets.items()],
+        "sets": [_plain(f"{name} = {members_text(members)}") for name, members in model.sets.items()],
         "parameters": [_about(p, " = ", sympy.Float(p.value)) for p in model.parameters],
         "states": list(map(_state, model.states)),
         "controls": list(map(_control, model.controls)),
@@ -87,7 +87,7 @@ def _about(part: Named, *parts: str | sympy.Basic) -> Statement:
     return Statement(part.name, (part.name, *parts, f'  "{part.description}"' if part.description else ""))
 
 
-def _members(members: tuple[str, ...]) -> str:
+def members_text(members: tuple[str, ...]) -> str:
     first = int(members[0]) if members[0].removeprefix("-").isdigit() else 0
     is_range = members == tuple(map(str, range(first, first + len(members))))
     return f"{first}..{members[-1]}" if is_range else ", ".join(members)
@@ -137,14 +137,16 @@ def _settings(settings: Iterable[tuple[str, str | sympy.Expr]]) -> Parts:
 
 
 def _state(state: State) -> Statement:
-    return _about(state, " = ", "steady" if state.initial is None else state.initial, *_range(state.bounds))
+    return _about(
+        state, " = ", "steady" if state.initial is None else state.initial, *range_parts(state.bounds)
+    )
 
 
 def _control(control: Control) -> Statement:
-    return _about(control, *_range(control.bounds), " constant" if control.constant else "")
+    return _about(control, *range_parts(control.bounds), " constant" if control.constant else "")
 
 
-def _range(bounds: Bounds) -> Parts:
+def range_parts(bounds: Bounds) -> Parts:
     bounded_below, bounded_above = bounds.lower != -sympy.oo, bounds.upper != sympy.oo
     if not (bounded_below or bounded_above):
         return ()

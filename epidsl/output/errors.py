@@ -19,5 +19,8 @@ def require_choice(what: str, value: object, known: Collection[str]) -> None:
 
 
 def diagnostic_text(diagnostic: Diagnostic) -> str:
-    text = str(diagnostic)
+    """For a terminal, which would obey any control character in a model's line or a file's name."""
+    from epidsl.output.page import printable
+
+    text = printable(str(diagnostic))
     return "epidsl" + text.removeprefix(str(ARGUMENTS)) if diagnostic.source == ARGUMENTS else text

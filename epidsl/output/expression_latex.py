@@ -1,7 +1,7 @@
 """Conditions as LaTeX math. Whatever is long is set so that TeX can break the line inside it."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cache
 
 import sympy
@@ -9,9 +9,9 @@ from sympy.core.function import AppliedUndef
 from sympy.printing.precedence import PRECEDENCE, precedence
 
 from epidsl.model.expressions import TIME, Abs, If, Node, Series, symbol
-from epidsl.output.appendix import HAMILTONIAN, LAGRANGIAN, Appendix, Limit
+from epidsl.output.appendix import HAMILTONIAN, LAGRANGIAN, Limit
 from epidsl.output.appendix_prose import Prose
-from epidsl.output.appendix_text import ConditionPrinter
+from epidsl.output.appendix_text import ConditionPrinter, Subject
 from epidsl.output.families import Omitted, SumOver
 from epidsl.output.latex_text import escaped, name_parts
 from epidsl.symbolic.calculus import PartialFunction
@@ -27,14 +27,13 @@ _DECORATED = re.compile(r"(?P<name>.*?)(?P<rate>')?(?:\(\+(?P<ahead>\d)\))?")
 class LatexPrinter(ConditionPrinter):
     printmethod = "_no_method"  # the nodes' own plain-text forms do not apply
 
-    def __init__(self, appendix: Appendix) -> None:
-        super().__init__(appendix)
-        self.appendix, self._width = appendix, cache(self._measure)
-        conditions, model = appendix.conditions, appendix.model
-        moving = {TIME, *(state.symbol for state in model.states)}
-        moving |= {control.symbol for control in model.controls if not control.constant}
-        self._dated = appendix.path_multipliers | moving | {costate.symbol for costate in conditions.adjoints}
-        self._dated |= {conditions.discount} if conditions.discount.is_Symbol else set()
+    def __init__(self, subject: Subject, escape: Callable[[str], str] = escaped) -> None:
+        """`escape` makes the user's own text safe inside a formula."""
+        super().__init__(subject)
+        self.subject, self._escape, self._width = subject, escape, cache(self._measure)
+        model = subject.model
+        self._dated = {TIME, *subject.along_path, *(state.symbol for state in model.states)}
+        self._dated |= {control.symbol for control in model.controls if not control.constant}
 
     def formula(self, formula: sympy.Basic) -> str:
         parts = formula if isinstance(formula, sympy.Tuple) else [formula]
@@ -46,7 +45,7 @@ class LatexPrinter(ConditionPrinter):
         )
 
     def name(self, name: str, date: str = "", *, is_rate: bool = False) -> str:
-        base, subscripts = name_parts(name)
+        base, subscripts = name_parts(name, self._escape)
         below = ",".join([*subscripts, date] if date else subscripts)
         return (rf"\dot{{{base}}}" if is_rate else base) + (f"_{{{below}}}" if below else "")
 
@@ -67,8 +66,8 @@ class LatexPrinter(ConditionPrinter):
         assert parts is not None
         date = f"t+{parts['ahead']}" if parts["ahead"] else ""
         member = symbol(self._members.get(expr.name, expr.name))
-        moves = expr != TIME and not self._dated.isdisjoint(self.appendix.calculus.reads(member))
-        if self.appendix.is_discrete and moves:
+        moves = expr != TIME and not self._dated.isdisjoint(self.subject.calculus.reads(member))
+        if self.subject.model.clock == "discrete" and moves:
             date = "t"
         return self._quantity(parts["name"], date, is_rate=bool(parts["rate"]))
 
@@ -81,7 +80,7 @@ class LatexPrinter(ConditionPrinter):
         return rf"\frac{{{mark} {of}}}{{{mark} {variable}}}"
 
     def _function_name(self, name: str) -> str:
-        function = self.appendix.calculus.functions[name]
+        function = self.subject.calculus.functions[name]
         if not isinstance(function, PartialFunction):
             return self.name(name.rstrip("'")) + "'" * name.count("'")
         of, variable = self._function_name(function.of), self.name(function.variable)
@@ -96,7 +95,7 @@ class LatexPrinter(ConditionPrinter):
         if isinstance(call, AppliedUndef):
             return self._function_name(call.name) + self._bracketed(call.args)
         if isinstance(call, Series):
-            return rf"\text{{{escaped(self.appendix.model.series[int(first)].label)}}}"
+            return rf"\text{{{self._escape(self.subject.model.series[int(first)].label)}}}"
         if isinstance(call, SumOver):
             index, over = (self.name(part.name) for part in call.args[1:3])
             but = rf",\, {index} \ne {self.name(call.left_out)}" if call.left_out else ""
@@ -113,7 +112,7 @@ class LatexPrinter(ConditionPrinter):
             test, then, otherwise = map(self._print, call.args)
             return rf"\bigl[{then} \text{{ if }} {test}, \text{{ else }} {otherwise}\bigr]"
         name = call.keyword if isinstance(call, Node) else type(call).__name__
-        operator = f"\\{name}" if name in _OPERATORS else rf"\operatorname{{{escaped(name)}}}"
+        operator = f"\\{name}" if name in _OPERATORS else rf"\operatorname{{{self._escape(name)}}}"
         return operator + self._bracketed(call.args)
 
     def _print_Float(self, number: sympy.Float) -> str:

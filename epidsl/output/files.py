@@ -56,9 +56,16 @@ def plot_format(path: PathLike) -> str:
 def write_csv(path: Path, rows: Iterable[Iterable[object]]) -> None:
     """An undefined value is an empty cell."""
     text = io.StringIO()
-    cells = (["" if isinstance(cell, float) and math.isnan(cell) else cell for cell in row] for row in rows)
-    csv.writer(text, lineterminator="\n").writerows(cells)
-    write_file(path, text.getvalue().encode())
+    csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in rows)
+    write_file(path, text.getvalue().encode(errors="backslashreplace"))
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, str):
+        text = "".join(char if char.isprintable() else " " for char in value)
+        # A spreadsheet would run this as a formula; after an apostrophe it is text.
+        return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    return "" if isinstance(value, float) and math.isnan(value) else value
 
 
 def write_file(path: Path, content: bytes, *, replace: bool = True) -> None:
@@ -73,10 +80,22 @@ def write_file(path: Path, content: bytes, *, replace: bool = True) -> None:
                 file.flush()
                 os.fsync(file.fileno())
             if not replace:
-                path.touch(exist_ok=False)
-            elif real.exists():
+                _create_from(temporary, path)
+                return
+            if real.exists():
                 shutil.copymode(real, temporary)
             temporary.replace(real)
+
+
+def _create_from(temporary: Path, path: Path) -> None:
+    """A link appears whole, and only if the name is free."""
+    try:
+        os.link(temporary, path)
+    except FileExistsError:
+        raise
+    except OSError:  # a file system without links
+        path.touch(exist_ok=False)
+        temporary.replace(path)
 
 
 def _model_files(model: "Model") -> set[Path]:

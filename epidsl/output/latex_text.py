@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Callable
 
 _LOWER = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon"
 _OTHERS = "phi chi psi omega varepsilon varphi Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
@@ -19,22 +20,23 @@ def escaped(text: str) -> str:
     return "".join(map(_escaped_character, unicodedata.normalize("NFC", text)))
 
 
-def word_latex(word: str) -> str:
+def word_latex(word: str, escape: Callable[[str], str] = escaped) -> str:
     """One part of a name, for math mode."""
     if word in _GREEK:
         return f"\\{word}"
     if not (word.isascii() and word.isalnum()):
-        return rf"\text{{{escaped(word)}}}"
+        return rf"\text{{{escape(word)}}}"
     return word if len(word) == 1 or word.isdigit() else rf"\mathit{{{word}}}"
 
 
-def name_parts(name: str) -> tuple[str, list[str]]:
+def name_parts(name: str, escape: Callable[[str], str] = escaped) -> tuple[str, list[str]]:
     """The base and the subscripts of a name such as `lambda_S[young]` or `xi2`, each in LaTeX."""
     stem, _, members = name.removesuffix("]").partition("[")
     words = re.split(r"(?<=[^_])_(?=[^_])", stem)
     if (numbered := re.fullmatch(r"([A-Za-z]+)(\d+)", words[0])) and len(words) == 1:
         words = list(numbered.groups())
-    base, *subscripts = map(word_latex, [*words, *filter(None, map(str.strip, members.split(",")))])
+    words += filter(None, map(str.strip, members.split(",")))
+    base, *subscripts = (word_latex(word, escape) for word in words)
     return base, subscripts
 
 

@@ -1,7 +1,7 @@
 """The result that users hold: a solver's outcome, with ways to read, draw and save it."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import TYPE_CHECKING, Any, Self, overload
 
 import numpy as np
@@ -12,25 +12,33 @@ from epidsl.numeric.outcome import Outcome
 from epidsl.numeric.system import Array
 from epidsl.output.documents import Document, document, json_text
 from epidsl.output.feedback import Functions
-from epidsl.output.files import PathLike, output_path, write_csv
+from epidsl.output.files import PathLike, output_path, write_csv, write_file
 from epidsl.output.timeline import eventful_until
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from epidsl.output.saved.tables import Tables
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Solution(Outcome):
     """What `solve` and `simulate` return. Its numbers can be trusted only if `status` is "solved"."""
 
-    _until: float | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)  # the keywords of the call that made it
+    version: str | None = None  # of epidsl
+    _tables: "Tables | None" = None  # stands in for `feedback` in a result saved without its model
 
     @classmethod
-    def from_outcome(cls, outcome: Outcome, *, until: float | None = None) -> Self:
-        values = {field.name: getattr(outcome, field.name) for field in fields(Outcome)}
+    def from_outcome(cls, outcome: Outcome, *, version: str | None = None, **settings: Any) -> Self:
+        values = {part.name: getattr(outcome, part.name) for part in fields(Outcome)}
         values["warnings"] = tuple(dict.fromkeys((*outcome.model.warnings, *outcome.warnings)))
-        return cls(**values, _until=until)
+        return cls(
+            **values,
+            version=version,
+            settings={name: x for name, x in settings.items() if x not in (None, {})},
+        )
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -82,7 +90,7 @@ class Solution(Outcome):
 
         The default regime is the first. Where no policy keeps the constraints, the result is NaN.
         """
-        return self._functions().policy({**(states or {}), **named}, regime, t)
+        return (self._tables or self._functions()).policy({**(states or {}), **named}, regime, t)
 
     def value(
         self,
@@ -94,7 +102,7 @@ class Solution(Outcome):
         **named: ArrayLike,
     ) -> Any:
         """The objective from these states on, in current value. The arguments are those of `policy`."""
-        return self._functions().value({**(states or {}), **named}, regime, t)
+        return (self._tables or self._functions()).value({**(states or {}), **named}, regime, t)
 
     def to_frame(self) -> "pd.DataFrame":
         """The paths as a pandas frame, indexed by `t`."""
@@ -113,6 +121,7 @@ class Solution(Outcome):
             }
             for name, check in self.checks.items()
         }
+        functions = Functions(self.feedback) if self.feedback else self._tables
         return document(
             self.status,
             method=self.method,
@@ -129,11 +138,17 @@ class Solution(Outcome):
             time_unit=self.model.time_unit,
             t=self.t,
             paths=self.paths,
-            **({"feedback": self._functions().to_data()} if self.feedback else {}),
+            **({"feedback": functions.to_data()} if functions else {}),
         )
 
     def to_json(self) -> str:
         return json_text(self.to_dict())
+
+    def save(self, path: PathLike) -> None:
+        """Write the JSON of `to_json` with the model and settings added, for `load_solution` to read."""
+        from epidsl.output.saved.writing import saved_document
+
+        write_file(output_path(path, self.model), f"{json_text(saved_document(self))}\n".encode())
 
     def to_csv(self, path: PathLike) -> None:
         """Write a row for each time and a column for each path. An undefined value is an empty cell."""
@@ -147,16 +162,7 @@ class Solution(Outcome):
 
         With a `path` the figure is saved there; without one it belongs to pyplot, ready for `show()`.
         """
-        from epidsl.output.plots import draw_paths
-
-        if not names:
-            usual = [*self.model.policy_names, *(state.name for state in self.model.states)]
-            names = [name for name in usual if name in self.paths] or list(self.paths)
-        names = [names] if isinstance(names, str) else names
-        self._require_paths(names)
-        open_ended = self.model.horizon.kind == "infinite" and self._until is None
-        end = eventful_until(self, names) if open_ended else self.t[-1]
-        return self._picture(path, lambda figure: draw_paths(figure, self, names, end))
+        return self._picture(path, self._drawing(names))
 
     def plot_policy(self, path: PathLike | None = None) -> "Figure":
         """Draw the policy and the value over the states, with the path on them. Otherwise like `plot`."""
@@ -173,6 +179,23 @@ class Solution(Outcome):
         from epidsl.output.summary import summary_page
 
         return str(summary_page(self))
+
+    def _repr_html_(self) -> str:
+        from epidsl.output.html.notebook import solution_html
+
+        return solution_html(self)
+
+    def _drawing(self, names: Sequence[str] | None = None) -> "Callable[[Figure], None]":
+        from epidsl.output.plots import draw_paths
+
+        if not names:
+            usual = [*self.model.policy_names, *(state.name for state in self.model.states)]
+            names = [name for name in usual if name in self.paths] or list(self.paths)
+        names = [names] if isinstance(names, str) else names
+        self._require_paths(names)
+        open_ended = self.model.horizon.kind == "infinite" and "until" not in self.settings
+        end = eventful_until(self, names) if open_ended else self.t[-1]
+        return lambda figure: draw_paths(figure, self, names, end)
 
     def _picture(self, path: PathLike | None, draw: "Callable[[Figure], None]") -> "Figure":
         from matplotlib.figure import Figure
@@ -192,6 +215,8 @@ class Solution(Outcome):
 
     def _functions(self) -> Functions:
         self._require_paths()
+        if self._tables:
+            raise ValueError("this result was saved without its model; solve it again for a policy map")
         if self.feedback is None:
             raise ValueError(
                 f"{self.method} gives paths only; solve with method='grid' for functions of the state"

@@ -1,7 +1,5 @@
 """The public result of a search for steady states."""
 
-import csv
-import io
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, overload
@@ -12,7 +10,7 @@ from epidsl.model.expressions import TIME
 from epidsl.numeric.steady import results
 from epidsl.output.documents import Document, document, json_text
 from epidsl.output.expression_text import expression_text
-from epidsl.output.files import PathLike, output_path, write_file
+from epidsl.output.files import PathLike, output_path, write_csv
 from epidsl.symbolic.next_generation import reproduction_formula
 from epidsl.symbolic.rest_forms import AtPoint, rest_forms
 
@@ -133,14 +131,17 @@ class SteadyStates(Sequence[SteadyState]):
 
     def to_csv(self, path: PathLike) -> None:
         """Write a row for each steady state."""
-        target, text = output_path(path, self.model), io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(self._rows())
-        write_file(target, text.getvalue().encode())
+        write_csv(output_path(path, self.model), self._rows())
 
     def __repr__(self) -> str:
         from epidsl.output.steady_text import steady_page
 
         return str(steady_page(self))
+
+    def _repr_html_(self) -> str:
+        from epidsl.output.html.notebook import steady_html
+
+        return steady_html(self)
 
     def _rows(self) -> Iterator[list[object]]:
         names = list(dict.fromkeys(name for state in self for name in state.values))

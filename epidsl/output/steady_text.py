@@ -10,6 +10,7 @@ from epidsl.output.families import abridged
 from epidsl.output.page import Page, number_text
 
 if TYPE_CHECKING:
+    from epidsl.output.html.sheet import Sheet
     from epidsl.output.steady import SteadyState, SteadyStates
 
 _COLUMNS = 4
@@ -52,9 +53,23 @@ class _Abridger:
 
 
 def steady_page(found: "SteadyStates", calibrated: Sequence[str] = (), full: bool = False) -> Page:
-    model, page, short = found.model, Page(), _Abridger(full)
-    page.line(model.title or model.source.file, "bold")
-    page.table("", short(_overview(found)))
+    page = Page()
+    page.line(found.model.title or found.model.source.file, "bold")
+    if add_steady_states(page, found, calibrated, full):
+        page.line("Add --full to see every member.", "dim")
+    return page
+
+
+def add_steady_states(
+    page: "Page | Sheet",
+    found: "SteadyStates",
+    calibrated: Sequence[str] = (),
+    full: bool = False,
+    states_R0: bool = True,
+) -> bool:
+    """Returns whether members of large groups were left out."""
+    model, short = found.model, _Abridger(full)
+    page.table("", short(row for row in _overview(found) if states_R0 or row[0] != "R0" or found.R0 is None))
     page.table("Calibrated", short((name, number_text(found.parameters[name], 8)) for name in calibrated))
     for first in range(0, len(found), _COLUMNS):
         shown = found[first : first + _COLUMNS]
@@ -66,9 +81,7 @@ def steady_page(found: "SteadyStates", calibrated: Sequence[str] = (), full: boo
     if model.controls and len(found) > 1:
         notes.insert(0, "Welfare does not rank steady states: only paths from one start can. Use `solve`.")
     page.table("Notes", short((note,) for note in notes))
-    if short.has_omitted:
-        page.line("Add --full to see every member.", "dim")
-    return page
+    return short.has_omitted
 
 
 def _overview(found: "SteadyStates") -> Iterator[tuple[str, str]]:

@@ -1,7 +1,5 @@
 """The result of a sweep that users hold: one table, with ways to read, draw and save it."""
 
-import csv
-import io
 from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -10,7 +8,7 @@ from epidsl.language.faults import choices, did_you_mean
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.output.documents import Document, document, json_text
 from epidsl.output.errors import ARGUMENTS
-from epidsl.output.files import PathLike, output_path, write_file
+from epidsl.output.files import PathLike, output_path, write_csv
 from epidsl.output.sweep_paths import QUANTILES, bands_by_cell
 from epidsl.studies.sweep import Swept
 from epidsl.studies.table import Cell, Table
@@ -91,11 +89,8 @@ class Sweep:
 
     def to_csv(self, path: PathLike) -> None:
         """Write the table. An undefined value is an empty cell."""
-        target, text = output_path(path, self.model), io.StringIO()
-        writer = csv.DictWriter(text, self.columns, lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(self.rows)
-        write_file(target, text.getvalue().encode())
+        rows = ([row.get(name) for name in self.columns] for row in self.rows)
+        write_csv(output_path(path, self.model), [self.columns, *rows])
 
     def plot(self, path: PathLike | None = None, *, names: Sequence[str] | None = None) -> "Figure":
         """Draw the usual panels, or the columns and paths in `names`, and return the matplotlib figure.
@@ -124,6 +119,11 @@ class Sweep:
 
     def __str__(self) -> str:
         return str(summary_of(self))
+
+    def _repr_html_(self) -> str:
+        from epidsl.output.html.notebook import sweep_html
+
+        return sweep_html(self._table, self.warnings)
 
 
 def summary_of(sweep: Sweep) -> "Page":

@@ -4,21 +4,29 @@ import math
 import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from epidsl.language.faults import choices, did_you_mean
+from epidsl.model.expressions import PeakTime, When
 from epidsl.model.parts import family_of
 from epidsl.numeric.system import Array
 from epidsl.output.families import by_family
-from epidsl.output.plots import COLOURS, DASHES, literal
+from epidsl.output.plots import (
+    COLOURS,
+    DASHES,
+    add_legend,
+    axis_label,
+    description_of,
+    literal,
+    member_colour,
+    title_of,
+)
 from epidsl.output.sweep_members import draw_members
 from epidsl.output.sweep_paths import QUANTILES, Band, bands_by_cell
 from epidsl.output.sweep_summary import point_label, telling_outputs
@@ -55,21 +63,21 @@ class SweepPicture:
         rows = math.ceil(len(shown) / columns)
         width = max(columns, 1.6) * _PANEL_INCHES[0]
         figure.set_size_inches(width, max(rows, 1.25) * _PANEL_INCHES[1] + 0.8)
-        figure.set_layout_engine("constrained")
+        figure.set_layout_engine("constrained", hspace=0.08, wspace=0.05)
         for index, panel in enumerate(shown, start=1):
             panel(axes := figure.add_subplot(rows, columns, index))
             axes.spines[["top", "right"]].set_visible(False)
             axes.grid(alpha=0.25)
         if self._legend:
-            labels, handles = list(map(literal, self._legend)), list(self._legend.values())
+            labels, handles = list(self._legend), list(self._legend.values())
             fitting = max(int(11 * width / (max(map(len, labels)) + 8)), 1)
-            figure.legend(handles, labels, loc="outside lower center", ncols=fitting, frameon=False)
-        title = self.model.title or Path(self.model.source.file).name
+            add_legend(figure, handles, labels, loc="outside lower center", ncols=fitting, frameon=False)
+        title = title_of(self.model)
         if len(shown) < len(self.panels):
             title += f" (the first {len(shown)} of {len(self.panels)} panels)"
         if not shown:
             title += " (no point has a result to draw)"
-        figure.suptitle(literal(textwrap.fill(title, int(10 * width))))
+        figure.suptitle(literal(textwrap.fill(title.strip(), int(10 * width))))
 
     def _panels(self, names: Sequence[str] | None) -> list[Callable[[Axes], None]]:
         left_out = "R0" if self.is_steady else "other_optima"
@@ -101,6 +109,11 @@ class SweepPicture:
         colours_are_free = len(self.series) == 1 and not (is_path and self.axis)
         draw_members(axes, members, draw, colours_are_free)
         label = literal(family_of(members[0]) if len(members) > 1 else members[0])
+        is_date = any(
+            r.name == members[0] and isinstance(r.expr, PeakTime | When) for r in self.model.reports
+        )
+        if is_date and (units := time_units(self.model)):
+            label += literal(f" ({units})")
         if is_path or self.axis:
             axes.set_ylabel(label)
             _fit_values(axes)
@@ -124,9 +137,7 @@ class SweepPicture:
         keys = list(keys)
         shaded = len(keys) > len(COLOURS)
         named = np.linspace(0, len(keys) - 1, _LEGEND_SAMPLES if shaded else len(keys)).round().astype(int)
-        colours = [
-            colormaps["viridis"](0.9 * i / len(keys)) if shaded else COLOURS[i] for i in range(len(keys))
-        ]
+        colours = [member_colour(i, len(keys)) for i in range(len(keys))]
         for i in named if len(keys) > 1 else ():
             self._legend[point_label(self.table, keys[i])] = Line2D(
                 [], [], color=colours[i], ls=self._dashes(colours[i])
@@ -160,7 +171,7 @@ class SweepPicture:
                 axes.plot(x, y, color=colour, ls=self._dashes(colour), marker="o", markersize=size)
         if x[0] > 0 and x[-1] > 50 * x[0] and np.diff(x).max() > 5 * np.diff(x).min():
             axes.set_xscale("log")
-        axes.set_xlabel(literal(self.axis.name))
+        axes.set_xlabel(axis_label(self.model, self.axis.name))
 
     def _mark_failures(self, axis: Axis, axes: Axes) -> None:
         failed = {e.point.value(axis) for e in self.table.entries if e.row.status != "solved"}
@@ -250,9 +261,7 @@ class SweepPicture:
         axes.locator_params(axis="x", nbins=4)
 
     def _title(self, axes: Axes, name: str) -> None:
-        model = self.model
-        parts = (*model.reports, *model.controls, *model.states, *model.definitions)
-        description = next((part.description for part in parts if part.name == name), "")
+        description = description_of(self.model, name)
         axes.set_title(literal(textwrap.fill(description, 40, max_lines=2)), fontsize="medium")
 
 

@@ -1,12 +1,16 @@
 """A sweep as the short table that the command prints."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from epidsl.output.page import Cell, Page, number_text, styled
 from epidsl.studies.points import Point
 from epidsl.studies.table import Entry, Table
+
+if TYPE_CHECKING:
+    from epidsl.output.html.sheet import Sheet
 
 _MOST_ROWS = 60
 _MOST_NUMBERS = 8
@@ -15,10 +19,14 @@ _WORK = {"solve": "solves", "simulate": "simulations", "steady": "points searche
 
 
 def sweep_page(table: Table) -> Page:
-    swept = table.swept
-    model = swept.job.model
-    page = Page()
+    model, page = table.swept.job.model, Page()
     page.line(model.title or model.source.file, "bold")
+    add_sweep(page, table)
+    return page
+
+
+def add_sweep(page: "Page | Sheet", table: Table) -> None:
+    swept = table.swept
     resumed = f", of which {swept.resumed} were resumed from the checkpoint" if swept.resumed else ""
     page.line(f"{len(swept.results)} {_WORK[swept.job.kind]}{resumed}\n")
     if swept.plan.is_sampled:
@@ -30,7 +38,6 @@ def sweep_page(table: Table) -> Page:
             (point_label(table, e.point), text) for e in table.entries if (text := getattr(e.row, field))
         ]
         page.table(heading, _shortened(notes, _MOST_REASONS))
-    return page
 
 
 def point_label(table: Table, point: Point) -> str:
@@ -55,7 +62,7 @@ def telling_outputs(table: Table) -> list[str]:
     return [name for name in table.outputs if has_rivals or name != "other_optima"]
 
 
-def _add_rows(page: Page, table: Table) -> None:
+def _add_rows(page: "Page | Sheet", table: Table) -> None:
     outputs = telling_outputs(table)
     leading = table.columns[: len(table.columns) - len(table.outputs) - 2]
     rows = [
@@ -71,7 +78,7 @@ def _add_rows(page: Page, table: Table) -> None:
         page.line(f"  --csv and --json give {more}", "dim")
 
 
-def _add_statistics(page: Page, table: Table) -> None:
+def _add_statistics(page: "Page | Sheet", table: Table) -> None:
     """Over the solved samples at each point of the grid, and for steady states by kind and stability."""
     groups: dict[str, list[Entry]] = {}
     for entry in table.entries:

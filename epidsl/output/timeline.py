@@ -10,6 +10,8 @@ from epidsl.numeric.system import Array
 
 _SETTLED = 0.01  # of a path's whole range
 _MARGIN = 1.2
+_MOST_OF_THE_WAY = 0.75
+_CREEP = 0.03  # of a path's whole range
 _COUNTABLE_UNITS = {"second", "minute", "hour", "day", "week", "month", "quarter", "year", "decade", "period"}
 
 
@@ -20,10 +22,15 @@ def time_units(model: Model) -> str:
 
 
 def eventful_until(outcome: Outcome, names: Iterable[str]) -> float:
-    """A time a little after the named paths have settled, or the end of the run if they never do."""
+    """A time a little after the named paths have settled or slowed to a creep, or else the run's end."""
     t = outcome.t
-    settled = max((_settling_time(t, outcome.paths[name]) for name in names), default=0.0)
-    return float(min(t[-1], _MARGIN * settled) if settled > t[0] else t[-1])
+    paths = [(t[np.isfinite(x)], x[np.isfinite(x)]) for x in (outcome.paths[name] for name in names)]
+    paths = [(times, values) for times, values in paths if len(times) > 1 and not is_flat(values)]
+    settled = max((_settling_time(*path) for path in paths), default=0.0)
+    end = float(min(t[-1], _MARGIN * settled) if settled > t[0] else t[-1])
+    # A long, slow creep would squeeze all that happens into a corner of the picture.
+    busy = 2 * max((_busy_until(*path) for path in paths), default=end)
+    return busy if 0 < busy < end / 3 and all(_only_creeps(*path, busy) for path in paths) else end
 
 
 def is_flat(values: Array) -> bool:
@@ -32,9 +39,17 @@ def is_flat(values: Array) -> bool:
 
 
 def _settling_time(t: Array, values: Array) -> float:
-    finite = np.isfinite(values)
-    t, values = t[finite], values[finite]
-    if len(t) < 2 or is_flat(values):
-        return 0.0
     moving = np.flatnonzero(np.abs(values - values[-1]) > _SETTLED * np.ptp(values))
     return float(t[moving[-1] + 1])
+
+
+def _busy_until(t: Array, values: Array) -> float:
+    travelled = np.abs(np.diff(values)).cumsum()
+    return float(t[1 + np.searchsorted(travelled, _MOST_OF_THE_WAY * travelled[-1])])
+
+
+def _only_creeps(t: Array, values: Array, after: float) -> bool:
+    """Whether from then on the path hardly moves in a tenth of that time."""
+    later = t[t >= after]
+    moves = np.abs(np.interp(later + after / 10, t, values) - values[t >= after])
+    return bool(moves.max(initial=0.0) <= _CREEP * np.ptp(values))

@@ -1,6 +1,7 @@
 import errno
 import os
 import stat
+from pathlib import Path
 
 import pytest
 
@@ -69,3 +70,11 @@ def test_a_pipe_is_written_to_and_not_replaced(tmp_path):
     with open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:
         write_file(pipe, b"rows")
         assert reader.read() == b"rows"
+
+
+def test_a_new_file_is_never_seen_empty_and_never_replaces_one(tmp_path, monkeypatch):
+    monkeypatch.setattr(Path, "touch", lambda *_, **__: pytest.fail("an empty file was made"))
+    write_file(tmp_path / "new.epi", b"mine", replace=False)
+    with pytest.raises(epidsl.ModelError, match="already exists"):
+        write_file(tmp_path / "new.epi", b"other", replace=False)
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"mine"]

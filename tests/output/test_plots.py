@@ -51,3 +51,11 @@ def test_dollars_and_undefined_values_are_drawn_as_they_are(make_solution, decay
 
 def test_a_doubtful_run_says_so_in_its_picture(make_solution):
     assert make_solution(status="inaccurate").plot().get_suptitle() == "Decay (inaccurate)"
+
+
+@pytest.mark.parametrize(("late_step", "is_cut"), [(0, True), (0.1, False)])
+def test_a_long_creep_is_cut_unless_something_happens_in_it(make_solution, late_step, is_cut):
+    t = np.linspace(0, 1000, 2001)
+    paths = {"x": np.exp(-t / 10) - t / 10_000 - late_step * (t > 700)}
+    end = make_solution(paths=paths).plot().axes[0].get_xlim()[1]
+    assert 30 < end < 100 if is_cut else end == 1000

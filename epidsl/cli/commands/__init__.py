@@ -13,6 +13,8 @@ _NAMES = (
     "solve",
     "compare",
     "sweep",
+    "report",
+    "replicate",
     "models",
     "new",
 )

@@ -35,7 +35,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--method", help="auto (the default), collocation, bvp or grid")
     shared.add_tolerance(parser)
-    shared.add_file_options(parser)
+    shared.add_file_options(parser, saves=False)
 
 
 def run(options: Namespace) -> Reply:

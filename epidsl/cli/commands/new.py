@@ -33,6 +33,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> Reply:
+    from epidsl.output.page import printable
+
     if os.path.basename(options.name).lower() in ("", ".", "..", ".epi"):
         raise bad_argument(f"'{options.name}' is not a file's name", "for example: epidsl new flu")
     target = Path(os.path.expanduser(options.name))
@@ -54,7 +56,7 @@ def run(options: Namespace) -> Reply:
 
     verb = "solve" if model.objective else "check" if model.controls else "simulate"
     advice = f"Wrote {', '.join(map(str, files))}. Edit it, and run: epidsl {verb} {shlex.quote(str(target))}"
-    return Reply(data=lambda: document("done", file=str(target)), text=lambda: advice)
+    return Reply(data=lambda: document("done", file=str(target)), text=lambda: printable(advice))
 
 
 def _data_copies(data_files: tuple[str, ...], origin: Path, target: Path) -> dict[Path, Path]:

@@ -23,6 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="the ends of a grid's axis; may be repeated",
     )
     shared.add_switches(parser)
+    shared.add_start(parser)
     shared.add_file_options(parser)
     parser.add_argument(
         "--plot-policy", metavar="FILE", help="the policy and the value over the states, by the grid method"
@@ -32,7 +33,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> Reply:
     model = shared.chosen_model(options)
     shared.check_files(options, model)
-    settings = shared.given(options, "method", "agent", "tol", "intervals")
+    settings = shared.given(options, "method", "agent", "tol", "intervals", "start")
     if options.plot_policy is not None:
         if settings.get("method", "auto") not in ("auto", "grid"):
             raise bad_argument("--plot-policy needs the grid method", "leave the method out")

@@ -1,0 +1,1 @@
+"""Solutions on disk. The format is described in docs/reports.md."""

@@ -3,11 +3,11 @@
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
+from importlib import import_module
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, get_args
 
-import epidsl
 from epidsl.language.loading import load
 from epidsl.model.diagnostics import ModelError
 from epidsl.model.model import Agent, Model
@@ -84,7 +84,7 @@ def solve(
             outcome = solved_from(start, model, run)
     return Solution.from_outcome(
         outcome,
-        version=epidsl.__version__,
+        version=_version(),
         method=method,
         agent=agent,
         tol=tol,
@@ -112,7 +112,7 @@ def simulate(
     with terminal_progress("Simulating") as progress:
         outcome = simulator(model, until=until, tol=tol, progress=progress, switches=dates)
     return Solution.from_outcome(
-        outcome, version=epidsl.__version__, until=until, tol=tol, switches=_by_regime(dates)
+        outcome, version=_version(), until=until, tol=tol, switches=_by_regime(dates)
     )
 
 
@@ -191,7 +191,7 @@ def compare(
             tol=tol,
             progress=progress,
         )
-    return Comparison(compared, version=epidsl.__version__, method=method, tol=tol)
+    return Comparison(compared, version=_version(), method=method, tol=tol)
 
 
 def sweep(
@@ -238,9 +238,7 @@ def sweep(
     plan = make_plan(model, read_axes(model, over or {}), scenarios, samples, seed or 0)
     kind = "steady" if steady else kind_of_work(model, plan, must_simulate=simulate or until is not None)
     tol = _tolerance(tol, method if kind == "solve" else "collocation", model)
-    job = Job(
-        model=model, kind=kind, agent=agent, method=method, tol=tol, until=until, version=epidsl.__version__
-    )
+    job = Job(model=model, kind=kind, agent=agent, method=method, tol=tol, until=until, version=_version())
     saved_in = None if checkpoint is None else output_path(checkpoint, model)
     with terminal_progress("Sweeping") as progress:
         return Sweep(run_sweep(job, plan, machines, saved_in, progress))
@@ -276,6 +274,7 @@ def report(
     if not chooses and start is not None:
         raise bad_argument("a start is of no use, since no control is free", "leave it out")
 
+    @cache
     def run(who: Agent) -> Solution:
         if not chooses:
             return simulate(given, until=until, tol=tol, switches=dates)
@@ -283,13 +282,20 @@ def report(
         chosen = "auto" if (who, method) == ("private", "collocation") else method
         return solve(given, method=chosen, agent=who, tol=tol, switches=dates, start=start)
 
+    if method != "auto" or dates or start is not None:
+        run(agent)  # a keyword that does not suit the model is bad input, and no page is written
     analyses = Analyses(
         run,
         lambda who: derive(given, agent=who),
         lambda who: steady_states(given, agent=who),
-        epidsl.__version__,
+        _version(),
     )
     return write_report(target, given, agent, analyses)
+
+
+def _version() -> str:
+    # By name, since the package lists `replicate`, which lies in a layer above this one.
+    return str(import_module("epidsl").__version__)
 
 
 def _as_model(model: ModelLike) -> Model:

@@ -19,7 +19,7 @@ from epidsl.output.html.sheet import rendered
 
 Points = NDArray[np.complex128]
 
-MOST_BOXES, MOST_ARROWS = 60, 200
+MOST_BOXES, MOST_ARROWS = 60, 100
 _HALF = 58 + 28j  # of a box
 _PITCH = 196 + 124j
 _MOST_COLUMNS = 5
@@ -96,11 +96,14 @@ def routed(graph: Graph, centres: dict[str, complex]) -> list[Route]:
         others = np.array([centre for centre in centres.values() if centre not in own], complex)
         taken = np.concatenate([np.empty(0, complex), *(route.points[::2] for route in routes.values())])
         labels = np.array([route.label for route in routes.values()], complex)
-        options = []
+        options: list[tuple[float, Points]] = []
         for cost, curve in _curves(ends, centres, ends[::-1] in graph.arrows):
+            if options and cost >= min(option[0] for option in options):
+                break  # the curves come in order of liking, so no later one can do better
             points = curve[~_within(curve, np.array(own), 3)]
             cost += 1000 * _within(points, others, 10).sum()
-            cost += 0.25 * _near(points, taken, 9).sum() + 0.5 * _near(points, labels, 13).sum()
+            taken_here = taken[_within_span(taken, points)]
+            cost += 0.25 * _near(points, taken_here, 9).sum() + 0.5 * _near(points, labels, 13).sum()
             options.append((cost, points))
         points = min(options, key=lambda option: option[0])[1]
         places = np.array([points[round(share * (len(points) - 1))] for share in _LABEL_PLACES])
@@ -173,6 +176,14 @@ def _within(points: Points, centres: Points, margin: float) -> NDArray[np.bool_]
     return np.asarray(
         ((abs(gaps.real) < _HALF.real + margin) & (abs(gaps.imag) < _HALF.imag + margin)).any(axis=1)
     )
+
+
+def _within_span(points: Points, curve: Points) -> NDArray[np.bool_]:
+    across, down = (
+        (part(points) > part(curve).min() - 10) & (part(points) < part(curve).max() + 10)
+        for part in (np.real, np.imag)
+    )
+    return np.asarray(across & down)
 
 
 def _near(points: Points, others: Points, distance: float) -> NDArray[np.bool_]:

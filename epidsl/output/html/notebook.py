@@ -69,4 +69,5 @@ def sweep_html(table: "Table", warnings: Sequence[Diagnostic]) -> str:
 
 def _shown(sheet: Sheet, model: Model, warnings: Sequence[Diagnostic] = ()) -> str:
     solutions.add_warnings(sheet, warnings)
-    return str(rendered("notebook.html", title=model.title or Path(model.source.file).name, sheet=sheet))
+    title = model.title or Path(model.source.file).name
+    return str(rendered("notebook.html", title=title.removeprefix("<text>"), sheet=sheet))

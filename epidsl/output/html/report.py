@@ -124,7 +124,7 @@ class _Writer:
         self._results(self._section("solution", "Solution", results), sides)
         self._checks(self._section("checks", "Checks"), sides)
         sheet = self._section("source", "Settings and model text")
-        settings = dict(main.settings) if main else {"agent": self.agent}
+        settings = dict[str, object](main.settings if main else {"agent": self.agent})
         if main and "given_start" in main.details:
             settings["start"] = main.details["given_start"]
         add_provenance(sheet, model, self.analyses.version, settings)

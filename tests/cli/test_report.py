@@ -36,7 +36,7 @@ def test_a_report_without_a_solution_is_written_and_says_so(command):
         ("report model.epi -o a.html --save a.html", "same file"),
         ("report model.epi -o a.html --until 3", "fix its controls"),
         ("report model.epi -o a.html --method newton", "there is no method"),
-        ("report model.epi -o a.html --switch cured=0.5", "regime"),
+        ("report model.epi -o a.html --switch cured=0.5", "no random switch"),
         ("solve model.epi --save model.epi", "will not write"),
         ("solve model.epi --start model.epi", "not a saved solution"),
     ],

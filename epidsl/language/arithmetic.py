@@ -18,6 +18,7 @@ from epidsl.model.expressions import Functional
 LARGEST_EXPRESSION = 200_000
 UNDEFINED_HINT = "look for a division by zero, a root or log of a negative number, or a result above 1e308"
 _LARGEST_EXACT_EXPONENT = 64
+_LARGEST_EXACT_PART = 1000  # of an exponent
 _MOST_EXACT_BITS = 256  # a longer fraction becomes a float
 
 
@@ -69,6 +70,9 @@ class Shapes:
                 raise undefined(node)
             if not (base.is_Rational and _is_small(exponent)):
                 return sympy.Float(value)
+        # Deriving conditions may split 9^(9^9 + x) in two.
+        large = (n for n in exponent.atoms(sympy.Rational) if abs(n.p) > _LARGEST_EXACT_PART * n.q)
+        exponent = exponent.xreplace({n: _inexact(n) for n in large})
         for factor in sympy.Mul.make_args(base):  # the names cancel in (9^x)^(9^9/x)
             if factor.is_Pow and not factor.exp.is_Rational:
                 joint = factor.exp * exponent

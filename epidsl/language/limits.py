@@ -1,15 +1,17 @@
 """How large a model may grow as it is written out. Sizes are counted first, so that a refusal is quick."""
 
 import math
+import sys
 from collections.abc import Iterable, Mapping
 
 from epidsl.language.tree import Item, Node
-from epidsl.model.diagnostics import Diagnostic, Source
+from epidsl.model.diagnostics import Diagnostic, Source, refusal
 
 MOST_MEMBERS = 50_000
 MOST_TERMS = 1_000_000
 MOST_WRITTEN_OUT = 50_000  # of functions, in one expression
 MOST_RECHECKED = 2_000_000
+DEEPEST_DEFINITION = 5_000  # counted through the definitions that it uses
 
 _SMALLER_SETS = "use smaller sets, or give a sum that is repeated a name under 'definitions:'"
 FEWER_FUNCTIONS = "use definitions without arguments in place of nested functions"
@@ -70,6 +72,17 @@ def require_room_for_calls(items: Iterable[Item]) -> None:
             raise TooLarge(f"{MOST_TERMS:,} terms", item.source, "functions", FEWER_FUNCTIONS)
         if item.kind == "function":
             sizes[item.name] = called + sum(node.kind in ("NAME", "NUMBER") for node in nodes)
+
+
+def make_room_for_definition(item: Item, depth: int) -> None:
+    """Solvers follow a definition by recursion, and a chain of 200 is past Python's usual limit."""
+    if depth > DEEPEST_DEFINITION:
+        message = (
+            f"with the definitions that it uses, '{item.name}' is nested over {DEEPEST_DEFINITION:,} deep"
+        )
+        raise refusal(message, item.source, "write a running total with sum(...)")
+    if 6 * depth + 400 > sys.getrecursionlimit():
+        sys.setrecursionlimit(6 * depth + 1000)
 
 
 def require_room_for_variants(items: list[Item]) -> None:

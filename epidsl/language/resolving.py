@@ -131,7 +131,7 @@ class Resolver:
         expr = self.expression(item.expression, {Role.TIME}, "a parameter", hint)
         if self.usage.roles(expr):
             self.translator.varying.add(item.name)
-            self.usage.define(item.name, expr)
+            self.usage.define(item, expr)
             self.definitions.append(Definition(expr=expr, origin="parameter", **naming(item)))
             return
         expr = self.translator.number(item.expression, CONSTANT)
@@ -151,7 +151,7 @@ class Resolver:
             if is_policy
             else self.translator.number(item.expression)
         )
-        self.usage.define(item.name, expr)
+        self.usage.define(item, expr)
         if self._needs_a_run(item, expr):
             return
         if not self.usage.roles(expr):

@@ -6,6 +6,7 @@ from enum import Enum
 import sympy
 
 from epidsl.language.builtin_functions import BUILTINS
+from epidsl.language.limits import make_room_for_definition
 from epidsl.language.translating import Translator
 from epidsl.language.tree import Item, Node
 from epidsl.model.diagnostics import refusal
@@ -35,12 +36,13 @@ FROM_SOLUTION = {Role.SHADOW, Role.PATH_MULTIPLIER, Role.MULTIPLIER, Role.OBJECT
 
 class Usage:
     def __init__(self, translator: Translator) -> None:
-        self._calls = translator.calls
+        self._calls, self._shapes = translator.calls, translator.shapes
         scope = self._scope = translator.scope
         # By definition: the names in it, the definitions among them, and the roles of all that it reaches.
         self._names: dict[str, set[str]] = {}
         self._definitions: dict[str, list[str]] = {}
         self._roles: dict[str, set[Role]] = {}
+        self._depths: dict[str, int] = {}
         self.role = {
             TIME.name: Role.TIME,
             OBJECTIVE.name: Role.OBJECTIVE,
@@ -54,10 +56,14 @@ class Usage:
             },
         }
 
-    def define(self, name: str, expr: sympy.Expr) -> None:
+    def define(self, item: Item, expr: sympy.Expr) -> None:
+        name = item.name
         self._roles[name] = self.roles(expr)
         self._names[name] = set(self._named_in(expr))
         self._definitions[name] = [used for used in self._names[name] if used in self._definitions]
+        below = max((self._depths[used] for used in self._definitions[name]), default=0)
+        self._depths[name] = below + self._shapes.of(expr).depth
+        make_room_for_definition(item, self._depths[name])
 
     def _named_in(self, expr: sympy.Basic, bare: bool = False) -> Iterator[str]:
         seen, pending = set(), [expr]

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from epidsl import parse
+from epidsl import parse, simulate
 
 BASE = "compartments: S = 1; I = 0.1\nparameters: p = 9; n = 2\nsets: few = 1..n\n"
 THOUSAND = "sets: s = 1..1000\n"
@@ -59,6 +59,9 @@ REFUSED = {
         "parameters: y = d60\ndefinitions: d0 = p\n" + lines(TWICE, 60).format("d"),
         "minimize: r60\nreports: r0 = final(I)\n" + lines(TWICE, 60).format("r"),
     ],
+    "nested over 5,000 deep": [
+        "definitions: d0 = I\n" + lines("d{next} = " + "1 + I*(" * 20 + "d{n}" + ")" * 20, 130)
+    ],
     "the limit is 50,000": ["sets: s = 1..10^10", {"n": 10**9}],
     "over 1,000,000 members": ["sets:\n" + lines("s{n} = 1..49999", 500)],
     "over 50,000 names": [THOUSAND + "parameters: y[s, s, s] = 1"],
@@ -100,6 +103,15 @@ def test_long_sums_and_chains():
     chain = lines("p{n} = p{next} + 1", 1500)
     model = parse(f"{BASE}parameters: total = {' + '.join(['1'] * 5000)}; p1500 = 0\n{chain}")
     assert (model.parameter_values["total"], model.parameter_values["p0"]) == (5000, 1500)
+
+
+def test_a_running_total_over_many_stages_runs():
+    text = "sets: s = 1..300\ndefinitions: c[k in s] = I/300 + if(k > 1, c[k - 1], 0)\nflows: I ->: c[300]"
+    usual = sys.getrecursionlimit()
+    try:
+        assert simulate(parse(BASE + text), until=1)["I"][-1] == pytest.approx(0.1 / math.e, rel=1e-5)
+    finally:
+        sys.setrecursionlimit(usual)
 
 
 def test_fractions_too_long_to_keep_exact_keep_their_value():

@@ -54,6 +54,8 @@ class Shapes:
         self._known[call] = self.of(body)._replace(is_number=False)
 
     def checked(self, expr: sympy.Expr, node: Node) -> sympy.Expr:
+        if expr.is_Symbol:
+            return expr
         if sum(map(_bits, _exact_factors(expr))) > _MOST_EXACT_BITS:
             expr = _rounded(expr)
         shape = self.of(expr)

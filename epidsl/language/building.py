@@ -101,7 +101,8 @@ def _unused_parameters(scope: Scope) -> Iterator[Diagnostic]:
     for item in scope.items:
         expressions = [item.value, *(value for _, value in item.settings)]
         expressions += [item.node.child("bounds", "timing", "chance", "range")]
-        expressions += [i for node in item.node.walk() if node.kind == "indexed" for i in indices(node)]
+        if "[" in item.node.text:
+            expressions += [i for node in item.node.walk() if node.kind == "indexed" for i in indices(node)]
         expressions += [item.node.child("call")] if item.kind == "uncertain" else []
         mentioned = {
             name.text for node in expressions if node for called, name in node.references() if not called

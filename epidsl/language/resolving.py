@@ -134,7 +134,8 @@ class Resolver:
             self.usage.define(item, expr)
             self.definitions.append(Definition(expr=expr, origin="parameter", **naming(item)))
             return
-        expr = self.translator.number(item.expression, CONSTANT)
+        if not expr.is_Number:
+            expr = self.translator.number(item.expression, CONSTANT)
         self.parameters.append(Parameter(expr=expr, value=self._work_out(item, expr), **naming(item)))
 
     def _work_out(self, item: Item, expr: sympy.Expr) -> float:

@@ -5,6 +5,7 @@ calls of the user's own functions as undefined sympy functions. Parameters, stat
 and reports all stand as symbols.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import sympy
@@ -14,6 +15,7 @@ from epidsl.model.light_sympy import defer_tensors
 defer_tensors()
 
 
+@lru_cache(maxsize=100_000)
 def symbol(name: str) -> sympy.Symbol:
     return sympy.Symbol(name, real=True)
 

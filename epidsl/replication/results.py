@@ -146,14 +146,15 @@ def _add_paper(page: Page, paper: Paper, figures: Sequence[Figure]) -> None:
 
 def _row(figure: Figure, numbers: dict[str, int]) -> list[Cell]:
     """A note gets its number when it is first met."""
-    marks = [f"[{numbers.setdefault(note, len(numbers) + 1)}]" for note in figure.notes]
+    marks = [f"[{mark}]" for mark in sorted(numbers.setdefault(n, len(numbers) + 1) for n in figure.notes)]
+    digits = max(7, len(_text(figure.recomputed, 12).partition("e")[0].replace(".", "").lstrip("-0")))
     verdict = MISS.upper() if figure.verdict == MISS else figure.verdict
     verdict += f" ({figure.reading})" if figure.reading else ""
     return [
         figure.quantity,
         figure.published or "-",
         _text(figure.recomputed, 12),
-        _text(figure.found, max(7, len(_text(figure.recomputed, 12).replace(".", "").lstrip("-0")))),
+        _text(figure.found, digits),
         styled(" ".join([verdict, *marks]), _STYLES.get(figure.verdict, "")),
     ]
 

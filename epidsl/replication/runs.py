@@ -12,7 +12,6 @@ from epidsl.replication.papers import Table
 
 FUNCTIONS = ("solve", "simulate", "steady_states", "compare", "sweep")
 
-# Any other key is an argument of the function.
 _OWN_KEYS = {*FUNCTIONS, "add", "scenario", "set", "fix", "other", "least"}
 _SEARCH_ACCURACY = 1e-6
 
@@ -20,7 +19,7 @@ _SEARCH_ACCURACY = 1e-6
 def carry_out(run: Table, folder: Path, reports: Mapping[str, str]) -> Any:
     """The function's result. It has the `reports` as well as those of the model."""
     (function,) = (name for name in FUNCTIONS if name in run)
-    arguments = {key: value for key, value in run.items() if key not in _OWN_KEYS}
+    arguments = arguments_of(run)
     if function == "compare":
         other = run.get("other") and _model(run["other"], folder / run["other"]["model"], {})
         return epidsl.compare(_model(run, folder / run[function], {}), other, reports=reports, **arguments)
@@ -30,6 +29,10 @@ def carry_out(run: Table, folder: Path, reports: Mapping[str, str]) -> Any:
     if "least" in run:
         return _at_least_value(lambda changed: getattr(epidsl, function)(changed, **arguments), model, run)
     return getattr(epidsl, function)(model, **arguments)
+
+
+def arguments_of(run: Table) -> dict[str, Any]:
+    return {key: value for key, value in run.items() if key not in _OWN_KEYS}
 
 
 def _model(changes: Table, stem: Path, reports: Mapping[str, str]) -> epidsl.Model:

@@ -1,15 +1,13 @@
-"""The capacity paper's figures, as recomputed by a separate program."""
+"""The capacity paper's daily model: what the figures of `epidsl replicate` leave unchecked."""
 
 import numpy as np
-import pytest
 from pytest import approx
 
 import epidsl
 
 
-@pytest.mark.parametrize("method", ["auto", "bvp"])
-def test_the_daily_lockdown(method):
-    solution = epidsl.solve("capacity_daily", method=method)
+def test_the_daily_lockdown_by_the_second_method():
+    solution = epidsl.solve("capacity_daily", method="bvp")
     assert solution.status == "solved"
     assert solution.objective == approx(48.09573, abs=5e-4)
     assert solution.reports["loss"] == approx(3.80855, abs=1e-3)
@@ -19,31 +17,7 @@ def test_the_daily_lockdown(method):
     assert np.flatnonzero(0.11 * solution["I"] > 0.027 - 1e-8).tolist() == list(range(10, 35))
 
 
-@pytest.mark.parametrize(("K", "value"), [(0.02, 46.21661), (0.03, 48.67300)])
-def test_other_capacities(K, value):
-    assert epidsl.solve(epidsl.load("capacity_daily").set(K=K)).objective == approx(value, abs=5e-4)
-
-
-def test_an_early_start():
-    solution = epidsl.solve(epidsl.load("capacity_daily").scenario("early_start"))
-    assert solution.objective == approx(49.56688, abs=5e-4)
-    assert solution.reports["largest_fall"] == approx(12.5383, abs=0.1)
-    assert np.flatnonzero(solution["l"] > 1e-4).tolist() == list(range(55, 76))
-
-
-def test_the_myopic_rule():
+def test_a_rule_that_rides_the_constraint_does_not_break_it():
     run = epidsl.simulate(epidsl.load("capacity_daily").fix(l="myopic"))
-    assert run.objective == approx(48.09128, abs=1e-4)
-    assert run.reports["largest_fall"] == approx(16.2444, abs=0.01)
+    assert 0.11 * run["I"].max() == approx(0.027)
     assert not run.broken_constraints
-
-
-def test_the_best_constant_lockdown():
-    solution = epidsl.solve("capacity_daily_constant")
-    assert solution["l"] == approx(0.385659, abs=1e-5)
-    assert solution.reports["loss"] == approx(9.43181, abs=1e-3)
-
-
-def test_the_constant_lockdown_in_continuous_time():
-    reports = epidsl.solve("capacity").reports
-    assert (reports["lockdown"], reports["output"]) == approx((0.199935, 0.953435), abs=1e-5)

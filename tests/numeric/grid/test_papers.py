@@ -1,4 +1,4 @@
-"""The papers' recomputed figures, from the grid."""
+"""The papers' models on the grid: what the figures of `epidsl replicate` leave unchecked."""
 
 import numpy as np
 import pytest
@@ -19,15 +19,6 @@ def test_lockdown_benchmark_and_its_value_function():
     assert solution.value(S=0.5, I=0) == pytest.approx(0, abs=1e-12)
     assert solution.at(np.array([10, 40, 140]) / 365, "L") == pytest.approx([0, 0.7, 0], abs=5e-3)
     assert not solution["lambda_R"].any()
-
-
-@pytest.mark.parametrize(("scenario", "loss"), [("vsl_80", 3.993889), ("slow_spread", 0.777419)])
-def test_lockdown_rows_that_mislead_a_uniform_grid(scenario, loss):
-    solution = epidsl.solve(epidsl.load("lockdown").scenario(scenario), method="grid")
-
-    assert solution.status == "solved"
-    assert solution.reports["welfare_loss"] == pytest.approx(loss, rel=1e-3)
-    assert 5 * solution.details["grid_value"] == pytest.approx(loss, rel=5e-3)
 
 
 def test_tracing_drains_the_infected_with_two_controls():
@@ -56,53 +47,14 @@ def test_logistic_rows_with_one_regime(name, scenario, value):
     assert solution.objective == pytest.approx(value, abs=0.02)
 
 
-@pytest.mark.parametrize(
-    ("name", "scenarios", "figures"),
-    [
-        ("logistic_waves", (), (-129.9559, -192.2952, 0.327538, 0.550921, 0.0085644)),
-        (
-            "logistic_regime_change",
-            ("quarantine", "disclosure"),
-            (-98.4999, -131.7495, 0.153236, 0.563277, 0.0045976),
-        ),
-    ],
-)
-def test_logistic_rows_with_random_switches(name, scenarios, figures):
-    model = epidsl.load(name)
-    models = [model.scenario(scenario) for scenario in scenarios] or [model, model]
-    planner, private = epidsl.solve(models[0]), epidsl.solve(models[1], agent="private")
-    y, t = np.linspace(0.01, 0.5, 20001), np.linspace(0, 600, 60001)
-    crossing = y[np.argmax(planner.policy(y=y)["a"] >= private.policy(y=y)["a"])]
-    early_activity = planner.at(t, "a")[planner.at(t, "y") <= 0.035].mean()
-    rho = model.parameter_values["rho"]
+def test_a_vaccine_resets_the_state_on_its_day():
+    solution = epidsl.solve("capacity_vaccine", switches={"vaccinated": 25})
 
-    assert (planner.status, private.status) == ("solved", "solved")
-    assert (planner.objective, private.objective) == pytest.approx(figures[:2], abs=0.02)
-    assert (crossing, early_activity) == pytest.approx(figures[2:4], abs=3e-4)
-    assert np.exp(rho * planner.objective) - np.exp(rho * private.objective) == pytest.approx(
-        figures[4], abs=1e-5
-    )
+    assert solution["S"][24] > 0 == solution["S"][25] == solution["l"][25:].max()
 
 
-@pytest.mark.parametrize(("day", "realised"), [(25, 48.31789), (50, 48.09553)])
-def test_capacity_with_a_vaccine(day, realised):
-    solution = epidsl.solve("capacity_vaccine", switches={"vaccinated": day})
+def test_after_the_increase_the_value_is_that_of_the_larger_capacity():
+    solution = epidsl.solve("capacity_increase", switches={"ample": 12})
 
-    assert solution.status == "solved"
-    assert solution.objective == pytest.approx(48.60252, abs=5e-4)
-    assert solution.reports["realised"] == pytest.approx(realised, abs=1e-3)
-    assert solution["l"][[5, 10, 20]] == pytest.approx([0.009752, 0.594790, 0.434184], abs=5e-3)
-    assert solution["S"][day - 1] > 0 == solution["S"][day] == solution["l"][day:].max()
-
-
-@pytest.mark.parametrize(("day", "realised", "last_day"), [(12, 48.10802, 32), (50, 46.21661, 49)])
-def test_capacity_increase(day, realised, last_day):
-    solution = epidsl.solve("capacity_increase", switches={"ample": day})
-
-    assert solution.status == "solved"
-    assert solution.objective == pytest.approx(47.04544, abs=5e-4)
-    assert solution.reports["realised"] == pytest.approx(realised, abs=1e-3)
     assert solution.value(S=0.86, I=0.14, regime="ample") == pytest.approx(48.67300, abs=5e-4)
-    assert solution["l"][[6, 10, day]] == pytest.approx([0.688446, 0.660285, 0], abs=5e-3)
-    assert np.flatnonzero(solution["l"] > 1e-4)[-1] == last_day
-    assert list(solution["K"][day - 1 : day + 1]) == [0.02, 0.03]
+    assert list(solution["K"][11:13]) == [0.02, 0.03]

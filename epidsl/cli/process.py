@@ -1,5 +1,6 @@
 """The command as a process: its streams, Ctrl-C and its exit. Nothing here touches a library user."""
 
+import gc
 import io
 import os
 import signal
@@ -26,6 +27,7 @@ class OutputError(Exception):
 
 
 def prepare(*, as_json: bool) -> None:
+    gc.set_threshold(100_000)  # at Python's default, collections take a fifth of the time of importing
     # The matrices are small and sparse: more threads only spin, and starting them costs time.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
@@ -67,6 +69,7 @@ def finish(command: Callable[[], int]) -> NoReturn:
             stream.flush()
         except OSError:  # Python flushes again as it exits, and would complain
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    gc.freeze()  # or leaving would go through every object that sympy made
     sys.exit(status)
 
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 from epidsl.model.diagnostics import refusal
 from epidsl.model.model import Agent, Model
 from epidsl.numeric.choice import reason_for, without_random_switches
 from epidsl.numeric.collocation.search import Hint
 from epidsl.numeric.collocation.solver import solve_by_collocation
+from epidsl.numeric.collocation.trail import Trail
 from epidsl.numeric.constraints import without_idle_constraints
 from epidsl.numeric.native import keeping_interrupts
 from epidsl.numeric.outcome import DEFAULT_TOLERANCE, Outcome, Progress
@@ -16,6 +18,8 @@ from epidsl.numeric.simulate import simulate
 from epidsl.numeric.support import require_supported
 from epidsl.numeric.switching import Requests, events_of, random_switches
 from epidsl.symbolic.conditions import derive_conditions
+
+Link = Literal["followed", "confirmed", "none"]
 
 
 @dataclass
@@ -29,10 +33,16 @@ class Solver:
     progress: Progress = field(default=lambda message: None)
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     switches: Requests = ()
+    link: Link = field(default="none", init=False)  # how the last solve stands to the one before
     _last: Outcome | None = field(default=None, init=False)
+    _trail: Trail | None = field(default=None, init=False)
+    _ahead: tuple[Trail, Link] | None = field(default=None, init=False)
 
     @keeping_interrupts()
-    def solve(self, model: Model) -> Outcome:
+    def solve(self, model: Model, link: Link = "none") -> Outcome:
+        """`link` asks to follow the last model's optima in place of fresh starts, or to confirm them."""
+        self._ahead = (self._trail, link) if self._trail and link != "none" else None
+        self._trail, self.link = None, "none"
         require_supported(model)
         if model.objective is None:
             hint = "add `maximize:` or `minimize:`, or run the model with simulate"
@@ -95,7 +105,7 @@ class Solver:
 
     def _continuous(self, model: Model) -> Outcome:
         if self.agent == "planner" and self.method != "bvp":
-            return solve_by_collocation(model, self.tol, self.intervals, self.progress, self._hints())
+            return self._by_collocation(model)
         if self.method == "collocation":
             message = "collocation optimises one objective, and an equilibrium is not the optimum of any"
             raise refusal(message, model.source, "use --method bvp, or leave the method out")
@@ -104,9 +114,18 @@ class Solver:
 
         return solve_conditions(model, self.agent, self.tol, self.intervals, self.progress)
 
-    def _hints(self) -> list[Hint]:
-        runs = self._last.runs if self._last else ()
-        return [Hint.of("a neighbouring optimum", run) for run in runs]
+    def _by_collocation(self, model: Model) -> Outcome:
+        before, link = self._ahead or (None, "none")
+        moved = before and before.moved_to(model)
+        if moved and link == "followed" and (outcome := moved.outcome(model)):
+            self._trail, self.link = moved, "followed"
+            return outcome
+
+        def keep(trail: Trail) -> None:
+            self._trail, self.link = trail, "confirmed" if moved and moved.foretells(trail) else "none"
+
+        hints = [Hint.of("a neighbouring optimum", run) for run in (self._last.runs if self._last else ())]
+        return solve_by_collocation(model, self.tol, self.intervals, self.progress, hints, keep)
 
 
 def solve(

@@ -1,6 +1,5 @@
 """A model's variables as CasADi symbols, and its expressions as functions of many points at once."""
 
-import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,12 +13,11 @@ from numpy.typing import NDArray
 from epidsl.model.expressions import TIME, names_in, symbol
 from epidsl.model.model import Model
 from epidsl.model.parts import Control, State
+from epidsl.numeric.calls import call_at_columns
 from epidsl.numeric.lowering import Lowering
 
 Array = NDArray[np.float64]
 
-_LARGEST_BATCH = 128
-_MOST_BATCHES = 200
 _Built = TypeVar("_Built")
 
 
@@ -36,65 +34,6 @@ class Points:
     controls: Array
     discount: Array
     extras: Mapping[str, Array | float] = field(default_factory=dict)
-
-
-def bound_call(
-    function: ca.Function, count: int, inputs: Sequence[Array], outputs: Sequence[Array]
-) -> Callable[[], object]:
-    """Evaluates at `count` points, in place on contiguous arrays that hold one point after another.
-
-    Going through DM costs far more than the evaluation itself.
-    """
-    buffer, run = (function if count == 1 else function.map(count)).buffer()
-    for bind, arrays in ((buffer.set_arg, inputs), (buffer.set_res, outputs)):
-        for i, array in enumerate(arrays):
-            bind(i, array.data)
-    run.needs = buffer, inputs, outputs  # CasADi keeps only their addresses
-    return run
-
-
-class _Batch:
-    """A function with arrays of its own for a fixed number of points."""
-
-    def __init__(self, function: ca.Function, count: int) -> None:
-        self.inputs = [np.zeros((count, function.nnz_in(i))) for i in range(function.n_in())]
-        self.outputs = [np.empty((count, function.nnz_out(i))) for i in range(function.n_out())]
-        self.run = bound_call(function, count, self.inputs, self.outputs)
-
-
-class _Batches(threading.local):
-    """Those used lately. Each holds on to its function, whose id is therefore never another's."""
-
-    def __init__(self) -> None:
-        self._known: dict[tuple[int, int], tuple[ca.Function, _Batch]] = {}
-
-    def of(self, function: ca.Function, count: int) -> _Batch:
-        if (key := (id(function), count)) not in self._known:
-            if len(self._known) >= _MOST_BATCHES:
-                del self._known[next(iter(self._known))]
-            self._known[key] = function, _Batch(function, count)
-        return self._known[key][1]
-
-
-_BATCHES = _Batches()
-
-
-def call_at_columns(function: ca.Function, *inputs: Array | float) -> list[Array]:
-    """Evaluate `function`, whose outputs are dense, at each column; a vector input serves every column."""
-    rows = [np.asarray(value).T for value in inputs]
-    count = max(len(value) for value in rows if value.ndim == 2)
-    # Mapping over a great many points is slow to set up, and so is each new number of points.
-    size = min(_LARGEST_BATCH, count if 0 < count < 3 else -(-max(count, 1) // 16) * 16)
-    batch = _BATCHES.of(function, size)
-    outputs = [np.empty((count, output.shape[1])) for output in batch.outputs]
-    for first in range(0, count, size):
-        used = min(size, count - first)
-        for slot, value in zip(batch.inputs, rows, strict=True):
-            slot[:used] = value[first : first + used] if value.ndim == 2 and len(value) > 1 else value
-        batch.run()
-        for output, slot in zip(outputs, batch.outputs, strict=True):
-            output[first : first + used] = slot[:used]
-    return [output.T for output in outputs]
 
 
 def column(items: Sequence[ca.SX]) -> ca.SX:

@@ -70,7 +70,8 @@ class Checkpoint:
 
     def save(self, point: Point, result: Result) -> None:
         if not result.accident:
-            record = {"sweep": self._fingerprint, "point": point.key, "result": asdict(result)}
+            kept = {name: value for name, value in asdict(result).items() if name != "link"}
+            record = {"sweep": self._fingerprint, "point": point.key, "result": kept}
             text = json.dumps(record, separators=(",", ":")).encode()
             self._append(b"%s %s\n" % (_checksum(text), text))
 

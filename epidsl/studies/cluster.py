@@ -65,7 +65,9 @@ def run_on_cluster(
     client: Any, job: bytes, version: str, tour: "Sequence[Point]", note: Callable[[str], None]
 ) -> "Generator[tuple[Point, Result]]":
     """Each point with its result, as they come. Workers may join and leave on the way."""
-    runs, name = Runs(tour), f"epidsl-{os.urandom(8).hex()}"
+    from epidsl.studies.legs import as_leg_end
+
+    runs, name = Runs(tour, as_leg_end), f"epidsl-{os.urandom(8).hex()}"
     running: dict[Any, tuple[Lane, Point]] = {}
     lanes: list[Lane] = []
     some_done = threading.Event()

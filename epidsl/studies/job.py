@@ -9,7 +9,7 @@ from epidsl.model.expressions import Final
 from epidsl.model.model import Agent, Model
 from epidsl.model.parts import Report
 from epidsl.numeric.outcome import Outcome
-from epidsl.numeric.solve import Solver
+from epidsl.numeric.solve import Link, Solver
 from epidsl.numeric.support import unsupported_chances
 from epidsl.studies.calibration import calibrated, prepared
 from epidsl.studies.chance.solving import (
@@ -36,6 +36,12 @@ class Job:
     until: float | None
     version: str
 
+    @property
+    def can_follow(self) -> bool:
+        """Whether a point's optima may be followed to the next, as collocation does."""
+        is_direct = self.agent == "planner" and self.method in ("auto", "collocation")
+        return self.kind == "solve" and self.model.clock == "continuous" and is_direct
+
     def runner(self) -> "Runner":
         return Runner(self)
 
@@ -45,14 +51,17 @@ class Runner:
 
     def __init__(self, job: Job) -> None:
         self.job = job
-        self._solver = self._new_solver()
+        self._solver, self._last_key = self._new_solver(), ""
 
     def result(self, point: Point) -> Result:
         """Whatever goes wrong at the point is its row."""
         drawn: dict[str, float] = {}
+        is_linked, self._last_key = point.after and point.after == self._last_key, ""
+        link: Link = "none" if not is_linked else "followed" if point.is_inside_leg else "confirmed"
         try:
             model, drawn = point.applied_to(self.job.model)
-            return replace(self.compute(model, drawn), drawn=drawn)
+            result, self._last_key = self.compute(model, drawn, link), point.key
+            return replace(result, drawn=drawn)
         except ModelError as error:
             return Result([Row("invalid", reason=_text(error.errors))], drawn)
         except MemoryError:
@@ -62,7 +71,7 @@ class Runner:
         self._solver = self._new_solver()
         return replace(Result.lost(" ".join(reason.split())), drawn=drawn)
 
-    def compute(self, model: Model, drawn: dict[str, float]) -> Result:
+    def compute(self, model: Model, drawn: dict[str, float], link: Link = "none") -> Result:
         job = self.job
         given = model.set(drawn)
         model = calibrated(given) if job.kind == "steady" else prepared(given, job.agent)
@@ -74,7 +83,7 @@ class Runner:
         elif has_chances(model):
             result = _result(solve_with_chances(model, method=job.method, agent=job.agent, tol=job.tol))
         else:
-            result = _result(self._solver.solve(model))
+            result = replace(_result(self._solver.solve(model, link)), link=self._solver.link)
         found = {part.name: model.parameter_values[part.name] for part in given.calibrations}
         return replace(result, rows=[replace(row, values=row.values | found) for row in result.rows])
 

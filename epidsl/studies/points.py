@@ -28,6 +28,8 @@ class Point:
     policies: Settings = ()
     scores: tuple[float, ...] = ()
     sample: int = field(default=0, compare=False)
+    after: str = field(default="", compare=False)  # in a leg, the key of the point before
+    is_inside_leg: bool = field(default=False, compare=False)
 
     @property
     def key(self) -> str:

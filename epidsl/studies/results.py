@@ -50,6 +50,7 @@ class Result:
     drawn: dict[str, float] = field(default_factory=dict)
     sketch: Sketch | None = None
     accident: bool = False
+    link: str = "none"  # as a solver's: how it stands to the point before
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> Self:

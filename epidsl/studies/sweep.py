@@ -16,6 +16,7 @@ from epidsl.studies.checkpoint import Checkpoint
 from epidsl.studies.cluster import connected, run_on_cluster
 from epidsl.studies.fingerprint import fingerprint
 from epidsl.studies.job import Job, Kind
+from epidsl.studies.legs import Ledger, in_legs
 from epidsl.studies.points import Plan, Point
 from epidsl.studies.results import Result
 from epidsl.studies.workers import run_locally, usable_cores
@@ -74,18 +75,23 @@ def run_sweep(
                 progress(", ".join([f"{len(results)} of {len(plan.points)} points", *filter(None, notes)]))
 
         say()
-        if tour := [point for point in plan.tour() if point not in results]:
-            client = (
-                stack.enter_context(connected(machines.scheduler)) if machines.scheduler else machines.client
-            )
-            for point, result in stack.enter_context(
-                closing(_results(job, tour, machines.workers, client, say))
-            ):
-                results[point] = result
-                if saved:
-                    saved.save(point, result)
-                unsolved += result.rows[0].status != "solved"
+        tour = [point for point in plan.tour() if point not in results]
+        client = (
+            stack.enter_context(connected(machines.scheduler))
+            if tour and machines.scheduler
+            else machines.client
+        )
+        tour = in_legs(tour) if job.can_follow else tour
+        while tour:
+            ledger = Ledger()
+            for computed in stack.enter_context(closing(_results(job, tour, machines.workers, client, say))):
+                for point, result in ledger.settle(*computed):
+                    results[point] = result
+                    if saved:
+                        saved.save(point, result)
+                    unsolved += result.rows[0].status != "solved"
                 say()
+            tour = ledger.unsettled()
     if all(result.rows[0].status == "invalid" for result in results.values()):
         # Then the input as a whole is bad, and the first point raises the error with its line and hint.
         job.runner().compute(*plan.points[0].applied_to(job.model))

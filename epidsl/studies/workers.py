@@ -5,6 +5,7 @@ threads, or run the user's script again. A worker ends when its pipe closes, so 
 This module imports nothing heavy, since a cluster's scheduler has to load it too.
 """
 
+import gc
 import os
 import pickle
 import queue
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 _PROGRAM = f"import signal; signal.signal(signal.SIGINT, signal.SIG_IGN); import {__name__} as w; w.serve()"
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _ATTEMPTS = 2
+_SHORTEST_SHARED_LEG = 5  # cutting a leg costs two full searches
 _LENGTH_BYTES = 8
 
 
@@ -98,9 +100,10 @@ class Worker:
 
 def run_locally(job: bytes, tour: "Sequence[Point]", count: int) -> "Generator[tuple[Point, Result]]":
     """Each point with its result, as soon as one of `count` workers has it."""
+    from epidsl.studies.legs import as_leg_end
     from epidsl.studies.results import Result
 
-    runs = Runs(tour)
+    runs = Runs(tour, as_leg_end, _SHORTEST_SHARED_LEG if any(point.is_inside_leg for point in tour) else 0)
     finished: queue.SimpleQueue[tuple[Point, Result] | Exception] = queue.SimpleQueue()
     workers = [Worker(job) for _ in range(count)]
     stopping = threading.Event()
@@ -130,6 +133,7 @@ def run_locally(job: bytes, tour: "Sequence[Point]", count: int) -> "Generator[t
 
 def serve() -> NoReturn:
     """The worker's side: a job comes first, then points."""
+    gc.set_threshold(100_000)  # as the command does
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what solvers print must not mix with the replies
     messages: queue.SimpleQueue[bytes] = queue.SimpleQueue()

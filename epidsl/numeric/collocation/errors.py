@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epidsl.numeric.calls import call_at_columns
 from epidsl.numeric.collocation import radau
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.setup import Setup
@@ -11,7 +12,7 @@ from epidsl.numeric.continuous.piecewise import Piecewise, node_times
 from epidsl.numeric.continuous.stepping import NODES
 from epidsl.numeric.continuous.trajectory import GAUSS_NODES, GAUSS_WEIGHTS
 from epidsl.numeric.program import Index
-from epidsl.numeric.system import Array, call_at_columns
+from epidsl.numeric.system import Array
 
 _SAMPLE_NODES = np.linspace(0, 1, 15)
 

@@ -54,6 +54,7 @@ class Refiner:
         self._most_effort: float = _MOST_EFFORT
         self._advice = "drop --intervals so that the mesh can adapt" if self.mesh_is_fixed else _ADVICE
         self._last_shadows: Shadows | None = None
+        self._last_polished: Candidate | None = None
         self._errors = WeakKeyDictionary[Candidate, MeshErrors]()
 
     def shadows(self, candidate: Candidate) -> Shadows:
@@ -139,6 +140,11 @@ class Refiner:
             candidate = finer
         return candidate
 
+    def polished(self, candidate: Candidate) -> Candidate:
+        if self._last_polished is None or candidate is not self._last_polished:
+            self._last_polished = self.adapted(self.reordered(candidate), self.tol, polish=True)
+        return self._last_polished
+
     def errors(self, candidate: Candidate) -> MeshErrors:
         if candidate not in self._errors:
             self._errors[candidate] = mesh_errors(self.setup, candidate)
@@ -205,7 +211,7 @@ class Refiner:
 
     def verified(self, candidate: Candidate) -> Verified:
         tol, checks, shorter, advice = self.tol, {}, None, self._advice
-        candidate = self.adapted(self.reordered(candidate), tol, polish=True)
+        candidate = self.polished(candidate)
         if self.setup.rounds_kinks:
             candidate, error = self.sharpened(candidate, tol)
             description = "sharpening the rounded kinks no longer moves the objective"

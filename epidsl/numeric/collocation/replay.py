@@ -43,13 +43,14 @@ def _replay(setup: Setup, candidate: Candidate, tol: float) -> tuple[Path, float
     accuracy, sizes = min(max(1e-6 * tol, 1e-13), 1e-10), setup.scaling.states(path)
     stepper = Stepper(path.coordinates, accuracy, enough=30 * accuracy)
     z, values, price = path.coordinates.start, [], 0.0
-    for k, (start, end) in enumerate(zip(path.edges[:-1], path.edges[1:], strict=True)):
-        z = path.coordinates.after_resets(start, z, path.u.values[k - 1, -1])
-        drift = z - path.z.values[k, 0]
-        if (abs(drift) > tol * sizes[k]).any():
+    edges, origins, allowed = path.edges.tolist(), path.z.values[:, 0], tol * sizes
+    for k, controls in enumerate(path.u.values):
+        if path.coordinates.system.model.switches:
+            z = path.coordinates.after_resets(edges[k], z, path.u.values[k - 1, -1])
+        if (abs(drift := z - origins[k]) > allowed[k]).any():
             price += candidate.duals.costates.values[k, 0] @ drift
-            z = path.z.values[k, 0]
-        stepped = stepper.step(start, end, z, path.u.values[k], sizes[k])
+            z = origins[k]
+        stepped = stepper.step(edges[k], edges[k + 1], z, controls, sizes[k])
         if stepped is None:
             return None
         values.append(stepped)

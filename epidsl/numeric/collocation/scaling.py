@@ -22,7 +22,7 @@ class Scaling:
     typical_z: Array
     typical_cost: float
     gaps: Array  # of the kinks that are rounded
-    _costs: dict[int, tuple[Path, float]]  # by the id of the path, for the last few
+    costs: dict[int, tuple[Path, float]]  # by the id of the path, for the last few
 
     @classmethod
     def from_trials(cls, problem: Problem, kernels: Kernels, guesses: list[Guess]) -> "Scaling":
@@ -64,11 +64,11 @@ class Scaling:
 
     def cost(self, path: Path) -> float:
         """The size of the objective's terms, before any cancel."""
-        if id(path) not in self._costs:
-            if len(self._costs) >= _MOST_KEPT:
-                del self._costs[next(iter(self._costs))]
-            self._costs[id(path)] = path, _cost_size(self.problem, path)
-        size = self._costs[id(path)][1]
+        if id(path) not in self.costs:
+            if len(self.costs) >= _MOST_KEPT:
+                del self.costs[next(iter(self.costs))]
+            self.costs[id(path)] = path, _cost_size(self.problem, path)
+        size = self.costs[id(path)][1]
         return max(size, 1e-4 * self.typical_cost) if np.isfinite(size) else self.typical_cost
 
     def yardstick(self, path: Path, cost: float) -> float:

@@ -1,6 +1,7 @@
 """The search over starts: the best local optimum, verified, and its rivals."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from epidsl.numeric.collocation.problem import Problem
 from epidsl.numeric.collocation.radau import STATE_NODES
 from epidsl.numeric.collocation.refinement import SPURIOUS, Diverges, Refiner, Verified
 from epidsl.numeric.collocation.scaling import Scaling
+from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.collocation.starts import Sampler, Starts
 from epidsl.numeric.collocation.transcription import DirectSetup
 from epidsl.numeric.continuous.coordinates import Coordinates
@@ -62,8 +64,34 @@ class Search:
         self.first_guesses = self.starts.guesses(self.starts.end)
         kernels = Kernels.of(self.problem, self.coordinates)
         scaling = Scaling.from_trials(self.problem, kernels, self.first_guesses)
-        self.setup = DirectSetup(self.problem, self.coordinates, kernels, scaling, values_tail=not plain)
-        self.refiner = Refiner(self.setup, self.starts, tol, progress)
+        self._begin(DirectSetup(self.problem, self.coordinates, kernels, scaling, not plain), progress)
+
+    def like(self, probe: Probe) -> "Search | None":
+        """With this one's horizon and scales but no starts, if its meshes and variables suit `probe` too."""
+        old, problem, coordinates = self.problem.probe, Problem(probe), Coordinates(probe)
+        if Kernels.of(problem, coordinates) is not self.setup.kernels or self.setup.rounds_kinks:
+            return None
+        dates = [
+            [each.probe.fixed_end, *each.named_dates, *each.probe.dates.between(0, self.starts.end)]
+            for each in (problem, self.problem)
+        ]
+        if (
+            dates[0] != dates[1]
+            or not 0.7 * old.discount_rate <= probe.discount_rate <= 1.5 * old.discount_rate
+        ):
+            return None
+        search = copy(self)
+        search.problem, search.coordinates, search.first_guesses = problem, coordinates, []
+        search.starts = Starts(problem, coordinates, self.starts.intervals, self.starts.end)
+        scaling = replace(self.setup.scaling, problem=problem, costs={})
+        search._begin(
+            replace(self.setup, problem=problem, coordinates=coordinates, scaling=scaling),
+            self.refiner.progress,
+        )
+        return search
+
+    def _begin(self, setup: Setup, progress: Progress) -> None:
+        self.setup, self.refiner = setup, Refiner(setup, self.starts, self.tol, progress)
         self.failures: list[Candidate] = []
         self.unresolved: list[Candidate] = []
 

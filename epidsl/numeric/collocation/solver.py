@@ -1,6 +1,6 @@
 """Solving by collocation: the search, other formulations if it falls short, and the reason if none works."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,13 +11,12 @@ from epidsl.model.model import Model
 from epidsl.numeric.collocation import per_head
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.diagnosis import infeasibility, unboundedness
-from epidsl.numeric.collocation.differences import with_difference_as_state
-from epidsl.numeric.collocation.moving_bounds import with_fixed_bounds
 from epidsl.numeric.collocation.radau import POINTS
 from epidsl.numeric.collocation.refinement import Diverges
 from epidsl.numeric.collocation.results import outcome_of
 from epidsl.numeric.collocation.search import Hint, Search
 from epidsl.numeric.collocation.thresholds import kept_to, ridden_sides
+from epidsl.numeric.collocation.trail import Trail, probe_for
 from epidsl.numeric.collocation.transcription import DirectSetup
 from epidsl.numeric.continuous.probing import Mask, Probe
 from epidsl.numeric.faults import first_fault
@@ -30,10 +29,15 @@ _FALLBACK_EFFORT = 150_000  # for another formulation, once one has come close
 
 @np.errstate(all="ignore")
 def solve_by_collocation(
-    model: Model, tol: float, intervals: int | None, progress: Progress, hints: Sequence[Hint] = ()
+    model: Model,
+    tol: float,
+    intervals: int | None,
+    progress: Progress,
+    hints: Sequence[Hint] = (),
+    keep: Callable[[Trail], None] = lambda trail: None,
 ) -> Outcome:
-    """`hints` are further starts."""
-    probe = Probe.of(with_difference_as_state(with_fixed_bounds(model)))
+    """`hints` are further starts. `keep` is given the trail of a solve that met no trouble."""
+    probe = probe_for(model)
     if broken := broken_from_the_start(probe.system):
         return _no_answer(model, "infeasible", broken)
     searches: list[Search] = []
@@ -42,7 +46,7 @@ def solve_by_collocation(
         searches.append(search := Search(form, tol, intervals, progress, plain))
         try:
             with search.refiner.within(_FALLBACK_EFFORT if doubtful else np.inf):
-                outcome = _attempt(
+                outcome, optima = _attempt(
                     model,
                     search,
                     [hint for hint in hints if hint.fits(form.system.model)],
@@ -55,6 +59,9 @@ def solve_by_collocation(
         if outcome.status == "inaccurate":
             doubtful.append(outcome)
         elif outcome.status != "solved" or not any(_beats(other, outcome) for other in doubtful):
+            is_plain = form is probe and len(searches) == 1 and not search.unresolved
+            if is_plain and outcome.status == "solved" and not search.setup.rounds_kinks:
+                keep(Trail(search, optima))
             return outcome
         if intervals is not None:
             break
@@ -75,26 +82,33 @@ def _no_answer(model: Model, status: Status, reason: Diagnostic) -> Outcome:
     return Outcome(model=model, status=status, method=DirectSetup.method, reason=reason)
 
 
-def _attempt(model: Model, search: Search, hints: Sequence[Hint], diagnose: bool) -> Outcome | None:
-    """None if no start converges. With `diagnose`, trouble is first put down to the problem itself."""
-    if diagnose and not hints and (coarse := coarse_start(search.problem.probe, search.trial_states)):
-        hints = [Hint.of("a coarse grid's policy", coarse.until(min(coarse.end, search.starts.end)))]
+def _attempt(
+    model: Model, search: Search, hints: Sequence[Hint], diagnose: bool
+) -> tuple[Outcome | None, list[Candidate]]:
+    """The outcome, if a start converges, and the optima behind it.
+
+    With `diagnose`, trouble is first put down to the problem itself.
+    """
+    if diagnose and (coarse := coarse_start(search.problem.probe, search.trial_states)):
+        hints = [*hints, Hint.of("a coarse grid's policy", coarse.until(min(coarse.end, search.starts.end)))]
     search.first_guesses += map(search.guess_from, hints)
     optima = search.explore(search.first_guesses)
     if not optima and diagnose:
         if fault := _fault_in_every_start(search):
-            return _no_answer(model, "failed", fault)
+            return _no_answer(model, "failed", fault), []
         cause = None if search.ran_away else infeasibility(search)
         if isinstance(cause, Diagnostic):
-            return _no_answer(model, "infeasible", cause)
+            return _no_answer(model, "infeasible", cause), []
         optima = search.explore([search.guess_from(cause)]) if cause else []
     if not optima and search.problem.infinite:
         optima = search.explore(search.starts.guesses(search.starts.end / 16))
+    if optima and not search.setup.rounds_kinks:
+        optima[0] = search.refiner.polished(optima[0])
     outcome = _best_of(list(_finished(model, search, optima)))
     is_suspect = outcome is None or not outcome.checks["mesh"].error < 1e-3 or search.ran_away
     if diagnose and is_suspect and (runaway := unboundedness(search)):
-        return _no_answer(model, "unbounded", runaway)
-    return outcome
+        return _no_answer(model, "unbounded", runaway), []
+    return outcome, optima
 
 
 def _finished(model: Model, search: Search, optima: list[Candidate]) -> Iterator[Outcome]:

@@ -30,7 +30,10 @@ _LARGE_MODEL = 20
 
 
 class Starts:
-    def __init__(self, problem: Problem, coordinates: Coordinates, intervals: int | None) -> None:
+    def __init__(
+        self, problem: Problem, coordinates: Coordinates, intervals: int | None, end: float | None = None
+    ) -> None:
+        """Given the first horizon `end`, no trials are run to find it."""
         self.problem, self.probe, self.coordinates, self.intervals = (
             problem,
             problem.probe,
@@ -42,7 +45,7 @@ class Starts:
         self._lower, self._upper = self.probe.state_bounds
         levels = {"low controls": _LOW, "middling controls": 0.5, "high controls": _HIGH}
         self._policies = {name: constant_policy(self._controls(level)) for name, level in levels.items()}
-        self.end, active = self._first_horizon()
+        self.end, active = (end, end) if end else self._first_horizon()
         if coordinates.count <= _LARGE_MODEL:
             self._policies.update(self._further_policies(active))
 

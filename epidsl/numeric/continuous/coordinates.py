@@ -9,9 +9,10 @@ import sympy
 
 from epidsl.model.expressions import TIME
 from epidsl.model.parts import Switch
+from epidsl.numeric.calls import call_at_columns
 from epidsl.numeric.continuous.log_lowering import LogLowering, Term
 from epidsl.numeric.continuous.probing import Mask, Probe
-from epidsl.numeric.system import Array, call_at_columns, column
+from epidsl.numeric.system import Array, column
 
 _Lowering = TypeVar("_Lowering", bound=LogLowering)
 

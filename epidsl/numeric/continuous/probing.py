@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from epidsl.model.expressions import Functional
 from epidsl.model.model import Model
+from epidsl.numeric.calls import call_at_columns
 from epidsl.numeric.continuous.dates import Dates
-from epidsl.numeric.system import Array, Points, System, call_at_columns, column
+from epidsl.numeric.system import Array, Points, System, column
 
 Mask = NDArray[np.bool_]
 

@@ -11,11 +11,12 @@ import casadi as ca
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from epidsl.numeric.calls import bound_call, call_at_columns
 from epidsl.numeric.continuous.coordinates import Coordinates
 from epidsl.numeric.continuous.log_lowering import LogLowering
 from epidsl.numeric.continuous.piecewise import Piecewise
 from epidsl.numeric.native import quiet_native_code
-from epidsl.numeric.system import Array, bound_call, call_at_columns
+from epidsl.numeric.system import Array
 
 NODES = tuple((1 - np.cos(np.pi * np.arange(9) / 8)) / 2)
 

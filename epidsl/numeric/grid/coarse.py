@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from epidsl.model.diagnostics import ModelError
+from epidsl.numeric.calls import bound_call
 from epidsl.numeric.continuous.piecewise import Piecewise
 from epidsl.numeric.continuous.probing import Probe
 from epidsl.numeric.continuous.trajectory import Trajectory
@@ -16,7 +17,7 @@ from epidsl.numeric.grid.fitting import respaced
 from epidsl.numeric.grid.iteration import Level, solve_level
 from epidsl.numeric.grid.problem import Problem
 from epidsl.numeric.grid.stages import Calendar
-from epidsl.numeric.system import Array, Points, bound_call
+from epidsl.numeric.system import Array, Points
 
 _MOST_DECLARED_STATES = 6
 _MOST_CONTROLS = 2

@@ -8,7 +8,6 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from epidsl.numeric.nlp.tape import Tape
 from epidsl.numeric.system import Array
 
 Index = NDArray[np.int_]
@@ -33,7 +32,6 @@ class Kernel:
         self._slopes = ca.jacobian(self._outputs, inputs[inert:], options)
         self._jacobian = ca.horzcat(ca.SX(self.output_count, inert), self._slopes)
         self.value = ca.Function("value", [inputs, settings], [ca.densify(self._outputs)])
-        self._tapes: dict[str, Tape] = {}
 
     @cached_property
     def jacobian(self) -> ca.Function:
@@ -57,11 +55,6 @@ class Kernel:
     @cached_property
     def hessian_places(self) -> Index:
         return np.array(self._hessian.sparsity().get_triplet(), int)
-
-    def tape(self, name: Literal["value", "jacobian", "derivatives"]) -> Tape:
-        if name not in self._tapes:
-            self._tapes[name] = Tape(getattr(self, name))
-        return self._tapes[name]
 
     def reads(self, index: int) -> bool:
         return index in self.jacobian_places[1]

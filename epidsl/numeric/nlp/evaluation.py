@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from epidsl.numeric.calls import bound_with_settings
 from epidsl.numeric.nlp.blocks import OBJECTIVE_ROW, Index, Statement, summed
 from epidsl.numeric.system import Array
 
@@ -149,7 +150,9 @@ class Evaluator:
                 [array[starts[i] : starts[i + 1]] for array, starts in shared]
                 for shared in ([(self._inputs, self._input_starts), *more_inputs], outputs)
             )
-            calls.append(block.kernel.tape(name).bound(block.count, block.settings, inputs, results))
+            calls.append(
+                bound_with_settings(getattr(block.kernel, name), block.count, block.settings, inputs, results)
+            )
         return calls
 
 

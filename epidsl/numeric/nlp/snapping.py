@@ -30,12 +30,13 @@ def snap_to_bounds(evaluator: Evaluator, found: Iterate) -> Array:
     def choices() -> Iterator[NDArray[np.bool_]]:
         yield room < _HAIRS[0]
         # One variable that a row is very sensitive to should not hold back the others.
-        evaluator.rows(x)
-        pattern, pressure = evaluator.jacobian, abs(found.bound_multipliers[program.free])
-        is_pressed = room < np.minimum(pressure, _HAIRS[0])
-        is_harmless = abs(evaluator.slopes()) * room[pattern.columns] <= _ROW_CHANGE / 10
-        is_pressed[pattern.columns[~is_harmless & (pattern.rows != OBJECTIVE_ROW)]] = False
-        yield from (is_pressed | (room < hair) for hair in _HAIRS[1:])
+        is_pressed = room < np.minimum(abs(found.bound_multipliers[program.free]), _HAIRS[0])
+        if (is_pressed & (room > 0)).any():
+            evaluator.rows(x)
+            pattern = evaluator.jacobian
+            is_harmless = abs(evaluator.slopes()) * room[pattern.columns] <= _ROW_CHANGE / 10
+            is_pressed[pattern.columns[~is_harmless & (pattern.rows != OBJECTIVE_ROW)]] = False
+            yield from (is_pressed | (room < hair) for hair in _HAIRS[1:])
         yield from (room < hair for hair in _HAIRS[1:])
 
     for chosen in choices():

@@ -1,19 +1,16 @@
-"""A CasADi function replayed as numpy operations in place, each on all the points of a block at once.
+"""A CasADi function replayed as numpy operations in place, each on many points at once.
 
 CasADi interprets every instruction once for each point. From a few dozen points on, this is quicker.
 """
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
-from epidsl.numeric.system import Array, bound_call
-
-_FEWEST_POINTS = 40
-_SETTINGS = 1  # the input that never changes
+Array = NDArray[np.float64]
 
 
 def _twice(value: Array, out: Array) -> None:
@@ -61,24 +58,19 @@ _Step = tuple[Callable[..., Any], tuple[int, ...]]  # an operation, and the cell
 
 
 class Tape:
-    """For a function of a point, the settings, and perhaps more vectors for each point."""
+    """`shared` numbers the inputs that are the same at every point. What follows from them is done once."""
 
-    def __init__(self, function: ca.Function) -> None:
-        self.function = function
+    def __init__(self, function: ca.Function, shared: Collection[int]) -> None:
+        self._work = function.sz_w()
+        self.is_complete = self._record(function, shared)
 
-    def bound(
-        self, count: int, settings: Array, inputs: Sequence[Array], outputs: Sequence[Array]
-    ) -> Callable[[], object]:
-        """Evaluates at `count` points, in place on flat arrays that hold one point after another."""
-        if count < _FEWEST_POINTS or settings.ndim == 2 or not self._is_recorded:
-            repeated = np.empty((count, len(settings)))
-            repeated[:] = settings.T
-            return bound_call(self.function, count, [inputs[0], repeated, *inputs[1:]], outputs)
-        fixed = np.concatenate([settings, self._fixed])
-        cells = [row for array in (*inputs, *outputs) for row in array.reshape(count, -1).T]
-        cells += [*np.empty((self.function.sz_w(), count)), *(fixed[i, ...] for i in range(len(fixed)))]
+    def bound(self, count: int, shared: Array, rows: Iterable[Array]) -> Callable[[], None]:
+        """Evaluates in place. `rows` has `count` values for each element of the other inputs and outputs."""
+        fixed = np.concatenate([shared, self._fixed])
+        cells = [*rows, *np.empty((self._work, count)), *(fixed[i, ...] for i in range(len(fixed)))]
         once, steps = (
-            [(op, [cells[i] for i in used]) for op, used in part] for part in (self._once, self._steps)
+            [(operation, [cells[i] for i in used]) for operation, used in part]
+            for part in (self._once, self._steps)
         )
         for operation, arrays in once:
             operation(*arrays)
@@ -89,14 +81,14 @@ class Tape:
 
         return run
 
-    @cached_property
-    def _is_recorded(self) -> bool:
-        """Cells are numbered through the inputs, outputs, work space, settings and other fixed values."""
-        function = self.function
-        varying = [function.nnz_in(i) * (i != _SETTINGS) for i in range(function.n_in())]
+    def _record(self, function: ca.Function, shared: Collection[int]) -> bool:
+        """Cells are numbered through the rows, the work space, the shared inputs and other fixed values."""
+        varying = [function.nnz_in(i) * (i not in shared) for i in range(function.n_in())]
         results = [function.nnz_out(i) for i in range(function.n_out())]
-        *starts, work, fixed = np.cumsum([0, *varying, *results, function.sz_w()]).tolist()
-        starts[_SETTINGS], computed = fixed, fixed + function.nnz_in(_SETTINGS)
+        *starts, work, fixed = np.cumsum([0, *varying, *results, self._work]).tolist()
+        computed = fixed
+        for i in sorted(shared):
+            starts[i], computed = computed, computed + function.nnz_in(i)
         self._fixed: list[float] = []
         self._once: list[_Step] = []
         self._steps: list[_Step] = []

@@ -17,7 +17,7 @@ from epidsl.numeric.system import Array, Points
 
 
 def with_difference_as_state(model: Model) -> Model:
-    for constraint in model.constraints if not (model.switches or model.guesses) else ():
+    for constraint in model.constraints if not model.switches else ():
         if found := _difference(model, constraint):
             return _restated(model, constraint, *found)
     return model
@@ -88,6 +88,15 @@ def _restated(model: Model, constraint: Constraint, whole: State, parts: list[St
         for state in changed.states
     ]
     defined = Definition(name=whole.name, expr=total, source=whole.source)
+    guessed = {guess.name: guess for guess in model.guesses}
+    if (guess := guessed.pop(whole.name, None)) and all(part.name in guessed for part in parts):
+        left = guess.expr - sympy.Add(*(guessed[part.name].expr for part in parts))
+        guessed[name] = replace(guess, name=name, expr=left)
     return replace(
-        changed, states=tuple(states), flows=(), infected=(), definitions=(defined, *changed.definitions)
+        changed,
+        states=tuple(states),
+        flows=(),
+        infected=(),
+        definitions=(defined, *changed.definitions),
+        guesses=tuple(guessed.values()),
     )

@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Mapping
-from functools import reduce
+from functools import partial, reduce
 
 import casadi as ca
 import sympy
@@ -12,6 +12,11 @@ from sympy.core.relational import Relational
 
 from epidsl.model.expressions import TIME, Abs, Aggregate, If, Max, Min, Node, Series
 from epidsl.model.model import Model
+
+# CasADi's operators spend ten times as long as these on finding the right overload.
+add, multiply, divide, power = (
+    partial(ca.SX.binary, code) for code in (ca.OP_ADD, ca.OP_MUL, ca.OP_DIV, ca.OP_POW)
+)
 
 _FUNCTIONS: dict[type, Callable[..., ca.SX]] = {
     sympy.exp: ca.exp,
@@ -62,7 +67,8 @@ class Lowering:
 
     def __call__(self, expr: sympy.Basic) -> ca.SX:
         if expr not in self._lowered:
-            self._lowered[expr] = ca.SX(self._lower(expr))
+            lowered = self._lower(expr)
+            self._lowered[expr] = lowered if isinstance(lowered, ca.SX) else ca.SX(lowered)
         return self._lowered[expr]
 
     def bind(self, node: sympy.Basic, value: ca.SX) -> None:
@@ -89,11 +95,11 @@ class Lowering:
         if expr.is_Atom:
             return float(expr) if expr.is_extended_real else math.nan
         if expr.is_Add:
-            return reduce(operator.add, map(self, expr.args))
+            return reduce(add, map(self, expr.args))
         if expr.is_Mul:
             return self._product(expr)
         if expr.is_Pow:
-            return self(expr.base) ** self(expr.exp)
+            return power(self(expr.base), self(expr.exp))
         if isinstance(expr, Relational):
             return self._comparison(expr)
         if isinstance(expr, sympy.And | sympy.Or):
@@ -126,7 +132,7 @@ class Lowering:
         # x/y stays finite where x * (1/y) overflows, as in a nearly empty compartment.
         below = [factor.base for factor in expr.args if factor.is_Pow and factor.exp == -1]
         above = [factor for factor in expr.args if not (factor.is_Pow and factor.exp == -1)]
-        return reduce(operator.truediv, map(self, below), reduce(operator.mul, map(self, above), ca.SX(1)))
+        return reduce(divide, map(self, below), reduce(multiply, map(self, above or [sympy.S.One])))
 
     def _comparison(self, expr: Relational) -> ca.SX:
         if self.side is not None and expr.rel_op != "==" and not self.moves_with_path(expr):

@@ -112,7 +112,9 @@ class System:
             (model.states, self.x if x is None else x),
             (model.controls, self.u if u is None else u),
         )
-        names = {part.name: values[i] for parts, values in groups for i, part in enumerate(parts)}
+        names = {
+            part.name: value for parts, values in groups for part, value in zip(parts, values.elements(), strict=False)
+        }
         return {TIME.name: self.t, **names}
 
     def evaluate(self, exprs: Sequence[sympy.Basic], points: Points) -> Array:

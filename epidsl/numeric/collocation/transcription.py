@@ -101,21 +101,22 @@ class Transcription:
         lower, upper = (
             np.where(self.is_passive, guess, bound) for bound in (lower - self.leeway[:, None], upper)
         )
+        # What the next interval reads comes last.
         interval = np.arange(count)[:, None, None]
-        stages = program.variables(guess, self.z_size[:, None], lower, upper, stage=interval + 0.5)
+        stages = program.variables(guess, self.z_size[:, None], lower, upper, stage=interval + [[0], [0], [0.7]])
         left = np.vstack([program.constants(coordinates.start), stages[:-1, -1]])
         dates = self.problem.probe.dates
         self.resets = {
             node: due for node in self.mesh.pinned[1:-1] if (due := dates.resets_at(self.mesh.edges[node]))
         }
         for node in self.resets:
-            left[node] = program.variables(path.z.values[node, 0], self.z_size[node], stage=node)
+            left[node] = program.variables(path.z.values[node, 0], self.z_size[node], stage=node - 0.1)
         self.z = np.concatenate([left[:, None], stages], axis=1)
         lower, upper = self.problem.probe.control_bounds
         coefficients = radau.BERNSTEIN_FROM_CONTROL_NODES @ path.u.values
         self.u = np.empty(coefficients.shape, int)
         for chosen, values, size, stage in (
-            (varying, coefficients, self.u_size[:, None], interval),
+            (varying, coefficients, self.u_size[:, None], interval + 0.5),
             (~varying, coefficients[0, 0], self.u_size[0], np.array(np.nan)),
         ):
             parts = (part[..., chosen] for part in (values, size, lower, upper))

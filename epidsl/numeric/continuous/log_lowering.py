@@ -11,10 +11,10 @@ from sympy.core.function import AppliedUndef
 
 from epidsl.model.expressions import Aggregate, If
 from epidsl.model.model import Model
-from epidsl.numeric.lowering import Lowering
+from epidsl.numeric.lowering import Lowering, add, multiply
 
 _MOST_TERMS = 400
-_LARGEST_EXPONENT = 300.0
+_ZERO, _LARGEST_EXPONENT = ca.SX(0.0), ca.SX(300.0)
 
 
 @dataclass(frozen=True)
@@ -25,11 +25,12 @@ class Term:
     powers: Mapping[str, ca.SX]
 
     def __mul__(self, other: "Term") -> "Term":
-        names = {**self.powers, **other.powers}
-        powers = {name: self.powers.get(name, 0) + other.powers.get(name, 0) for name in names}
-        return Term(
-            self.factor * other.factor, {n: power for n, power in powers.items() if not power.is_zero()}
-        )
+        powers = {**self.powers, **other.powers}
+        for name in self.powers.keys() & other.powers.keys():
+            powers[name] = add(self.powers[name], other.powers[name])
+            if powers[name].is_zero():
+                del powers[name]
+        return Term(multiply(self.factor, other.factor), powers)
 
 
 class LogLowering(Lowering):
@@ -55,9 +56,9 @@ class LogLowering(Lowering):
 
     def total(self, terms: list[Term]) -> ca.SX:
         # The cap keeps a term whose factor is zero at zero.
-        return sum(
-            (t.factor * ca.exp(ca.fmin(self._exponent(t), _LARGEST_EXPONENT)) for t in terms), ca.SX(0)
-        )
+        capped = (ca.SX.binary(ca.OP_FMIN, self._exponent(term), _LARGEST_EXPONENT) for term in terms)
+        sizes = (ca.SX.unary(ca.OP_EXP, exponent) for exponent in capped)
+        return reduce(add, map(multiply, (term.factor for term in terms), sizes), _ZERO)
 
     def terms(self, expr: sympy.Basic) -> list[Term]:
         if expr not in self._terms:
@@ -66,7 +67,7 @@ class LogLowering(Lowering):
         return self._terms[expr]
 
     def _exponent(self, term: Term) -> ca.SX:
-        return sum((power * self.logs[name] for name, power in term.powers.items()), ca.SX(0))
+        return reduce(add, (multiply(power, self.logs[name]) for name, power in term.powers.items()), _ZERO)
 
     def _expand(self, expr: sympy.Basic) -> list[Term] | None:
         if expr.is_Symbol:
@@ -99,7 +100,8 @@ class LogLowering(Lowering):
         if len(base) > 1 or not base[0].powers:
             return None
         exponent = self(expr.exp)
-        return [Term(base[0].factor ** exponent, {n: p * exponent for n, p in base[0].powers.items()})]
+        powers = {name: power * exponent for name, power in base[0].powers.items() if not exponent.is_zero()}
+        return [Term(base[0].factor ** exponent, powers)]
 
     def _lower(self, expr: sympy.Basic) -> ca.SX | float:
         if expr.is_Pow and (power := self._power(expr)):

@@ -20,6 +20,7 @@ from epidsl.numeric.system import Array
 
 NODES = tuple((1 - np.cos(np.pi * np.arange(9) / 8)) / 2)
 
+_MOST_UNROLLED = 200  # instructions
 _STEP_ENDS = (0.0, 0.22, 0.5, 0.78, 1.0)
 # Dormand and Prince's pair of orders 5 and 4. The last stage is the slope at the step's end.
 _STAGES = (
@@ -147,7 +148,9 @@ class _Functions:
     def explicit(self) -> ca.Function:
         """The change and its slope at each of the steps' ends, and a bound on the error."""
         _, change, inputs = self._symbols
-        changes, errors = [ca.SX.zeros(change.numel())], []
+        # Writing out every stage runs faster, but takes long to build for a large model.
+        kind = ca.SX if self.slope.n_instructions() < _MOST_UNROLLED else ca.MX
+        inputs, changes, errors = kind.sym("inputs", inputs.numel()), [kind.zeros(change.numel())], []
         slopes = [self.slope(0, changes[0], inputs)]
         for start, length in zip(_STEP_ENDS, np.diff(_STEP_ENDS), strict=False):
             stages = slopes[-1]
@@ -158,7 +161,7 @@ class _Functions:
             slopes.append(stages[:, -1])
             errors.append(stages @ ca.DM(length * np.array(_ERROR)))
         outputs = [ca.densify(ca.horzcat(*changes, *slopes)), ca.densify(ca.norm_1(ca.vertcat(*errors)))]
-        return ca.Function("explicit", [inputs], outputs, {"cse": True})
+        return ca.Function("explicit", [inputs], outputs, {"cse": kind is ca.SX})
 
     def implicit(self, accuracy: float) -> ca.Function:
         """The change at each of NODES but the first."""
@@ -170,6 +173,7 @@ class _Functions:
                 "abstol": accuracy,
                 "reltol": accuracy,
                 "max_num_steps": 3000,
+                "linear_solver": "csparse",
                 "disable_internal_warnings": True,
                 "show_eval_warnings": False,
             }

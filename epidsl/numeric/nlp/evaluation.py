@@ -92,7 +92,7 @@ class Evaluator:
         wanted = np.zeros(len(program.row_scale), bool)
         wanted[program.imposed] = wanted[OBJECTIVE_ROW] = True
         rows, slots, outer = (part[wanted[self._collected[0]]] for part in self._collected)
-        term, k = _matches(slots, outputs, len(self._outputs))
+        term, k = matches(slots, outputs, len(self._outputs))
         return Pattern(rows[term], columns[k], sources[k], outer[term] * inner[k])
 
     @cached_property
@@ -107,7 +107,7 @@ class Evaluator:
         return Pattern(variables[left], variables[right], entry, factors[left] * factors[right])
 
     def _fed_by(self, inputs: Index) -> tuple[Index, Index]:
-        return _matches(inputs, self._fed[0], len(self._inputs))
+        return matches(inputs, self._fed[0], len(self._inputs))
 
     def _places(self, name: str, row_starts: Index) -> Index:
         """The rows and columns of every kernel's entries, at every point."""
@@ -163,7 +163,7 @@ def _joined(parts: list[tuple[Index, Index, Array]], axis: int, starts: Index) -
     return joined
 
 
-def _matches(keys: Index, ordered: Index, size: int) -> tuple[Index, Index]:
+def matches(keys: Index, ordered: Index, size: int) -> tuple[Index, Index]:
     """Every pair of places at which `keys` and `ordered` hold the same number, which is below `size`."""
     counts = np.bincount(ordered, minlength=size)
     firsts, counts = (np.cumsum(counts) - counts)[keys], counts[keys]

@@ -1,9 +1,12 @@
 """Newton steps on the optimality conditions of a banded program."""
 
+from contextlib import suppress
+
 import numpy as np
 
-from epidsl.numeric.nlp.banded import BandedSystem
-from epidsl.numeric.nlp.blocks import OBJECTIVE_ROW, Iterate, Verdict, summed
+from epidsl.numeric.nlp.banded import BandedSystem, Unsuitable
+from epidsl.numeric.nlp.frontal import FrontalSystem
+from epidsl.numeric.nlp.blocks import OBJECTIVE_ROW, Index, Iterate, Verdict, summed
 from epidsl.numeric.nlp.evaluation import Evaluator
 from epidsl.numeric.system import Array
 
@@ -11,6 +14,8 @@ TOLERANCE = 1e-9
 
 _STIFFNESS, _MOST_STIFFNESS = 1e8, 1e14  # of a constraint, over the curvature from its stage on
 _FLATTEST = 1e-7
+_USUAL_ROW = 100.0  # its squared length
+_MANY_IN_A_STAGE = 50
 
 
 class Steps:
@@ -24,7 +29,8 @@ class Steps:
         self.evaluator, self.size = evaluator, len(program.free)
         self._in_objective = np.flatnonzero(jacobian.rows == OBJECTIVE_ROW)
         self._in_rows = np.flatnonzero(jacobian.rows != OBJECTIVE_ROW)
-        self._system = BandedSystem(evaluator, jacobian.rows[self._in_rows], jacobian.columns[self._in_rows])
+        self._rows = jacobian.rows[self._in_rows]
+        self._system = _system(evaluator, self._rows, jacobian.columns[self._in_rows])
         is_equality = program.row_lower == program.row_upper
         self.slack_rows = program.imposed[~is_equality[program.imposed]]
         self._is_imposed = np.zeros(len(is_equality))
@@ -74,7 +80,9 @@ class Steps:
         curvature = summed(self.evaluator.hessian.columns, abs(self._bends), self.size)
         # Discounting makes late stages flat, and a uniform stiffness would drown their curvature in rounding.
         ahead = np.maximum.accumulate(curvature[::-1])[::-1] + max(least_curvature, _FLATTEST)
-        self._assemble(self._bends, 1 / (self._stiffness * ahead[self._system.first]), pressure)
+        lengths = summed(self._rows, self._slopes[self._in_rows] ** 2, len(self._targets))
+        give = np.maximum(lengths / _USUAL_ROW, 1) / (self._stiffness * ahead[self._system.first])
+        self._assemble(self._bends, give, pressure)
 
     def factorise(self, pressure: Array) -> bool:
         """False if a step would not go downhill."""
@@ -114,6 +122,14 @@ class Steps:
         total = give.copy()
         total[self.slack_rows] += self._slack_give
         self._system.assemble(bends, self._slopes[self._in_rows], self._is_imposed / total)
+
+
+def _system(evaluator: Evaluator, rows: Index, columns: Index) -> BandedSystem | FrontalSystem:
+    stages = evaluator.program.stages[evaluator.program.free]
+    if np.count_nonzero(stages < 1) > _MANY_IN_A_STAGE:
+        with suppress(Unsuitable):
+            return FrontalSystem(evaluator, rows, columns)
+    return BandedSystem(evaluator, rows, columns)
 
 
 def dual_unit(y: Array, bound_multipliers: Array) -> float:

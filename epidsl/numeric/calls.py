@@ -94,7 +94,7 @@ class _Recent(threading.local):
 
     def kept(self, function: ca.Function, use: Hashable, build: Callable[[], _Kept]) -> _Kept:
         key = id(function), use
-        entry = self._known[key] = self._known.pop(key, None) or (function, build())
+        entry = self._known[key] = self._known.pop(key) if key in self._known else (function, build())
         if len(self._known) > _MOST_KEPT:
             del self._known[next(iter(self._known))]
         return entry[1]

@@ -93,17 +93,26 @@ class Program:
         return self._blocks[-1]
 
     @np.errstate(all="ignore")
-    def solve(self, warm: bool, patience: float = np.inf, is_known: Recogniser | None = None) -> Answer:
-        """`is_known` is shown the variables and rows near the end, and may cut the solve short."""
+    def solve(
+        self, warm: bool, patience: float = np.inf, is_known: Recogniser | None = None, insist: bool = True
+    ) -> Answer:
+        """`is_known` is shown the variables and rows near the end, and may cut the solve short.
+
+        Unless told to `insist`, it does not call on IPOPT where the quick methods give up.
+        """
         program = self._statement()
         scale, row_scale = program.scale, program.row_scale
         limits = program.lower, program.upper, *(self._rows[1:] / row_scale)[:, program.imposed]
         if np.isnan(np.concatenate(limits)).any():
-            rows = np.full(len(row_scale), np.nan)
-            return Answer("not a number", self._variables[0], rows, rows, np.zeros(len(scale)), 0)
+            return self._no_answer("not a number")
         evaluator, most = Evaluator(program), int(min(patience, 250 if warm else 400))
         recognise = is_known and (lambda values, rows: is_known(values * scale, rows * row_scale))
-        found = _by_stages(evaluator, warm, most, recognise) if np.isfinite(program.stages).any() else None
+        try:
+            found = _by_stages(evaluator, warm, most, recognise)
+        except Unsuitable:
+            found, insist = None, True
+        if found is None and not insist:
+            return self._no_answer("stalled")
         found = found or solve_by_ipopt(program, warm, most)
         rows = snap_to_bounds(evaluator, found)
         multipliers = np.zeros(len(row_scale))
@@ -144,6 +153,10 @@ class Program:
             values,
         )
 
+    def _no_answer(self, verdict: Verdict) -> Answer:
+        rows = np.full(self._rows.shape[1], np.nan)
+        return Answer(verdict, self._variables[0], rows, rows, np.zeros(self._variables.shape[1]), 0)
+
     def _statement(self) -> Statement:
         scale, row_scale = self._variables[1], self._rows[0]
         guess, lower, upper = self._variables[[0, 2, 3]] / scale
@@ -153,11 +166,11 @@ class Program:
 
 
 def _by_stages(evaluator: Evaluator, warm: bool, most: int, is_known: Recogniser | None) -> Iterate | None:
-    """None where the program is not banded, or the quick methods give up."""
-    try:
-        steps, program = Steps(evaluator), evaluator.program
-    except Unsuitable:
-        return None
+    """None where the quick methods give up. Raises Unsuitable."""
+    program = evaluator.program
+    if not np.isfinite(program.stages[program.free]).any():
+        raise Unsuitable
+    steps = Steps(evaluator)
     if warm and not len(steps.slack_rows) and (found := settled(steps, program.guess[program.free])):
         return found
     return InteriorPoint(steps, warm).solve(min(most, _MOST_BANDED_ITERATIONS), is_known)

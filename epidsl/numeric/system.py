@@ -113,7 +113,9 @@ class System:
             (model.controls, self.u if u is None else u),
         )
         names = {
-            part.name: value for parts, values in groups for part, value in zip(parts, values.elements(), strict=False)
+            part.name: value
+            for parts, values in groups
+            for part, value in zip(parts, values.elements(), strict=False)
         }
         return {TIME.name: self.t, **names}
 

@@ -40,10 +40,12 @@ def _step(first: Point, second: Point) -> tuple[str, bool, float] | None:
     changes = [
         (name, a, b) for (name, a), (_, b) in zip(first.settings, second.settings, strict=True) if a != b
     ]
-    match changes:
-        case [(name, float(a) | int(a), float(b) | int(b))]:
-            return name, b > a, abs(b - a) / max(abs(a), abs(b))
-    return None
+    if len(changes) != 1:
+        return None
+    name, a, b = changes[0]
+    if isinstance(a, str) or isinstance(b, str):
+        return None
+    return name, b > a, abs(b - a) / max(abs(a), abs(b))
 
 
 class Ledger:

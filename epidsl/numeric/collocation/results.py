@@ -6,6 +6,7 @@ from epidsl.model.diagnostics import Diagnostic
 from epidsl.model.expressions import names_in
 from epidsl.model.model import Model
 from epidsl.numeric.collocation.candidate import Candidate
+from epidsl.numeric.collocation.chains import with_members_shadows
 from epidsl.numeric.collocation.continuation import runs_of
 from epidsl.numeric.collocation.differences import with_own_shadows
 from epidsl.numeric.collocation.refinement import Verified
@@ -21,8 +22,8 @@ def outcome_of(model: Model, search: Search, best: Verified, rivals: list[Candid
     sign, refiner = search.problem.sign, search.refiner
     candidate = best.candidate
     shadows = refiner.shadows(candidate)
-    multipliers, priced = shadows.public_multipliers(), with_own_shadows(shadows.run, model)
-    for run in (with_own_shadows(each, model) for each in runs_of(search, best)):
+    multipliers, priced = shadows.public_multipliers(), _for_user(shadows.run, model)
+    for run in (_for_user(each, model) for each in runs_of(search, best)):
         is_priced = any(names_in(report.expr) & run.start().extras.keys() for report in model.reports)
         reports = evaluate_reports(
             run if is_priced else run.without_extras(), sign * candidate.cost, multipliers
@@ -63,6 +64,10 @@ def outcome_of(model: Model, search: Search, best: Verified, rivals: list[Candid
         runs=tuple(_as_start(search, optimum) for optimum in (candidate, *rivals)),
         conditions_at=lambda t: priced.points(np.minimum(t, priced.end)).extras,
     )
+
+
+def _for_user(run: Trajectory, model: Model) -> Trajectory:
+    return with_members_shadows(run, model) or with_own_shadows(run, model)
 
 
 def _as_start(search: Search, optimum: Candidate) -> Trajectory:

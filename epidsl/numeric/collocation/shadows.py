@@ -170,7 +170,7 @@ class Shadows:
         marks += [mesh.node(float(switch.expr)) for switch in problem.model.switches]
         sound[: max([1, *marks])] = True
         first = mesh.count - np.argmax(sound[::-1], axis=0)
-        return np.where(first < mesh.count, path.edges[first], np.inf)[: self._count]
+        return np.where(first < mesh.count, path.edges[first], np.inf)[problem.probe.measured_against]
 
 
 def _exp(z: Array) -> Array:

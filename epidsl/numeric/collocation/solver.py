@@ -10,6 +10,7 @@ from epidsl.model.diagnostics import Diagnostic
 from epidsl.model.model import Model
 from epidsl.numeric.collocation import per_head
 from epidsl.numeric.collocation.candidate import Candidate
+from epidsl.numeric.collocation.chains import with_chain_scaled
 from epidsl.numeric.collocation.diagnosis import infeasibility, unboundedness
 from epidsl.numeric.collocation.radau import POINTS
 from epidsl.numeric.collocation.refinement import Diverges
@@ -156,6 +157,8 @@ class _Cautious(Probe):
 
 def _formulations(probe: Probe) -> Iterator[tuple[Probe, bool]]:
     """Ways to state the problem, likeliest first, each with whether to do without logs and tail."""
+    if chain := with_chain_scaled(probe):
+        yield chain, False
     if per_head.is_needed(probe):
         yield Probe.of(per_head.restated(probe)), False
         yield probe, False

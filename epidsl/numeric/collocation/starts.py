@@ -25,7 +25,7 @@ Sampler = Callable[[Array, Array], Points]
 
 _LOW, _HIGH = 0.02, 0.98
 _FAINT_DISCOUNT = 1e-4
-_MOST_FIRST_INTERVALS = 60
+_MOST_FIRST_INTERVALS, _MOST_FIRST_INTERVALS_IF_LARGE = 60, 40
 _LARGE_MODEL = 20
 
 
@@ -53,7 +53,12 @@ class Starts:
         """One for each start, on the horizon `end` unless the solver moves the end."""
         trials = {name: self._trial(policy, end) for name, policy in self._policies.items()}
         guides = [trial.edges for trial in trials.values()]
-        edges = graded_edges(0, end, self.probe.quick_time, guides, _MOST_FIRST_INTERVALS)
+        most = (
+            _MOST_FIRST_INTERVALS
+            if self.coordinates.count <= _LARGE_MODEL
+            else _MOST_FIRST_INTERVALS_IF_LARGE
+        )
+        edges = graded_edges(0, end, self.probe.quick_time, guides, most)
         if self.problem.model.guesses:
             trials = {"the model's guess": self._users_trial(edges), **trials}
         stretches = [1.0, 0.3, 3.0, 0.1, 10.0] * len(trials)

@@ -41,7 +41,9 @@ class DirectSetup(Setup):
             reached.extend(optimum for optimum in known if transcription.is_close_to(optimum, values, rows))
             return bool(reached)
 
-        answer = transcription.program.solve(warm, patience, is_known if known else None)
+        # On a long chain, one iteration of IPOPT from a hopeless start can take seconds.
+        insist = not (known and len(self.problem.probe.multiples))
+        answer = transcription.program.solve(warm, patience, is_known if known else None, insist)
         if answer.verdict == "known":
             return replace(reached[0], iterations=answer.iterations)
         return transcription.read(answer)
@@ -103,7 +105,9 @@ class Transcription:
         )
         # What the next interval reads comes last.
         interval = np.arange(count)[:, None, None]
-        stages = program.variables(guess, self.z_size[:, None], lower, upper, stage=interval + [[0], [0], [0.7]])
+        stages = program.variables(
+            guess, self.z_size[:, None], lower, upper, stage=interval + [[0], [0], [0.7]]
+        )
         left = np.vstack([program.constants(coordinates.start), stages[:-1, -1]])
         dates = self.problem.probe.dates
         self.resets = {

@@ -143,7 +143,9 @@ class Coordinates:
             with np.errstate(all="ignore"):
                 exit_rate[i] = np.nan_to_num(abs((rates[i] - inflow) / states[i]), posinf=0).max()
             fed[i] = inflow.min() > 1e-6 * inflow.max() > 0
-        candidates = probe.stays_positive & (exit_rate > 0)
+        candidates = (
+            probe.stays_positive & (exit_rate > 0) & (probe.measured_against == np.arange(self.count))
+        )
         candidates &= (probe.after_resets(states, controls, times) > 0).all(axis=1)
         small = probe.is_compartment & (probe.start < _SMALL_SHARE * probe.size)
         filled = probe.start > 0

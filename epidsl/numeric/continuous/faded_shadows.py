@@ -16,6 +16,7 @@ from epidsl.numeric.system import Array, Points
 from epidsl.symbolic.conditions import Conditions
 
 _NODES = (0.0, (6 - 6**0.5) / 10, (6 + 6**0.5) / 10, 1.0)  # Radau's, for time running backwards
+_MOST_ENTRIES = 500_000  # of the matrices solved at once
 _SLOPES = lagrange_slopes(_NODES, _NODES[:3])
 
 
@@ -47,7 +48,15 @@ def with_faded_shadows(conditions: Conditions, run: Trajectory, faded_from: Arra
             last = np.linalg.lstsq(slopes[-1, -1], -constant[-1, -1], rcond=None)[0]
         else:
             last = run.system.evaluate([costate.terminal for costate in costates], points)[:, -1]
-        _integrate_back(values, edges[:-1, None] >= since, slopes, constant, np.diff(edges), last)
+        unknown, lengths, most = (
+            edges[:-1, None] >= since,
+            np.diff(edges),
+            max(1, _MOST_ENTRIES // (3 * count) ** 2),
+        )
+        for stop in range(len(values), 0, -most):
+            part = slice(max(stop - most, 0), stop)
+            _integrate_back(values[part], unknown[part], slopes[part], constant[part], lengths[part], last)
+            last = values[part.start, 0]
     repaired = Piecewise(edges, _NODES, values)
 
     def sample(t: Array, side: Array) -> Points:

@@ -80,6 +80,9 @@ class March:
         time, coordinates, sizes = self.time, self.stepper.coordinates, abs(self.z)
         length, scale = target - time, np.maximum(sizes, 1e-4 * self._largest)
         scale = np.where(scale > 0, np.maximum(scale, 1e-9 * self._smallest), self._smallest)
+        multiples = coordinates.probe.multiples
+        if len(multiples):
+            scale[multiples] = np.maximum(scale[multiples], coordinates.probe.size[multiples])
         z = coordinates.after_resets(time, self.z, controls[0])
         values = self.stepper.step(
             time, target, z, controls, np.where(self._is_relative, np.maximum(scale, abs(z)), 1)

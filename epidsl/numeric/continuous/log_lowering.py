@@ -103,9 +103,18 @@ class LogLowering(Lowering):
         powers = {name: power * exponent for name, power in base[0].powers.items() if not exponent.is_zero()}
         return [Term(base[0].factor ** exponent, powers)]
 
+    def _divides_by_log(self, factor: sympy.Basic) -> bool:
+        return (
+            factor.is_Pow
+            and factor.exp == -1
+            and len(self.expansions.get(getattr(factor.base, "name", ""), ())) == 1
+        )
+
     def _lower(self, expr: sympy.Basic) -> ca.SX | float:
         if expr.is_Pow and (power := self._power(expr)):
             return self.total(power)
+        if expr.is_Mul and any(self._divides_by_log(factor) for factor in expr.args):
+            return self.total(self.terms(expr))
         if isinstance(expr, sympy.log) and len(inner := self.terms(expr.args[0])) == 1:
             return ca.log(inner[0].factor) + self._exponent(inner[0])
         return super()._lower(expr)

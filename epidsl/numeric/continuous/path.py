@@ -72,12 +72,19 @@ class Path:
         """Whether the states are still over the last third of the run, and none is growing from a seed."""
         coordinates = self.coordinates
         t = self.end * np.linspace(0.7, 1, 24) ** 1.1
-        states, z = self.sample(t, t).states, self.z(t)[: coordinates.count]
-        sizes = abs(self.at_nodes((0.0, 1.0)).states).max(axis=1)
+        states, z = self._amounts(self.sample(t, t).states), self.z(t)[: coordinates.count]
+        sizes = abs(self._amounts(self.at_nodes((0.0, 1.0)).states)).max(axis=1)
         logs = coordinates.in_logs[: coordinates.count]
         growing = np.where(logs, z[:, -1] - z.min(axis=1) > 100 * accuracy, False)
         growing |= ~logs & (abs(z[:, -1]) > 2 * abs(z[:, :12]).max(axis=1)) & (abs(z[:, -1]) > 1e-10 * sizes)
+        growing[coordinates.probe.multiples] = False
         return bool((np.ptp(states, axis=1) <= accuracy * sizes).all() and not growing.any())
+
+    def _amounts(self, states: Array) -> Array:
+        """With each multiple of another state multiplied out."""
+        probe, amounts = self.coordinates.probe, states.copy()
+        amounts[probe.multiples] *= states[probe.measured_against[probe.multiples]]
+        return amounts
 
     def trajectory(self, infinite: bool = False) -> Trajectory:
         return Trajectory(self.coordinates.system, self.edges, self.sample, infinite)

@@ -38,6 +38,15 @@ class Probe:
     def of(cls, model: Model) -> "Probe":
         return cls(System(model))
 
+    @cached_property
+    def measured_against(self) -> NDArray[np.int_]:
+        """For each state, itself, or the one of which it is a multiple. A multiple is never put in logs."""
+        return np.arange(len(self.start))
+
+    @cached_property
+    def multiples(self) -> NDArray[np.intp]:
+        return np.flatnonzero(self.measured_against != np.arange(len(self.start)))
+
     def values(
         self, exprs: list[sympy.Expr], states: Array, controls: Array, t: Array | float = 0.0
     ) -> Array:

@@ -6,6 +6,7 @@ stiff, long or kinked, at ten times the cost.
 
 from collections.abc import Callable
 from functools import cache, cached_property
+from itertools import pairwise
 
 import casadi as ca
 import numpy as np
@@ -14,7 +15,8 @@ from numpy.polynomial import chebyshev
 from epidsl.numeric.calls import bound_call, call_at_columns
 from epidsl.numeric.continuous.coordinates import Coordinates
 from epidsl.numeric.continuous.log_lowering import LogLowering
-from epidsl.numeric.continuous.piecewise import Piecewise
+from epidsl.numeric.continuous.path import CONTROL_NODES
+from epidsl.numeric.continuous.piecewise import Piecewise, lagrange
 from epidsl.numeric.native import quiet_native_code
 from epidsl.numeric.system import Array
 
@@ -56,13 +58,12 @@ class Stepper:
 
     def step(self, start: float, end: float, z: Array, controls: Array, scale: Array) -> Array | None:
         """z at each of NODES, or None where the integrator gives up. `controls` has a row per node."""
-        parts = [np.array([start, end - start]), z, scale, controls.ravel(), self._constants, self.settings]
-        np.concatenate(parts, out=self._inputs)
         if self.enough:
-            run, known, error = self._explicit
-            run()
-            if error[0] <= self.enough:
+            if (known := self._explicitly(start, end, z, controls, scale)) is not None:
                 return z + scale * (_hermite() @ known)
+            if self._functions.is_large and (rows := self._node_by_node(start, end, z, controls, scale)):
+                return np.array(rows)
+        self._load(start, end, z, controls, scale)
         run, changes = self._implicit
         changes[:] = np.nan
         try:
@@ -89,6 +90,27 @@ class Stepper:
             stepped = self.step(edges[k], edges[k + 1], origins[k], controls[k], scales[k])
             values[k] = np.nan if stepped is None else stepped
         return Piecewise(edges, NODES, values)
+
+    def _load(self, start: float, end: float, z: Array, controls: Array, scale: Array) -> None:
+        parts = [np.array([start, end - start]), z, scale, controls.ravel(), self._constants, self.settings]
+        np.concatenate(parts, out=self._inputs)
+
+    def _explicitly(self, start: float, end: float, z: Array, controls: Array, scale: Array) -> Array | None:
+        self._load(start, end, z, controls, scale)
+        run, known, error = self._explicit
+        run()
+        return known if error[0] <= self.enough else None
+
+    def _node_by_node(self, start: float, end: float, z: Array, controls: Array, scale: Array) -> list[Array]:
+        """Eight times the steps, which for many states still cost less than CVODES. Empty if they fail."""
+        values = [z]
+        for first, last in pairwise(NODES):
+            within = lagrange(CONTROL_NODES, (first, (first + last) / 2, last)) @ controls
+            times = start + first * (end - start), start + last * (end - start)
+            if (known := self._explicitly(*times, values[-1], within, scale)) is None:
+                return []
+            values.append(values[-1] + scale * known[len(_STEP_ENDS) - 1])
+        return values
 
     @cached_property
     def _explicit(self) -> tuple[Callable[[], object], Array, Array]:
@@ -142,6 +164,7 @@ class _Functions:
             ca.vertcat(start, length, origin, scale, *nodes, lower, upper, settings),
         )
         self.slope = ca.Function("slope", list(self._symbols), [ca.densify(slope)])
+        self.is_large = self.slope.n_instructions() > _MOST_UNROLLED
         self._integrators: dict[float, ca.Function] = {}
 
     @cached_property
@@ -149,7 +172,7 @@ class _Functions:
         """The change and its slope at each of the steps' ends, and a bound on the error."""
         _, change, inputs = self._symbols
         # Writing out every stage runs faster, but takes long to build for a large model.
-        kind = ca.SX if self.slope.n_instructions() < _MOST_UNROLLED else ca.MX
+        kind = ca.MX if self.is_large else ca.SX
         inputs, changes, errors = kind.sym("inputs", inputs.numel()), [kind.zeros(change.numel())], []
         slopes = [self.slope(0, changes[0], inputs)]
         for start, length in zip(_STEP_ENDS, np.diff(_STEP_ENDS), strict=False):

@@ -27,11 +27,9 @@ class BandedSystem:
 
     def __init__(self, evaluator: Evaluator, rows: Index, columns: Index) -> None:
         program, hessian = evaluator.program, evaluator.hessian
-        stages = program.stages[program.free]
+        stages = np.floor(program.stages[program.free])
         self.size, self._timed = len(stages), int(np.isfinite(stages).sum())
         timed, row_count = self._timed, len(program.row_scale)
-        if not timed:
-            raise Unsuitable
         self.first, last = np.full(row_count, timed - 1), np.zeros(row_count, int)
         np.minimum.at(self.first, rows, columns)
         np.maximum.at(last, rows, np.where(columns < timed, columns, 0))

@@ -64,7 +64,9 @@ class FrontalSystem:
         owner, is_new_row = stage[rows[dense]], np.diff(rows[dense], prepend=-1) != 0
         dense_starts = np.searchsorted(owner, np.arange(len(ends) + 1))
         slot = np.cumsum(is_new_row) - 1
-        self._dense_places = (slot - slot[dense_starts[owner]]) * widths[owner] + columns[dense] - starts[owner]
+        self._dense_places = (
+            (slot - slot[dense_starts[owner]]) * widths[owner] + columns[dense] - starts[owner]
+        )
         self._fronts = []
         for k, split in enumerate([*starts[1:].tolist(), self.size]):
             own = slice(*dense_starts[k : k + 2])
@@ -112,4 +114,6 @@ class FrontalSystem:
             x[split:end] -= reach @ x[start:split]
         for (start, split, end, *_), factor, reach in reversed(fronts):
             x[start:split] = substitute(factor, x[start:split] - x[split:end] @ reach, lower=1, trans=1)
-        return x, self._stiffness * summed(self._rows, self._jacobian * x[self._columns], self._row_count) + pulls
+        return x, self._stiffness * summed(
+            self._rows, self._jacobian * x[self._columns], self._row_count
+        ) + pulls

@@ -5,9 +5,9 @@ from contextlib import suppress
 import numpy as np
 
 from epidsl.numeric.nlp.banded import BandedSystem, Unsuitable
-from epidsl.numeric.nlp.frontal import FrontalSystem
 from epidsl.numeric.nlp.blocks import OBJECTIVE_ROW, Index, Iterate, Verdict, summed
 from epidsl.numeric.nlp.evaluation import Evaluator
+from epidsl.numeric.nlp.frontal import FrontalSystem
 from epidsl.numeric.system import Array
 
 TOLERANCE = 1e-9
@@ -15,7 +15,7 @@ TOLERANCE = 1e-9
 _STIFFNESS, _MOST_STIFFNESS = 1e8, 1e14  # of a constraint, over the curvature from its stage on
 _FLATTEST = 1e-7
 _USUAL_ROW = 100.0  # its squared length
-_MANY_IN_A_STAGE = 50
+_MANY_IN_A_STAGE = 36
 
 
 class Steps:

@@ -9,7 +9,7 @@ import os
 import pickle
 import threading
 import time
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -62,12 +62,10 @@ def connected(address: str) -> Iterator[Any]:
 
 
 def run_on_cluster(
-    client: Any, job: bytes, version: str, tour: "Sequence[Point]", note: Callable[[str], None]
+    client: Any, job: bytes, version: str, runs: "Runs[Point]", note: Callable[[str], None]
 ) -> "Generator[tuple[Point, Result]]":
     """Each point with its result, as they come. Workers may join and leave on the way."""
-    from epidsl.studies.legs import as_leg_end
-
-    runs, name = Runs(tour, as_leg_end), f"epidsl-{os.urandom(8).hex()}"
+    name = f"epidsl-{os.urandom(8).hex()}"
     running: dict[Any, tuple[Lane, Point]] = {}
     lanes: list[Lane] = []
     some_done = threading.Event()

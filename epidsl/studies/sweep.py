@@ -16,10 +16,13 @@ from epidsl.studies.checkpoint import Checkpoint
 from epidsl.studies.cluster import connected, run_on_cluster
 from epidsl.studies.fingerprint import fingerprint
 from epidsl.studies.job import Job, Kind
-from epidsl.studies.legs import Ledger, in_legs
+from epidsl.studies.legs import Ledger, as_leg_end, in_legs
 from epidsl.studies.points import Plan, Point
 from epidsl.studies.results import Result
+from epidsl.studies.runs import Runs
 from epidsl.studies.workers import run_locally, usable_cores
+
+_SHORTEST_SHARED_LEG = 5  # cutting a leg costs two full searches
 
 
 @dataclass(frozen=True)
@@ -102,8 +105,11 @@ def _results(
     job: Job, tour: Sequence[Point], workers: int | None, client: Any, note: Callable[[str], None]
 ) -> Generator[tuple[Point, Result], None, None]:
     if client is not None:
-        return run_on_cluster(client, pickle.dumps(job), job.version, tour, note)
+        return run_on_cluster(client, pickle.dumps(job), job.version, Runs(tour, as_leg_end), note)
     if workers == 1:
         runner = job.runner()
         return ((point, runner.result(point)) for point in tour)
-    return run_locally(pickle.dumps(job), tour, min(workers or usable_cores(), len(tour)))
+    kept = _SHORTEST_SHARED_LEG if any(point.is_inside_leg for point in tour) else 0
+    return run_locally(
+        pickle.dumps(job), Runs(tour, as_leg_end, kept), min(workers or usable_cores(), len(tour))
+    )

@@ -14,7 +14,7 @@ import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Generator, Sequence
+from collections.abc import Generator
 from contextlib import suppress
 from typing import IO, TYPE_CHECKING, NoReturn
 
@@ -28,7 +28,6 @@ if TYPE_CHECKING:
 _PROGRAM = f"import signal; signal.signal(signal.SIGINT, signal.SIG_IGN); import {__name__} as w; w.serve()"
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _ATTEMPTS = 2
-_SHORTEST_SHARED_LEG = 5  # cutting a leg costs two full searches
 _LENGTH_BYTES = 8
 
 
@@ -98,12 +97,11 @@ class Worker:
         return f"ended with status {process.returncode}" + (f" ({last_words})" if last_words else "")
 
 
-def run_locally(job: bytes, tour: "Sequence[Point]", count: int) -> "Generator[tuple[Point, Result]]":
+def run_locally(job: bytes, runs: "Runs[Point]", count: int) -> "Generator[tuple[Point, Result]]":
     """Each point with its result, as soon as one of `count` workers has it."""
-    from epidsl.studies.legs import as_leg_end
     from epidsl.studies.results import Result
 
-    runs = Runs(tour, as_leg_end, _SHORTEST_SHARED_LEG if any(point.is_inside_leg for point in tour) else 0)
+    total = len(runs)
     finished: queue.SimpleQueue[tuple[Point, Result] | Exception] = queue.SimpleQueue()
     workers = [Worker(job) for _ in range(count)]
     stopping = threading.Event()
@@ -121,7 +119,7 @@ def run_locally(job: bytes, tour: "Sequence[Point]", count: int) -> "Generator[t
     try:
         for worker in workers:
             threading.Thread(target=drive, args=(worker,), daemon=True).start()
-        for _ in tour:
+        for _ in range(total):
             if isinstance(item := finished.get(), Exception):
                 raise item
             yield item

@@ -17,6 +17,7 @@ from distributed import Client
 import epidsl
 from epidsl.resources import shipped
 from epidsl.studies import cluster
+from epidsl.studies.runs import Runs
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 BASE = """
@@ -107,7 +108,7 @@ def test_a_scheduler_without_workers_and_one_that_goes_away(dask, model, monkeyp
 
     monkeypatch.setattr(cluster, "SECONDS_TO_CONNECT", 2)
     with cluster.connected(dask.address) as client, pytest.raises(epidsl.ModelError, match="was lost"):
-        list(cluster.run_on_cluster(client, b"", "", ["point"], lambda note: dask.scheduler.kill()))
+        list(cluster.run_on_cluster(client, b"", "", Runs(["point"]), lambda note: dask.scheduler.kill()))
 
 
 def test_an_address_at_which_nothing_listens(model, monkeypatch):

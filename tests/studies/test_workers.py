@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 from epidsl.resources import shipped
+from epidsl.studies.runs import Runs
 from epidsl.studies.workers import run_locally
 
 # Stands in for a solver that crashes: always on "fatal", and on "unlucky" only the first time.
@@ -40,7 +41,7 @@ def test_a_crash_is_retried_once_and_then_becomes_a_row(tmp_path, monkeypatch):
     (tmp_path / "fragile_job.py").write_text(FRAGILE)
     monkeypatch.syspath_prepend(tmp_path)
     job = pickle.dumps(importlib.import_module("fragile_job").Job())
-    results = dict(run_locally(job, ["a", "unlucky", "fatal", "b"], 1))
+    results = dict(run_locally(job, Runs(["a", "unlucky", "fatal", "b"]), 1))
     lost = results.pop("fatal")
     assert results == {"a": "A", "unlucky": "UNLUCKY", "b": "B"}
     assert (lost.accident, lost.rows[0].status) == (True, "failed")

@@ -1,0 +1,122 @@
+"""What is measured, against what, and the bars to be met."""
+
+from dataclasses import dataclass
+
+from measuring import Entrant
+
+# Independently recomputed, to the digits given: the welfare loss and the peak share ill, both in percent.
+WELFARE_LOSS, PEAK_ILL = 1.494957, 2.382892
+
+
+@dataclass(frozen=True)
+class Race:
+    """`bar` is on the ratio of times, and with `memory_too` on that of memory. `once` is for the slow."""
+
+    group: str
+    name: str
+    ours: Entrant
+    against: Entrant | None = None
+    bar: float | None = None
+    memory_too: bool = False
+    most_mib: float | None = None
+    most_seconds: float | None = None
+    once: bool = False
+
+
+def _epidsl(arguments: str) -> Entrant:
+    return Entrant(f"epidsl {arguments}")
+
+
+def _peer(name: str) -> Entrant:
+    return Entrant(f"peer benchmarks/peers/lockdown_{name.lower()}.py", WELFARE_LOSS)
+
+
+def _by_hand(model: str, exact: float, own_time: bool = False) -> Entrant:
+    return Entrant(f"python benchmarks/peers/{model}_by_hand.py", exact, own_time=own_time)
+
+
+def _again(arguments: str, exact: float) -> Entrant:
+    return Entrant(f"python benchmarks/again.py {arguments}", exact, own_time=True)
+
+
+def _tenfold(name: str, command: str, parameter: str, usual: int, once: bool = False) -> Race:
+    large, small = (_epidsl(f"{command} --set {parameter}={size}") for size in (10 * usual, usual))
+    return Race("scaling", f"{10 * usual} over {usual} {name}", large, small, 13, memory_too=True, once=once)
+
+
+LOCKDOWN = Entrant("epidsl solve lockdown --json", WELFARE_LOSS, ("reports", "welfare_loss"))
+SAIS = Entrant("epidsl solve sais --json", PEAK_ILL, ("reports", "peak_ill"))
+SWEEP = Entrant(
+    "epidsl sweep lockdown --over vsl=10:59.5:100 --workers 2 --json",
+    WELFARE_LOSS,
+    ("rows", "20", "welfare_loss"),
+)
+PERIODS, CHAIN = "benchmarks/models/periods.epi", "benchmarks/models/chain.epi"
+PAPERS = ("lockdown", "tracing", "logistic", "waning", "sais", "capacity", "capacity_daily")
+
+RACES = (
+    *(
+        Race("peers", f"solve lockdown over {name}", LOCKDOWN, _peer(name), 1, most_mib=400)
+        for name in ("YAPSS", "GEKKO", "rockit")
+    ),
+    Race(
+        "peers", "solve sais over the hand-written solver", SAIS, _by_hand("sais", PEAK_ILL), 3, most_mib=600
+    ),
+    Race(
+        "again",
+        "lockdown again over the hand-written build and solve",
+        _again("lockdown vsl 21 20 welfare_loss", WELFARE_LOSS),
+        _by_hand("lockdown", WELFARE_LOSS, True),
+        2,
+    ),
+    Race(
+        "again",
+        "sais again over the hand-written build and solve",
+        _again("sais xi1 4.8 4.75 peak_ill", PEAK_ILL),
+        _by_hand("sais", PEAK_ILL, True),
+        2,
+    ),
+    Race("sweep", "100 points over one solve", SWEEP, LOCKDOWN, 8, most_mib=400),
+    _tenfold("periods", f"solve {PERIODS}", "T", 300),
+    _tenfold("periods", f"solve {PERIODS}", "T", 3000),
+    _tenfold("stages, simulated", f"simulate {CHAIN} --fix L=0", "n", 10),
+    _tenfold("stages, solved", f"solve {CHAIN}", "n", 5),
+    _tenfold("stages, solved", f"solve {CHAIN}", "n", 10, once=True),
+    Race("start", "--help over importing CasADi", _epidsl("--help"), Entrant("python -c 'import casadi'"), 1),
+    Race("methods", "solve age_groups", _epidsl("solve age_groups"), LOCKDOWN, 20, most_mib=2048, once=True),
+    Race(
+        "methods",
+        "solve lockdown --method grid",
+        _epidsl("solve lockdown --method grid"),
+        LOCKDOWN,
+        5,
+        most_mib=1024,
+    ),
+    Race("methods", "solve sais over solve lockdown", SAIS, LOCKDOWN, 5),
+    Race(
+        "methods",
+        "solve sais --agent private",
+        _epidsl("solve sais --agent private"),
+        LOCKDOWN,
+        5,
+        most_mib=600,
+    ),
+    Race(
+        "methods",
+        "solve capacity_chance over solve capacity",
+        _epidsl("solve capacity_chance"),
+        _epidsl("solve capacity"),
+    ),
+    *(
+        Race(
+            "symbolic",
+            f"{command} {model} over check",
+            _epidsl(f"{command} {model}"),
+            _epidsl(f"check {model}"),
+            3,
+        )
+        for model in PAPERS
+        for command in ("derive", "steady")
+    ),
+    Race("replicate", "all five papers", _epidsl("replicate"), most_seconds=300, once=True),
+)

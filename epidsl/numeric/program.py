@@ -31,7 +31,7 @@ from epidsl.numeric.nlp.snapping import snap_to_bounds
 from epidsl.numeric.nlp.steps import Steps
 from epidsl.numeric.system import Array
 
-_MOST_BANDED_ITERATIONS = 120
+_MOST_BANDED_ITERATIONS = {True: 150, False: 300}  # warm and cold
 
 
 @dataclass(frozen=True)
@@ -114,6 +114,8 @@ class Program:
         if found is None and not insist:
             return self._no_answer("stalled")
         found = found or solve_by_ipopt(program, warm, most)
+        if found.verdict == "known":
+            return self._no_answer("known", found.iterations)
         rows = snap_to_bounds(evaluator, found)
         multipliers = np.zeros(len(row_scale))
         multipliers[OBJECTIVE_ROW], multipliers[program.imposed] = 1.0, found.multipliers
@@ -153,9 +155,9 @@ class Program:
             values,
         )
 
-    def _no_answer(self, verdict: Verdict) -> Answer:
+    def _no_answer(self, verdict: Verdict, iterations: int = 0) -> Answer:
         rows = np.full(self._rows.shape[1], np.nan)
-        return Answer(verdict, self._variables[0], rows, rows, np.zeros(self._variables.shape[1]), 0)
+        return Answer(verdict, self._variables[0], rows, rows, np.zeros(self._variables.shape[1]), iterations)
 
     def _statement(self) -> Statement:
         scale, row_scale = self._variables[1], self._rows[0]
@@ -173,7 +175,7 @@ def _by_stages(evaluator: Evaluator, warm: bool, most: int, is_known: Recogniser
     steps = Steps(evaluator)
     if warm and not len(steps.slack_rows) and (found := settled(steps, program.guess[program.free])):
         return found
-    return InteriorPoint(steps, warm).solve(min(most, _MOST_BANDED_ITERATIONS), is_known)
+    return InteriorPoint(steps, warm).solve(min(most, _MOST_BANDED_ITERATIONS[warm]), is_known)
 
 
 def _appended(known: Array, more: Array) -> tuple[Array, Index]:

@@ -14,7 +14,6 @@ from epidsl.numeric.constraints import without_idle_constraints
 from epidsl.numeric.native import keeping_interrupts
 from epidsl.numeric.outcome import DEFAULT_TOLERANCE, Outcome, Progress
 from epidsl.numeric.phases import with_dated_regimes
-from epidsl.numeric.simulate import simulate
 from epidsl.numeric.support import require_supported
 from epidsl.numeric.switching import Requests, events_of, random_switches
 from epidsl.symbolic.conditions import derive_conditions
@@ -60,6 +59,8 @@ class Solver:
         if self.method == "grid" or self.ranges:
             return self._on_grid(model)
         if not model.controls and model.horizon.kind != "free":
+            from epidsl.numeric.simulate import simulate
+
             outcome = simulate(
                 model, tol=self.tol, progress=self.progress, must_be_feasible=True, switches=self.switches
             )
@@ -126,18 +127,3 @@ class Solver:
 
         hints = [Hint.of("a neighbouring optimum", run) for run in (self._last.runs if self._last else ())]
         return solve_by_collocation(model, self.tol, self.intervals, self.progress, hints, keep)
-
-
-def solve(
-    model: Model,
-    *,
-    method: str = "auto",
-    agent: Agent = "planner",
-    tol: float = DEFAULT_TOLERANCE,
-    intervals: int | None = None,
-    progress: Progress | None = None,
-    ranges: Mapping[str, tuple[float, float]] | None = None,
-    switches: Requests = (),
-) -> Outcome:
-    say = progress or (lambda message: None)
-    return Solver(method, agent, tol, intervals, say, ranges or {}, switches).solve(model)

@@ -105,8 +105,14 @@ class Tape:
                 held[written[0]] = computed + len(self._fixed)
                 self._fixed.append(function.instruction_constant(k))
             elif code == ca.OP_OUTPUT:
-                copy = np.positive, (held[read[0]], starts[len(varying) + written[0]] + written[1])
-                (self._once if held[read[0]] >= fixed else self._steps).append(copy)
+                source, output = held[read[0]], starts[len(varying) + written[0]] + written[1]
+                was_just_computed = work <= source < fixed and self._steps[-1][1][-1] == source
+                if was_just_computed:
+                    operation, used = self._steps.pop()
+                    self._steps.append((operation, (*used[:-1], output)))
+                    held[read[0]] = output
+                else:
+                    (self._once if source >= fixed else self._steps).append((np.positive, (source, output)))
             elif code in _OPERATIONS:
                 operands = [held[register] for register in read]
                 is_fixed = min(operands) >= fixed

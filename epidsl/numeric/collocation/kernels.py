@@ -54,7 +54,8 @@ class Kernels:
         gaps = {moment.gap: lower(moment.gap) for moment in problem.moments if moment.gap is not None}
         gaps |= {gap: lower(gap) for gap in list(self.smoothing.steps)}
         resets = {switch: coordinates.reset(lower, switch) for switch in problem.model.switches}
-        self.point = self._kernel(point)
+        self._point_outputs, self._points = point, dict[tuple[int, ...], Kernel]()
+        self.point = self.point_without(())
         self.resets = {switch: self._kernel(z) for switch, z in resets.items()}
         self.marks = [self._kernel(mark) for mark in marks]
         self.outer = self._kernel(outer)
@@ -63,6 +64,12 @@ class Kernels:
             [self._reads_controls(self._rows[i]) for i in range(self._rows.numel())], bool
         )
         self.varying = np.array([not control.constant for control in problem.model.controls], bool)
+
+    def point_without(self, states: tuple[int, ...]) -> Kernel:
+        """`point`, with no derivatives for the rates of `states`."""
+        if states not in self._points:
+            self._points[states] = self._kernel(self._point_outputs, idle=states)
+        return self._points[states]
 
     @cached_property
     def is_unread(self) -> Mask:
@@ -119,8 +126,8 @@ class Kernels:
         controls = zip(ca.vertsplit(self._problem.system.u), self._problem.model.controls, strict=False)
         return any(ca.depends_on(row, u) for u, control in controls if not control.constant)
 
-    def _kernel(self, outputs: ca.SX, more_inputs: ca.SX | None = None) -> Kernel:
+    def _kernel(self, outputs: ca.SX, more_inputs: ca.SX | None = None, idle: tuple[int, ...] = ()) -> Kernel:
         inputs = self._inputs if more_inputs is None else ca.vertcat(self._inputs, more_inputs)
         settings = ca.vertcat(self._coordinates.inputs, self.smoothing.inputs)
         inert = 0 if self._problem.moments or self.smoothing.steps else 3
-        return Kernel(inputs, settings, outputs, inert, self.smoothing.has_branches)
+        return Kernel(inputs, settings, outputs, inert, self.smoothing.has_branches, idle)

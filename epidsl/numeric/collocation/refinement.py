@@ -184,7 +184,7 @@ class Refiner:
     def lengthened(self, candidate: Candidate, tol: float) -> Candidate:
         """Solved again with twice the horizon, or less if that is enough to discount a hundredfold."""
         end = candidate.path.end
-        rate = candidate.path.trajectory().lasting_rate()
+        rate = candidate.path.lasting_rate()
         added = min(end, 4.6 / rate) if rate > 0 and not self.problem.weighs_all_time else end
         longer = self.solve(self.starts.continued(candidate, end + added))
         return self.adapted(longer, tol) if longer.converged else longer

@@ -30,8 +30,8 @@ class TailVariables:
 def add_tail(stages: "Transcription") -> TailVariables | None:
     """None where there is no tail to value: the horizon is finite, or discounting does not last."""
     program, kernels, problem, path = stages.program, stages.kernels, stages.problem, stages.guess.path
-    rate = path.trajectory().lasting_rate()
-    if not (stages.setup.values_tail and problem.infinite and rate > 0):
+    rate = path.lasting_rate() if stages.setup.values_tail and problem.infinite else 0.0
+    if not rate > 0:
         return None
     drift = (path.z.values[-1, -1] - path.z.values[-1, 0]) / stages.mesh.lengths[-1] / rate
     growing, time = path.coordinates.in_logs & (drift > 0.05), path.end + 1 / rate

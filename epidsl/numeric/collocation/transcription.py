@@ -133,7 +133,8 @@ class Transcription:
 
     def _add_collocation(self) -> None:
         program, kernels, count = self.program, self.kernels, self.mesh.count
-        self.block = block = program.block(kernels.point, 3 * count, self.settings)
+        kernel = kernels.point_without(tuple(np.flatnonzero(self.is_passive).tolist()))
+        self.block = block = program.block(kernel, 3 * count, self.settings)
         inputs, self.outputs = block.inputs.reshape(count, 3, -1), block.outputs.reshape(count, 3, -1)
         self.times.feed(block, inputs, np.arange(count)[:, None], np.array(radau.POINTS))
         block.feed(inputs[..., kernels.z], self.z[:, 1:])
@@ -246,7 +247,7 @@ class Transcription:
         linear = [
             j
             for j in np.flatnonzero(kernels.varying).tolist()
-            if kernels.point.is_linear_in(kernels.u.start + j)
+            if self.block.kernel.is_linear_in(kernels.u.start + j)
         ]
         if not linear:
             return

@@ -37,7 +37,7 @@ class Dates:
         rows = [time for series in model.series for time in series.times]
         rows += [float(switch.expr) for switch in model.switches]
         known = np.concatenate([self.linear_roots(straight), rows])
-        self._known = np.unique(known[np.isfinite(known)])
+        self._known = np.array(sorted(set(known[np.isfinite(known)].tolist())))
 
     def linear_roots(self, gaps: list[sympy.Expr], controls: Array | None = None) -> Array:
         at_zero, at_one = self._values(gaps, np.array([0.0, 1.0]), controls).T
@@ -59,6 +59,8 @@ class Dates:
         dates = self._known
         if self._curved_gaps:
             dates = np.concatenate([dates, self._scan(start, end)])
+        if not len(dates):
+            return dates
         margin = 1e-11 * max(abs(end), abs(start))
         dates = np.sort(dates[(dates > start + margin) & (dates < end - margin)])
         return dates[np.diff(dates, prepend=-np.inf) > margin]

@@ -72,8 +72,9 @@ class Path:
         """Whether the states are still over the last third of the run, and none is growing from a seed."""
         coordinates = self.coordinates
         t = self.end * np.linspace(0.7, 1, 24) ** 1.1
-        states, z = self._amounts(self.sample(t, t).states), self.z(t)[: coordinates.count]
-        sizes = abs(self._amounts(self.at_nodes((0.0, 1.0)).states)).max(axis=1)
+        z, ends = self.z(t), self.z.at_nodes((0.0, 1.0)).reshape(-1, coordinates.size).T
+        states, z = self._amounts(coordinates.to_states(t, z)), z[: coordinates.count]
+        sizes = abs(self._amounts(coordinates.to_states(self.edges.repeat(2)[1:-1], ends))).max(axis=1)
         logs = coordinates.in_logs[: coordinates.count]
         growing = np.where(logs, z[:, -1] - z.min(axis=1) > 100 * accuracy, False)
         growing |= ~logs & (abs(z[:, -1]) > 2 * abs(z[:, :12]).max(axis=1)) & (abs(z[:, -1]) > 1e-10 * sizes)
@@ -85,6 +86,11 @@ class Path:
         probe, amounts = self.coordinates.probe, states.copy()
         amounts[probe.multiples] *= states[probe.measured_against[probe.multiples]]
         return amounts
+
+    def lasting_rate(self) -> float:
+        if self.coordinates.carries_discount:
+            return self.trajectory().lasting_rate()
+        return max(self.coordinates.probe.discount_rate, 0.0)
 
     def trajectory(self, infinite: bool = False) -> Trajectory:
         return Trajectory(self.coordinates.system, self.edges, self.sample, infinite)

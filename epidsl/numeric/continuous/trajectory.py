@@ -224,11 +224,11 @@ class Trajectory:
         return bool(there < 0.75 * times[-1] and there - near < 0.05 * there)
 
     def _climb(self, expr: sympy.Expr, numbers: Numbers, low: float, high: float) -> tuple[float, float]:
-        for _ in range(6):
-            grid = np.linspace(low, high, 33)
+        for _ in range(4):
+            grid = np.linspace(low, high, 129)
             values = self._values(expr, numbers, grid)
             best = int(np.argmax(values))
-            low, high = grid[max(best - 1, 0)], grid[min(best + 1, 32)]
+            low, high = grid[max(best - 1, 0)], grid[min(best + 1, 128)]
         return float(values[best]), float(grid[best])
 
     def _cumulative(

@@ -1,5 +1,6 @@
 """The parts of a program: small functions, each applied at many points, and the sparse maps around them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -19,19 +20,29 @@ class Kernel:
     """A small function and its derivatives. The first `inert` inputs never depend on a variable.
 
     `has_branches` keeps to forward differentiation, since in reverse a NaN leaks out of the branch not taken.
+    The outputs numbered in `idle` go into no imposed row, and get no derivatives.
     """
 
     def __init__(
-        self, inputs: ca.SX, settings: ca.SX, outputs: ca.SX, inert: int = 0, has_branches: bool = False
+        self,
+        inputs: ca.SX,
+        settings: ca.SX,
+        outputs: ca.SX,
+        inert: int = 0,
+        has_branches: bool = False,
+        idle: Sequence[int] = (),
     ):
-        self._inputs, self._settings, self._outputs = inputs, settings, ca.cse(outputs)
+        outputs = ca.densify(ca.cse(outputs))
+        self._inputs, self._settings, self._outputs = inputs, settings, ca.SX(outputs)
+        for i in idle:
+            self._outputs[i] = 0
         self._inert, self._has_branches = inert, has_branches
         self.input_count, self.output_count = inputs.numel(), outputs.numel()
         self._weights = ca.SX.sym("weights", self.output_count)
         options = {"allow_reverse": False} if has_branches else {}
         self._slopes = ca.jacobian(self._outputs, inputs[inert:], options)
         self._jacobian = ca.horzcat(ca.SX(self.output_count, inert), self._slopes)
-        self.value = ca.Function("value", [inputs, settings], [ca.densify(self._outputs)])
+        self.value = ca.Function("value", [inputs, settings], [outputs])
 
     @cached_property
     def jacobian(self) -> ca.Function:

@@ -1,7 +1,7 @@
 """A primal-dual interior-point method for banded programs, several times quicker than IPOPT on them.
 
 It follows Wächter and Biegler (2006): a falling barrier, a filter line search and second-order corrections.
-It has no restoration phase. Where that would begin it gives up, and IPOPT takes the program.
+Its restoration phase is only Gauss-Newton on the residual. If that fails too, IPOPT takes the program.
 """
 
 from collections.abc import Callable
@@ -20,6 +20,8 @@ Recogniser = Callable[[Array, Array], bool]
 _ACCEPTABLE, _ACCEPTABLE_GAP, _ACCEPTABLE_STREAK = 1e-6, 1e-7, 5
 _DAMPING = 1e-5  # of the barrier, so that it cannot push a variable with one bound away for ever
 _SHORTEST_STEP = 1e-4
+_CRAWL, _MOST_CRAWLS = 1e-2, 6  # a short step, and how many in a row mean a jam
+_MOST_RESTORATIONS, _RESTORING_STEPS, _RESTORING_WEIGHT = 3, 20, 1e4
 _LARGEST = 1e12
 _NEARLY_THERE = 0.1
 _SETTLING_GAPS = (1e-3, 1e-7)  # at which the active set is tried
@@ -46,7 +48,7 @@ class InteriorPoint:
         self._sides = np.repeat([1.0, -1.0], [len(below), len(above)])
         self._damping = _DAMPING * np.isinf(steps.upper - steps.lower)[self._bounded]
         self._gap_tolerance = 1e-11 if warm else 1e-9
-        self.mu, self._shift = 1e-4 if warm else 1e-1, 0.0
+        self.mu, self._restorations = 1e-4 if warm else 1e-1, 0
 
     def solve(self, most_iterations: int, is_known: Recogniser | None = None) -> Iterate | None:
         """None if it gives up. It stops early once `is_known` accepts an iterate's variables and rows."""
@@ -77,7 +79,10 @@ class InteriorPoint:
                 steps.gradient(y)
             self._lower_barrier(error, gaps)
             push = self._spread(self._sides * self.mu * (self._damping - 1 / point.room))
-            if not (self._factorise() and self._advance(gradient + push, steps.objective_gradient() + push)):
+            has_moved = self._factorise() and self._advance(
+                gradient + push, steps.objective_gradient() + push
+            )
+            if (not has_moved or self._crawls >= _MOST_CRAWLS) and not self._restore():
                 return None
         return None
 
@@ -100,8 +105,12 @@ class InteriorPoint:
             1e-4 * max(1, point.violation),
             1e4 * max(1, point.violation),
         )
+        return self._reset_multipliers()
+
+    def _reset_multipliers(self) -> bool:
+        steps, point, v, size = self.steps, self.point, self.point.v, self.steps.size
         self._filter: list[tuple[float, float]] = []
-        self.z = self.mu / point.room
+        self.z, self._crawls, self._shift = self.mu / point.room, 0, 0.0
         if self.warm:  # near a bound, the first-order condition need not hold
             y = steps.fitted_multipliers(0.0, (np.arange(len(v)) < size) + self._spread(1e-3 / point.room**2))
         else:
@@ -113,6 +122,35 @@ class InteriorPoint:
             pushed = self._sides * steps.gradient(y)[self._bounded]
             self.z = np.where(point.room < 1e-3, np.maximum(pushed, 1e-3 * self.z), self.z)
         return True
+
+    def _restore(self) -> bool:
+        """Moves to a point that is much less infeasible, where steps towards the optimum have jammed."""
+        self._restorations += 1
+        point, before = self._at(self.point.v, self.point.room), self.point.violation
+        if self._restorations > _MOST_RESTORATIONS or before < self._small_violation:
+            return False
+        for _ in range(_RESTORING_STEPS):
+            mu = max(self.mu, min(abs(point.residual).max(), 1.0))
+            push = self._spread(self._sides * mu * (self._damping - 1 / point.room))
+            pressure = self._spread(mu / point.room**2) + mu**0.5
+            dv = self.steps.towards_feasibility(push, pressure, point.residual, _RESTORING_WEIGHT)
+            if dv is None:
+                return False
+            opening = self._sides * dv[self._bounded]
+            for length in self._longest(point.room, opening) * 0.5 ** np.arange(12):
+                trial = self._at(point.v + length * dv, point.room + length * opening)
+                misfit, misfit_before = (
+                    _RESTORING_WEIGHT / 2 * each.residual @ each.residual - mu * each.log_room
+                    for each in (trial, point)
+                )
+                if misfit < misfit_before and np.isfinite(trial.rows[OBJECTIVE_ROW]):
+                    break
+            else:
+                return False
+            self.point = point = trial
+            if point.violation < 0.03 * before:
+                break
+        return point.violation < 0.5 * before and self._reset_multipliers()
 
     def _at(self, v: Array, room: Array) -> _Point:
         rows, residual = self.steps.rows_and_residual(v)
@@ -165,6 +203,8 @@ class InteriorPoint:
             length /= 2
             if not length > _SHORTEST_STEP * first:
                 return False
+        is_crawl = length < _CRAWL and trial.violation > self._small_violation
+        self._crawls = self._crawls + 1 if is_crawl else 0
         dz = (self.mu - self.z * opening) / point.room - self.z
         z, central = self.z + self._longest(self.z, dz) * dz, self.mu / trial.room
         self.point, self.y, self.z = (

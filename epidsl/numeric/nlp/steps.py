@@ -68,13 +68,19 @@ class Steps:
         """Those that best fit the first-order conditions, which count for less where `weights` is large."""
         y = np.zeros(len(self._targets))
         y[OBJECTIVE_ROW] = 1
-        gradient, stiffness = self.gradient(y) - bound_forces, self._stiffness
+        gradient = self.gradient(y) - bound_forces
         self._assemble(0 * self._bends, np.full(len(y), 1e-9), weights)
         if not self._system.factorise(weights[: self.size]):
             return None
-        y += self.step(gradient, 0 * y, accuracy=np.inf)[1]
-        self._stiffness = stiffness
-        return y
+        return y + self.step(gradient, 0 * y, accuracy=np.inf)[1]
+
+    def towards_feasibility(
+        self, push: Array, pressure: Array, residual: Array, weight: float
+    ) -> Array | None:
+        """The step that minimises `weight` times half the squared residual, with `push` and `pressure`."""
+        self.gradient(np.zeros(len(residual)))
+        self._assemble(self._bends, np.full(len(residual), 1 / weight), pressure)
+        return self.step(push, residual, accuracy=np.inf)[0] if self.factorise(pressure) else None
 
     def prepare(self, pressure: Array, least_curvature: float = 0.0) -> None:
         curvature = summed(self.evaluator.hessian.columns, abs(self._bends), self.size)

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import epidsl
-from epidsl.studies.chance import solving
+from epidsl.studies.chance import rounds
 from epidsl.studies.chance.risk import Risk
 
 score = NormalDist().inv_cdf
@@ -148,7 +148,7 @@ def test_the_fresh_draws_catch_a_policy_that_falls_short(monkeypatch):
 
 
 def test_a_search_that_does_not_settle_is_not_solved(monkeypatch):
-    monkeypatch.setattr(solving, "_MOST_ROUNDS", 1)
+    monkeypatch.setattr(rounds, "_MOST_ROUNDS", 1)
     found = epidsl.solve(least_bound("uniform(0, 1)", "ab", "a + b", 0.98))
     assert (found.status, found.checks["probability_quadrature"].passed) == ("inaccurate", False)
 

@@ -86,7 +86,7 @@ def test_a_model_that_cannot_be_run_is_still_described(report_on):
 
 
 def test_a_part_that_fails_costs_no_other(report_on, monkeypatch):
-    monkeypatch.setattr("epidsl.api.steady_states", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("epidsl.api.reporting.steady_states", lambda *_, **__: 1 / 0)
     report, page = report_on("compartments: I = 1\nflows: I ->: I\nreports: left = final(I)", until=2)
     assert report.status == "solved"
     assert "ZeroDivisionError" in page.sections["steady-planner"]

@@ -1,0 +1,37 @@
+"""What a model implies without a path: its conditions and its steady states."""
+
+from typing import TYPE_CHECKING, get_args
+
+from epidsl.api.arguments import ModelLike, as_model
+from epidsl.model.diagnostics import ModelError
+from epidsl.model.model import Agent
+from epidsl.output.errors import require_choice
+from epidsl.studies.calibration import calibrated
+
+if TYPE_CHECKING:
+    from epidsl.output.derivation import Derivation
+    from epidsl.output.steady import SteadyStates
+
+
+def derive(model: ModelLike, *, agent: Agent = "planner", expand: bool = False) -> "Derivation":
+    """The optimality conditions, as sympy objects. `expand` writes definitions and functions out."""
+    require_choice("agent", agent, get_args(Agent))
+    model = as_model(model)
+
+    from epidsl.numeric.support import in_one_regime, unsupported_chances
+    from epidsl.output.derivation import Derivation
+
+    if errors := unsupported_chances(model):
+        raise ModelError(errors)
+    return Derivation(in_one_regime(model), agent, expand)
+
+
+def steady_states(model: ModelLike, *, agent: Agent = "planner") -> "SteadyStates":
+    """Every steady state of the optimal system, or of the dynamics where no control is free, and R0."""
+    require_choice("agent", agent, get_args(Agent))
+    model = calibrated(as_model(model))
+
+    from epidsl.numeric.steady.search import find_steady_states
+    from epidsl.output.steady import SteadyStates
+
+    return SteadyStates(find_steady_states(model, agent))

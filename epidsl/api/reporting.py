@@ -1,0 +1,73 @@
+"""The page that gathers what the other public functions find."""
+
+from functools import cache
+from typing import TYPE_CHECKING, get_args
+
+from epidsl.api.analyses import derive, steady_states
+from epidsl.api.arguments import (
+    METHODS,
+    ModelLike,
+    as_model,
+    by_regime,
+    check_tolerance,
+    checked_until,
+    version,
+)
+from epidsl.api.runs import as_solution, simulate, solve
+from epidsl.model.model import Agent
+from epidsl.output.errors import bad_argument, require_choice
+from epidsl.output.files import PathLike
+from epidsl.output.grid_arguments import Switches, checked_switches
+from epidsl.output.solution import Solution
+
+if TYPE_CHECKING:
+    from epidsl.output.html.report import Report
+
+
+def report(
+    model: ModelLike,
+    path: PathLike,
+    *,
+    agent: Agent = "planner",
+    method: str = "auto",
+    tol: float | None = None,
+    until: float | None = None,
+    switches: Switches | None = None,
+    start: Solution | PathLike | None = None,
+) -> "Report":
+    """Write one HTML page on a model, its conditions, its steady states and its solution.
+
+    A model with no free control is simulated, up to `until`. The other keywords are those of `solve`. A part
+    that cannot be made says why on the page, so read the result's `status`.
+    """
+    from epidsl.output.html.report import Analyses, report_path, write_report
+
+    require_choice("method", method, METHODS)
+    require_choice("agent", agent, get_args(Agent))
+    check_tolerance(tol)
+    until, dates = checked_until(until), by_regime(checked_switches(switches))
+    given, start = as_model(model), as_solution(start)
+    target = report_path(path, given)
+    chooses = bool(given.controls) or given.horizon.kind == "free"
+    if chooses and until is not None:
+        raise bad_argument("until ends a simulation, but this model is solved", "fix its controls first")
+    if not chooses and start is not None:
+        raise bad_argument("a start is of no use, since no control is free", "leave it out")
+
+    @cache
+    def run(who: Agent) -> Solution:
+        if not chooses:
+            return simulate(given, until=until, tol=tol, switches=dates)
+        # Collocation optimises one objective, so it cannot find an equilibrium.
+        chosen = "auto" if (who, method) == ("private", "collocation") else method
+        return solve(given, method=chosen, agent=who, tol=tol, switches=dates, start=start)
+
+    if method != "auto" or dates or start is not None:
+        run(agent)  # a keyword that does not suit the model is bad input, and no page is written
+    analyses = Analyses(
+        run,
+        lambda who: derive(given, agent=who),
+        lambda who: steady_states(given, agent=who),
+        version(),
+    )
+    return write_report(target, given, agent, analyses)

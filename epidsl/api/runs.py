@@ -1,0 +1,120 @@
+"""One run of a model: solved, simulated, or read from a file."""
+
+import os
+from functools import partial
+from typing import get_args
+
+from epidsl.api.arguments import (
+    METHODS,
+    ModelLike,
+    as_model,
+    by_regime,
+    check_tolerance,
+    checked_until,
+    chosen_tolerance,
+    version,
+    whole_number,
+)
+from epidsl.model.model import Agent
+from epidsl.numeric.outcome import DEFAULT_TOLERANCE
+from epidsl.output.errors import bad_argument, require_choice
+from epidsl.output.files import PathLike
+from epidsl.output.grid_arguments import Ranges, Switches, checked_ranges, checked_switches
+from epidsl.output.progress import terminal_progress
+from epidsl.output.solution import Solution
+from epidsl.studies.calibration import prepared
+
+_MOST_INTERVALS = 100_000
+
+
+def solve(
+    model: ModelLike,
+    *,
+    method: str = "auto",
+    agent: Agent = "planner",
+    tol: float | None = None,
+    intervals: int | None = None,
+    ranges: Ranges | None = None,
+    switches: Switches | None = None,
+    start: Solution | PathLike | None = None,
+) -> Solution:
+    """Find the optimal policy of a model, given as a `Model`, a path or a bundled model's name.
+
+    `tol` is the relative error in the objective that the checks allow: by default 1e-5, but more on a grid.
+    `intervals` fixes a uniform mesh in place of the one that refines itself, and `ranges` the ends of a
+    grid's axes. `switches` gives the dates on which random switches to each regime happen along the paths.
+    `start` is a solution, or the path of a saved one, to try beside the solver's own starts.
+    Bad input raises `ModelError`; a solve that fails does not raise, so read the solution's `status`.
+    """
+    require_choice("method", method, METHODS)
+    require_choice("agent", agent, get_args(Agent))
+    check_tolerance(tol)
+    if intervals is not None:
+        intervals = whole_number("intervals", intervals, 1, _MOST_INTERVALS)
+    ends, dates = checked_ranges(ranges), checked_switches(switches)
+    start = as_solution(start)
+    model = prepared(as_model(model), agent)
+    tol = chosen_tolerance(tol, "grid" if ends or (dates and model.controls) else method, model)
+
+    from epidsl.studies.chance.solving import solve_with_chances as solver
+
+    with terminal_progress("Solving") as progress:
+        run = partial(
+            solver,
+            method=method,
+            agent=agent,
+            tol=tol,
+            intervals=intervals,
+            progress=progress,
+            ranges=ends,
+            switches=dates,
+        )
+        if start is None:
+            outcome = run(model)
+        else:
+            from epidsl.studies.restart import solved_from
+
+            outcome = solved_from(start, model, run)
+    return Solution.from_outcome(
+        outcome,
+        version=version(),
+        method=method,
+        agent=agent,
+        tol=tol,
+        intervals=intervals,
+        ranges={name: list(pair) for name, pair in ends.items()},
+        switches=by_regime(dates),
+    )
+
+
+def simulate(
+    model: ModelLike,
+    *,
+    until: float | None = None,
+    tol: float | None = None,
+    switches: Switches | None = None,
+) -> Solution:
+    """Run a model that has no free control, up to its horizon or to the time `until`."""
+    check_tolerance(tol)
+    until, dates = checked_until(until), checked_switches(switches)
+    tol = DEFAULT_TOLERANCE if tol is None else float(tol)
+    model = prepared(as_model(model))
+
+    from epidsl.studies.chance.solving import simulate_with_chances as simulator
+
+    with terminal_progress("Simulating") as progress:
+        outcome = simulator(model, until=until, tol=tol, progress=progress, switches=dates)
+    return Solution.from_outcome(outcome, version=version(), until=until, tol=tol, switches=by_regime(dates))
+
+
+def load_solution(path: PathLike) -> Solution:
+    """Read what `Solution.save` wrote, or what `to_json` or `--json` gave for a solve or a simulation."""
+    from epidsl.output.saved.reading import read_solution
+
+    return read_solution(path)
+
+
+def as_solution(start: Solution | PathLike | None) -> Solution | None:
+    if not isinstance(start, Solution | str | os.PathLike | None):
+        raise bad_argument(f"start must be a solution or the path of a saved one, not {type(start).__name__}")
+    return start if isinstance(start, Solution | None) else load_solution(start)

@@ -1,7 +1,6 @@
 """Finding model files, and merging a variant with the model that it extends."""
 
 import os
-import unicodedata
 from collections import Counter
 from collections.abc import Container
 from dataclasses import replace
@@ -9,6 +8,7 @@ from pathlib import Path
 
 from epidsl.language.decode import read_text
 from epidsl.language.faults import Faults, already_reported, choices, did_you_mean
+from epidsl.language.file_names import located
 from epidsl.language.parsing import parse_items
 from epidsl.language.tree import DECLARING_KINDS, STATE_KINDS, Item, Key
 from epidsl.model.diagnostics import ModelError, Source, refusal
@@ -27,11 +27,9 @@ _ATTACHED = {
 
 def find_model(name: str, folder: Path, asked_at: Source, other_than: Path | None = None) -> Path:
     """A file relative to `folder`, or else a bundled model. A variant may share its base's name."""
-    path = folder / name
+    path = located(name, folder)
     bundled = bundled_models()
-    candidates = [path, bundled.get(name.removesuffix(".epi")), folder / f"{name}.epi"]
-    # A name may have been typed on Windows, or a file's accents taken apart by macOS.
-    candidates += [folder / unicodedata.normalize(form, name.replace("\\", "/")) for form in ("NFC", "NFD")]
+    candidates = [path, bundled.get(name.removesuffix(".epi")), located(f"{name}.epi", folder)]
     found = [candidate for candidate in candidates if candidate and _is_readable(candidate)]
     if found:
         return next((candidate for candidate in found if candidate.resolve() != other_than), found[0])

@@ -132,6 +132,17 @@ def test_paths_with_spaces_and_accents(tmp_path):
     assert content(load(folder / "my model.EPI")) == content(parse(CLEAN).set(beta=0.4))
 
 
+@pytest.mark.parametrize(("stored", "written"), [("NFD", "NFC"), ("NFC", "NFD")])
+def test_a_data_file_is_found_however_its_accents_are_composed(tmp_path, stored, written):
+    folder = tmp_path / unicodedata.normalize(written, "données")
+    folder.mkdir()
+    (folder / unicodedata.normalize(stored, "año.csv")).write_text("0.4\n")
+    text = unicodedata.normalize(written, 'extends: "base.epi"\nparameters: beta = read("données/año.csv")')
+    (tmp_path / "base.epi").write_text(CLEAN, encoding="utf-8")
+    (tmp_path / "model.epi").write_text(text, encoding="utf-8")
+    assert content(load(tmp_path / "model.epi")) == content(parse(CLEAN).set(beta=0.4))
+
+
 def test_files_that_are_no_models(tmp_path):
     (tmp_path / "a.epi").write_bytes(b"PK\3\4\0\0\x08\xff\xfe" * 9)
     with pytest.raises(ModelError, match="not a text file"):

@@ -71,6 +71,7 @@ def _data_copies(data_files: tuple[str, ...], origin: Path, target: Path) -> dic
 
 def _with_references_moved(text: str, origin: Path, folder: Path, copies: dict[Path, Path]) -> str:
     """The text of `origin`, with the files that it names as a file in `folder` must name them."""
+    from epidsl.language.data.sources import data_path
     from epidsl.language.extending import find_model
 
     bundled = {path.resolve(): name for name, path in bundled_models().items()}
@@ -82,7 +83,7 @@ def _with_references_moved(text: str, origin: Path, folder: Path, copies: dict[P
         if match["base"]:
             file = find_model(name, origin.parent, Source(str(origin)), other_than=origin.resolve()).resolve()
         else:
-            file = (origin.parent / name).resolve()
+            file = data_path(name, origin.parent).resolve()
             file = copies.get(file, file).resolve()
         name = bundled.get(file) or Path(os.path.relpath(file, folder.resolve())).as_posix()
         return f'{match["extends"] or match["call"]}"{name}"'

@@ -14,6 +14,7 @@ from epidsl.language.data.sheet import Sheet, Unreadable
 from epidsl.language.data.tables import read_table
 from epidsl.language.decode import read_text, split_lines
 from epidsl.language.faults import did_you_mean
+from epidsl.language.file_names import located
 from epidsl.language.groups.sets import IndexSet
 from epidsl.language.name_errors import wrong_count
 from epidsl.language.tree import Item, Node, SeriesNode
@@ -93,17 +94,21 @@ class FileReader:
         return called.lower() in _USAGE and called not in self._own_functions
 
 
+def data_path(name: str, folder: Path) -> Path:
+    return located(os.path.expanduser(name.replace("~\\", "~/", 1)), folder)
+
+
 def _find(name: Node, folder: Path) -> Path:
     text = name.text[1:-1]
     if text.lower().endswith(_WORKBOOKS):
         raise refusal(f"'{text}' is a workbook", name.source, "save the sheet as a CSV file")
-    paths = [folder / os.path.expanduser(spelling) for spelling in (text, text.replace("\\", "/"))]
-    if found := next(filter(os.path.isfile, paths), None):
-        return Path(os.path.abspath(found))
-    parent = paths[-1].parent
+    path = data_path(text, folder)
+    if os.path.isfile(path):
+        return Path(os.path.abspath(path))
+    parent = path.parent
     beside = os.listdir(parent) if os.path.isdir(parent) and os.access(parent, os.R_OK) else []
     known = [file for file in beside if not file.endswith(".epi")]
-    hint = did_you_mean(paths[-1].name, known, f"it was looked for in '{os.path.abspath(parent)}'")
+    hint = did_you_mean(path.name, known, f"it was looked for in '{os.path.abspath(parent)}'")
     raise refusal(f"there is no data file '{text}'", name.source, hint)
 
 

@@ -192,6 +192,7 @@ class _Functions:
             fraction, change, inputs = self._symbols
             # CVODES cannot integrate nothing, so there is always one idle state.
             states, slopes = ca.vertcat(change, ca.SX.sym("idle")), ca.vertcat(self.slope(*self._symbols), 0)
+            order = _hubs_last(ca.jacobian_sparsity(slopes, states))
             options = {
                 "abstol": accuracy,
                 "reltol": accuracy,
@@ -200,8 +201,15 @@ class _Functions:
                 "disable_internal_warnings": True,
                 "show_eval_warnings": False,
             }
-            ode = {"t": fraction, "x": states, "p": inputs, "ode": slopes}
+            ode = {"t": fraction, "x": states[order], "p": inputs, "ode": slopes[order]}
             integrator = ca.integrator("step", "cvodes", ode, 0.0, list(NODES[1:]), options)
             given = ca.MX.sym("inputs", inputs.numel())
-            self._integrators[accuracy] = ca.Function("implicit", [given], [integrator(p=given)["xf"]])
+            changes = integrator(p=given)["xf"][np.argsort(order).tolist(), :]
+            self._integrators[accuracy] = ca.Function("implicit", [given], [changes])
         return self._integrators[accuracy]
+
+
+def _hubs_last(links: ca.Sparsity) -> list[int]:
+    """CSparse eliminates in the order given, and an early state that touches all others fills the factor."""
+    degrees = np.bincount(np.concatenate(links.get_triplet()).astype(int), minlength=links.size1())
+    return np.argsort(degrees > 4 * np.median(degrees), kind="stable").tolist()

@@ -27,7 +27,7 @@ class OutputError(Exception):
 
 
 def prepare(*, as_json: bool) -> None:
-    gc.set_threshold(100_000)  # at Python's default, collections take a fifth of the time of importing
+    gc.set_threshold(200_000)  # at Python's default, collections take a fifth of the time of importing
     # The matrices are small and sparse: more threads only spin, and starting them costs time.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")

@@ -131,7 +131,7 @@ def run_locally(job: bytes, runs: "Runs[Point]", count: int) -> "Generator[tuple
 
 def serve() -> NoReturn:
     """The worker's side: a job comes first, then points."""
-    gc.set_threshold(100_000)  # as the command does
+    gc.set_threshold(200_000)  # as the command does
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what solvers print must not mix with the replies
     messages: queue.SimpleQueue[bytes] = queue.SimpleQueue()

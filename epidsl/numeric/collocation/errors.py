@@ -44,9 +44,7 @@ class MeshErrors:
 def mesh_errors(setup: Setup, candidate: Candidate) -> MeshErrors:
     path = candidate.path
     sizes = setup.scaling.states(path)
-    stepper = setup.smooth_stepper
-    stepper.settings = setup.rounding(candidate)
-    integrated = stepper.across(path.z, path.u.values, sizes)
+    integrated = setup.stepper_for(candidate).across(path.z, path.u.values, sizes)
     # Late errors matter less, but the paths that a user plots should still be sound there.
     weight = np.minimum(1, 30 * np.sqrt(path.start_discounts))
     weight[weight < 0.02] = 0

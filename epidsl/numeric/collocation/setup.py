@@ -14,6 +14,7 @@ from epidsl.numeric.collocation.kernels import Kernels
 from epidsl.numeric.collocation.problem import Problem
 from epidsl.numeric.collocation.scaling import Scaling
 from epidsl.numeric.continuous.coordinates import Coordinates
+from epidsl.numeric.continuous.log_lowering import LogLowering
 from epidsl.numeric.continuous.stepping import Stepper
 from epidsl.numeric.system import Array, System
 from epidsl.symbolic.conditions import Conditions, derive_conditions
@@ -51,9 +52,17 @@ class Setup:
         """What the kernels need besides their inputs."""
         return np.append(self.coordinates.settings, self.rounding(guess))
 
+    def stepper_for(self, guess: Guess) -> Stepper:
+        """With kinks rounded as they are in the guess."""
+        if self.kernels.smoothing.sizes:
+            self._stepper.settings = self.rounding(guess)
+        return self._stepper
+
     @cached_property
-    def smooth_stepper(self) -> Stepper:
-        return Stepper(self.coordinates, 1e-10, self.kernels.smoothing.lowering, enough=1e-9)
+    def _stepper(self) -> Stepper:
+        # Without kinks, the functions that were built for the trials serve.
+        lowering = self.kernels.smoothing.lowering if self.kernels.smoothing.sizes else LogLowering
+        return Stepper(self.coordinates, 1e-10, lowering, enough=1e-9)
 
     @cached_property
     def conditions(self) -> Conditions:

@@ -5,7 +5,6 @@ import pickle
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import Any, cast
 
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.output.errors import ARGUMENTS, bad_argument, require_choice
@@ -15,6 +14,7 @@ from epidsl.replication.formulas import NoValue, terms_in
 from epidsl.replication.papers import Paper, Table, bundled_papers, read_paper
 from epidsl.replication.reading import Reader, Readings, Task
 from epidsl.replication.results import Figure, Replication, judged
+from epidsl.studies.runs import Runs
 from epidsl.studies.workers import run_locally, usable_cores
 
 _MOST_WORKERS = 8  # each may need half a gigabyte
@@ -80,8 +80,7 @@ def _carry_out(tasks: Sequence[Task]) -> dict[Path, dict[str, Readings]]:
     """By the paper's folder and the run's name."""
     readings: dict[Path, dict[str, Readings]] = {task.folder: {} for task in tasks}
     count = min(usable_cores(), _MOST_WORKERS, len(tasks))
-    # The workers pass on whatever they are given, though they are typed for a sweep's points.
-    finished: Any = run_locally(pickle.dumps(Reader()), cast(Any, tasks), count)
+    finished = run_locally(pickle.dumps(Reader()), Runs(tasks), count)
     with terminal_progress("Replicating") as progress, closing(finished):
         for done, (task, result) in enumerate(finished, start=1):
             if not isinstance(result, Readings):  # the process died

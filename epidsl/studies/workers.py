@@ -16,13 +16,11 @@ import tempfile
 import threading
 from collections.abc import Generator
 from contextlib import suppress
-from typing import IO, TYPE_CHECKING, NoReturn
+from typing import IO, Any, NoReturn, TypeVar
 
 from epidsl.studies.runs import Runs
 
-if TYPE_CHECKING:
-    from epidsl.studies.points import Point
-    from epidsl.studies.results import Result
+_Item = TypeVar("_Item")
 
 # Ctrl-C reaches every process of the terminal. The sweep answers it, and its workers follow.
 _PROGRAM = f"import signal; signal.signal(signal.SIGINT, signal.SIG_IGN); import {__name__} as w; w.serve()"
@@ -97,32 +95,32 @@ class Worker:
         return f"ended with status {process.returncode}" + (f" ({last_words})" if last_words else "")
 
 
-def run_locally(job: bytes, runs: "Runs[Point]", count: int) -> "Generator[tuple[Point, Result]]":
-    """Each point with its result, as soon as one of `count` workers has it."""
+def run_locally(job: bytes, runs: Runs[_Item], count: int) -> Generator[tuple[_Item, Any]]:
+    """Each item with its result, as soon as one of `count` workers has it, or with a lost `Result`."""
     from epidsl.studies.results import Result
 
     total = len(runs)
-    finished: queue.SimpleQueue[tuple[Point, Result] | Exception] = queue.SimpleQueue()
+    finished: queue.SimpleQueue[tuple[_Item, Any] | Exception] = queue.SimpleQueue()
     workers = [Worker(job) for _ in range(count)]
     stopping = threading.Event()
 
     def drive(worker: Worker) -> None:
-        while not stopping.is_set() and (point := runs.next_for(worker)) is not None:
-            try:
-                finished.put((point, pickle.loads(worker.compute(pickle.dumps(point)))))
-            except Crash as crash:
-                finished.put((point, Result.lost(str(crash))))
-            except Exception as error:
-                finished.put(error)
-                return
+        try:
+            while not stopping.is_set() and (item := runs.next_for(worker)) is not None:
+                try:
+                    finished.put((item, pickle.loads(worker.compute(pickle.dumps(item)))))
+                except Crash as crash:
+                    finished.put((item, Result.lost(str(crash))))
+        except Exception as error:
+            finished.put(error)
 
     try:
         for worker in workers:
             threading.Thread(target=drive, args=(worker,), daemon=True).start()
         for _ in range(total):
-            if isinstance(item := finished.get(), Exception):
-                raise item
-            yield item
+            if isinstance(answer := finished.get(), Exception):
+                raise answer
+            yield answer
     finally:
         stopping.set()
         for worker in workers:

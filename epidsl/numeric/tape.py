@@ -1,4 +1,4 @@
-"""A CasADi function replayed as numpy operations in place, each on many points at once.
+"""A CasADi function replayed as numpy operations, each on many points at once.
 
 CasADi interprets every instruction once for each point. From a few dozen points on, this is quicker.
 """
@@ -13,14 +13,20 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 
-def _twice(value: Array, out: Array) -> None:
-    np.add(value, value, out)
+def _twice(value: Array, out: Array | None) -> Array:
+    return np.add(value, value, out)
 
 
-def _if_else_zero(condition: Array, then: Array, out: Array) -> None:
-    out[...] = np.where(condition, then, 0.0)
+def _if_else_zero(condition: Array, then: Array, out: Array | None) -> Array:
+    if out is None:
+        return np.where(condition, then, 0.0)
+    fails = condition == 0
+    out[...] = then
+    np.copyto(out, 0.0, where=fails)
+    return out
 
 
+# Each takes its operands and then the array to fill, or None for a new one.
 _OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_ADD: np.add,
     ca.OP_SUB: np.subtract,
@@ -61,7 +67,7 @@ class Tape:
     """`shared` numbers the inputs that are the same at every point. What follows from them is done once."""
 
     def __init__(self, function: ca.Function, shared: Collection[int]) -> None:
-        self._work = function.sz_w()
+        self._work, self._outputs = function.sz_w(), function.nnz_out()
         self.is_complete = self._record(function, shared)
 
     def bound(self, count: int, shared: Array, rows: Iterable[Array]) -> Callable[[], None]:
@@ -80,6 +86,18 @@ class Tape:
                 operation(*arrays)
 
         return run
+
+    def broadcast(self, inputs: Iterable[Array | float]) -> list[Array]:
+        """A new array for each element of the outputs. No input is shared, but their shapes may differ."""
+        cells: list[Any] = [np.asarray(value, float) for value in inputs]
+        outputs = slice(len(cells), len(cells) + self._outputs)
+        cells += [None] * (self._outputs + self._work) + [*map(np.float64, self._fixed)]
+        for operation, (*read, written) in (*self._once, *self._steps):
+            if operation is np.positive:
+                cells[written] = cells[read[0]]
+            else:
+                cells[written] = np.asarray(operation(*[cells[i] for i in read], None), float)
+        return cells[outputs]
 
     def _record(self, function: ca.Function, shared: Collection[int]) -> bool:
         """Cells are numbered through the rows, the work space, the shared inputs and other fixed values."""

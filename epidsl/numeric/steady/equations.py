@@ -71,31 +71,27 @@ class RestEquations:
         self.targeted = np.array([self.names.index(target.name) for target in targets], int)
 
         self.z, self._next = ca.SX.sym("z", self.count), ca.SX.sym("next", self.count)
-        self._lower = self._lowering()
+        self._known = {TIME.name: time, **self._known_parameters()}
+        self._lower = self._lowering([*map(ca.SX, self._known.values())])
         self.exprs = self._expressions(targets)
-        self._dated = column([*map(self._lower, self.exprs)])
+        # Known parameters go in as numbers, so that a term which they switch off is gone from the structure.
+        self._dated = self._formulas()(self.z, self._next, ca.SX(ca.DM([*self._known.values()])))
         self._rest = ca.substitute(self._dated, self._next, self.z)
         self._set_ranges()
         self._motion = ca.Function("motion", [self.z], [self._rest[: len(self.states)]])
         self.accumulates = self._accumulating()
         self._find_totals()
         rows = self._with_totals()
-        self._system = ca.Function("rest", [self.z], [rows, ca.densify(ca.jacobian(rows, self.z).T)])
-        self._buffer, self._evaluate = self._system.buffer()
+        slopes = ca.jacobian(rows, self.z).T
+        self._places = np.array(slopes.sparsity().find(), int)
+        self._system = ca.Function("rest", [self.z], [rows, slopes], {"cse": True})
 
     def __call__(self, z: Array) -> tuple[Array, Array]:
         """Residuals and Jacobians at the rows of `z`."""
-        if self.count <= LARGE:
-            residuals, slopes = call_at_columns(self._system, z.T)
-            return residuals.T, slopes.T.reshape(len(z), self.count, self.count)
-        # Setting up a map over large Jacobians costs more than evaluating them.
-        residuals, slopes = np.empty(z.shape), np.empty((*z.shape, self.count))
-        for point, residual, slope in zip(np.array(z, float, order="C"), residuals, slopes, strict=True):
-            self._buffer.set_arg(0, point.data)
-            self._buffer.set_res(0, residual.data)
-            self._buffer.set_res(1, slope.data)
-            self._evaluate()
-        return residuals, slopes
+        residuals, entries = call_at_columns(self._system, z.T)
+        slopes = np.zeros((len(z), self.count**2))
+        slopes[:, self._places] = entries.T
+        return residuals.T, slopes.reshape(len(z), self.count, self.count)
 
     def motion(self, z: Array) -> Array:
         return call_at_columns(self._motion, z.T)[0].T
@@ -120,26 +116,49 @@ class RestEquations:
         inputs = [self.z, self._next]
         return ca.Function("dated", inputs, [ca.jacobian(self._dated, part) for part in inputs])
 
-    def _lowering(self) -> Lowering:
-        model, conditions = self.model, self.conditions
-        bindings = {TIME.name: ca.SX(self.time)} | {name: self.z[i] for i, name in enumerate(self.names)}
-        lower = Lowering(conditions.model if conditions else model, bindings)
-        # Known parameters are numbers, so that a term which they switch off is gone from the structure.
-        moving = set(self.names)
-        for parameter in model.parameters:
-            if parameter.name in moving:
-                continue
-            if moving.isdisjoint(model.depends_on(parameter.expr)):
-                lower.bindings[parameter.name] = ca.SX(parameter.value)
-            else:
-                lower.bindings[parameter.name] = lower(parameter.expr)
+    def _known_parameters(self) -> dict[str, float]:
+        """Those that are neither calibrated nor built on one that is."""
+        moving, known = set(self.names), {}
+        for parameter in self.model.parameters:
+            if parameter.name in moving or not moving.isdisjoint(self.model.depends_on(parameter.expr)):
                 moving.add(parameter.name)
+            else:
+                known[parameter.name] = parameter.value
+        return known
+
+    def _formulas(self) -> ca.Function:
+        """`exprs` in this period's unknowns, the next period's and the known numbers."""
+
+        def build() -> ca.Function:
+            known = ca.SX.sym("known", len(self._known))
+            rows = column([*map(self._lowering(ca.vertsplit(known)), self.exprs)])
+            return ca.Function("formulas", [self.z, self._next, known], [rows])
+
+        extended = self._lower.model
+        built_on = tuple(part.expr for part in self.model.parameters if part.name not in self._known)
+        form = (
+            (*self.names,),
+            (*self._known,),
+            built_on,
+            extended.definitions,
+            extended.functions,
+            *self.exprs,
+        )
+        return self.region.probe.system.shared(("rest", *form), build)
+
+    def _lowering(self, known: Sequence[ca.SX]) -> Lowering:
+        model, conditions = self.model, self.conditions
+        bindings = dict(zip([*self._known, *self.names], [*known, *self.z.nonzeros()], strict=True))
+        lower = Lowering(conditions.model if conditions else model, bindings)
+        for parameter in model.parameters:
+            if parameter.name not in lower.bindings:
+                lower.bindings[parameter.name] = lower(parameter.expr)
         if conditions:
             for i, adjoint in zip(self.adjoints, conditions.adjoints, strict=True):
                 lower.bindings[adjoint.next.name] = self._next[i]
                 if adjoint.state:
                     lower.bindings.setdefault(shadow_symbol(adjoint.state.name).name, self.z[i])
-            held = {control.name for control in conditions.model.controls} - moving
+            held = {control.name for control in conditions.model.controls} - lower.bindings.keys()
             lower.bindings |= {part.name: lower(part.expr) for part in model.definitions if part.name in held}
         return lower
 

@@ -17,6 +17,7 @@ _LONGEST_STEP = 2.0
 _PATIENCE = 10
 _MOST_STEPS = 80
 _MOST_TIME_STEPS = 120
+_MOST_SWINGS = 8
 _LONGEST_TIME = 1e9  # of one step, in units of the quickest rate at the start
 
 
@@ -53,21 +54,25 @@ class Newton:
         self.lower, self.upper = equations.lower, equations.upper.copy()
         self.upper[equations.states] = np.inf
         self._floored, self._capped = np.isfinite(self.lower), np.isfinite(self.upper)
-        self._per_head = np.setdiff1d(equations.states[self._floored[equations.states]], equations.pivots)
+        self._is_bounded, self._moving = (
+            self._floored | self._capped,
+            np.delete(equations.states, equations.pivots),
+        )
+        self._per_head = self._moving[self._floored[self._moving]]
         self.steps_taken = 0
 
     def scales(self, z: Array) -> Array:
         """The change in each unknown that a step of 1 stands for."""
         with np.errstate(all="ignore"):
             bounded = 1 / (1 / (z - self.lower) + 1 / (self.upper - z))
-        return np.where(self._floored | self._capped, bounded, abs(z) + self.size)
+        return np.where(self._is_bounded, bounded, abs(z) + self.size)
 
     def measured(self, batch: Batch, drag: Array | None = None) -> tuple[Array, Array]:
         """Relative residuals of all equations, and the scaled Jacobian of those in force.
 
         With `drag`, the Jacobian is that of an implicit step of the dynamics over the time `1/drag`.
         """
-        equations, z, states = self.equations, batch.z, self.equations.states
+        equations, z, states = self.equations, batch.z, slice(len(self.equations.states))
         residuals, slopes = equations(z)
         scales = self.scales(z)
         with np.errstate(all="ignore"):
@@ -82,7 +87,7 @@ class Newton:
             own = self._per_head
             slopes[:, own, own] -= residuals[:, own] * batch.free[:, own]
             if drag is not None:
-                moving = np.setdiff1d(states, equations.pivots)
+                moving = self._moving
                 slopes[:, moving, moving] -= drag[:, None] * np.where(batch.free, scales, 0)[:, moving]
             slopes /= terms[:, :, None]
             slopes[~batch.enforced] = 0
@@ -107,18 +112,23 @@ class Newton:
         rates = abs(equations(held.z)[1][:, x, x]) * ~np.isin(x, equations.pivots)
         quickest = np.where(np.isfinite(rates), rates, 0).max(axis=1, initial=0)
         time, live = np.ones(len(held)), np.arange(len(held))
+        longest, swings, last = time.copy(), np.zeros(len(held)), np.zeros_like(held.z)
         for _ in range(_MOST_TIME_STEPS):
             point = held[live]
             residuals, slopes = self.measured(point, quickest[live] / time[live])
             usable = is_defined(residuals, slopes)[:, None] & point.enforced[:, x]
-            slopes = np.where(usable[:, :, None], slopes[:, x][:, :, x], 0)
+            slopes = np.where(usable[:, :, None], slopes[:, : len(x), : len(x)], 0)
             step = np.zeros_like(point.z)
             step[:, x] = least_step(slopes, np.where(usable, residuals[:, x], 0), damping=0)
             # A state that has run out waits there, in case it can grow again.
             step *= point.free & ((point.z - self.lower > RUN_OUT * self.size) | (step > 0))
             held.z[live] = self.moved(point.z, np.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
             time[live] *= np.clip(_LONGEST_STEP / np.maximum(abs(step).max(axis=1), 1e-9), 0.3, 3)
-            if not len(live := live[time[live] < _LONGEST_TIME]):
+            # A stock that has no rest under these controls swings to and fro, and the steps stop growing.
+            swings[live] += (step * last[live]).sum(axis=1) < 0
+            grown = time > 2 * longest
+            last[live], swings[grown], longest[grown] = step, 0, time[grown]
+            if not len(live := live[(time[live] < _LONGEST_TIME) & (swings[live] < _MOST_SWINGS)]):
                 break
         return Batch(held.z, batch.free, batch.enforced)
 
@@ -145,7 +155,7 @@ class Newton:
             residuals = np.where(enforced & defined[:, None], residuals, 0)
             slopes[~defined] = 0
             step = np.zeros_like(residuals)
-            step[:, columns] = least_step(slopes[:, rows][:, :, columns], residuals[:, rows])
+            step[:, columns] = least_step(slopes[:, rows[:, None], columns], residuals[:, rows])
             step *= free
             error, length = abs(residuals).max(axis=1, initial=0), abs(step).max(axis=1, initial=0)
             step = self._limited(step)

@@ -142,8 +142,9 @@ class RootSearch:
         inside = self._anchor > equations.lower[states]
         z[np.ix_(anchored, states[inside])] = self._anchor[inside]
         starts = Batch(np.where(cases.free, z, cases.z), cases.free, cases.enforced)
+        lost = np.arange(len(starts))
         for _ in range(4):
-            lost = np.flatnonzero(~self._is_defined(starts))
+            lost = lost[~self._is_defined(starts[lost])]
             if not len(lost):
                 break
             nudged = starts[lost]

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from epidsl.numeric.newton import BandedLU, Stripe, find_root, find_root_by_blending, follow, stationary
+from epidsl.numeric.discrete.linear.banded import BandedLU, Stripe
+from epidsl.numeric.newton import find_root, find_root_by_blending, follow, stationary
 
 
 def diagonal(values, row=0, column=0):
@@ -19,8 +20,8 @@ class Pointwise:
     bounds: tuple = (-np.inf, np.inf)
     least_scale: float = 1.0
 
-    def jacobian(self, z):
-        return [diagonal(self.slope(z))]
+    def factors(self, z, scale):
+        return BandedLU([diagonal(self.slope(z))], scale)
 
     def scale(self, z):
         return np.maximum(abs(z), self.least_scale)

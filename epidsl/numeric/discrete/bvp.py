@@ -11,10 +11,14 @@ from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.shadows import with_swept_shadows
 from epidsl.numeric.discrete.stacked import Stacked
 from epidsl.numeric.discrete.stages import Stages
-from epidsl.numeric.newton import find_root, find_root_by_blending, follow
+from epidsl.numeric.newton import USUAL_EFFORT, Effort, find_root, find_root_by_blending, follow
 
 _WIDEST_SLACK, _NARROWEST_SLACK = 1e-1, 1e-12
 _MOST_SWEEPS = 50
+_FOR_A_RIVAL = Effort(shortest_step=0.02)  # shorter steps creep up on a singular Jacobian
+_FOR_A_LONG_RIVAL = replace(_FOR_A_RIVAL, jacobians=12)
+_SHORT = 200  # periods
+_WARM = Effort(10)
 _PATIENCE = 600_000  # unknowns, summed over the solves that failed
 _MOST_FAILURES_IF_LINEAR = 30  # since the last solution over the whole horizon
 
@@ -52,22 +56,48 @@ class BoundaryValue:
         ]
         if settled:
             guesses.insert(0, settled.starting_from(self.problem.probe.start))
+        if grown := self._from_a_short_horizon(end):
+            return self._from_each(guesses[:3], grown, _FOR_A_LONG_RIVAL)
         for batch in (guesses[:3], guesses[3:]):
-            if found := self.starts.distinct(filter(None, map(self.solve, batch))):
+            if found := self._from_each(batch, [], _FOR_A_RIVAL):
                 return found
         warm = next(filter(None, self._continuations(guesses, rest, tail)), None)
         return [warm] if warm else []
 
-    def solve(self, guess: Path, slack: float = 0.0, most_jacobians: int = 30) -> Path | None:
-        if self._is_out_of_patience:
-            return None
-        self.direct.progress(f"solving the conditions of {guess.end} periods, from {guess.name}")
-        stacked = Stacked(self.stages, guess, slack)
-        found = self._read(stacked, find_root(stacked, stacked.start, most_jacobians))
+    def solve(self, guess: Path, slack: float = 0.0, effort: Effort = USUAL_EFFORT) -> Path | None:
+        return None if self._is_out_of_patience else self._root(Stacked(self.stages, guess, slack), effort)
+
+    def _from_a_short_horizon(self, end: int) -> list[Path]:
+        """Over a long finite horizon, a cold start has too many waves in the wrong places."""
+        problem, short = self.problem, max(self.problem.telling_end, _SHORT)
+        if problem.infinite or end < 3 * short or self.stages.constants or self.stages.totals.items:
+            return []
+        paths = self.solutions(short, None)
+        while paths and paths[0].end < end:
+            longer = end if end <= 6 * paths[0].end else 4 * paths[0].end
+            paths = self.starts.distinct(filter(None, (self.lengthened(path, longer) for path in paths)))
+        self._wasted, self._failures = 0.0, 0
+        return paths
+
+    def _from_each(self, guesses: list[Path], known: list[Path], for_a_rival: Effort) -> list[Path]:
+        found, postponed = [*known], []
+        for guess in guesses:
+            if self._is_out_of_patience:
+                break
+            stacked = Stacked(self.stages, guess, thrifty=True)
+            found += filter(None, [self._root(stacked, for_a_rival if found else USUAL_EFFORT)])
+            postponed += [guess] * stacked.was_too_thrifty
+        return self.starts.distinct(found or filter(None, map(self.solve, postponed)))
+
+    def _root(self, stacked: Stacked, effort: Effort) -> Path | None:
+        self.direct.progress(
+            f"solving the conditions of {stacked.guess.end} periods, from {stacked.guess.name}"
+        )
+        found = self._read(stacked, find_root(stacked, stacked.start, effort))
         self._wasted += 0 if found else max(len(stacked.start), _PATIENCE / 60)
         if found is None:
             self._failures += 1
-        elif slack == 0 and found.end >= self.problem.first_end:
+        elif stacked.slack == 0 and found.end >= self.problem.first_end:
             self._failures = 0
         return found
 
@@ -76,8 +106,9 @@ class BoundaryValue:
 
     def lengthened(self, path: Path, end: int) -> Path | None:
         self._wasted = 0.0
-        for method in (partial(self.solve, most_jacobians=10), self._by_tightening):
-            if found := next(filter(None, map(method, path.continuations(end))), None):
+        guesses = list(path.continuations(end))[:: -1 if path.is_far_from_its_tail else 1]
+        for method in (partial(self.solve, effort=_WARM), self._by_tightening):
+            if found := next(filter(None, map(method, guesses)), None):
                 return found
         # A wave that arrives just as the horizon ends is awkward, so aim past it.
         if self.problem.infinite and (found := self._by_sweeping(next(path.continuations(2 * end)))):
@@ -85,7 +116,7 @@ class BoundaryValue:
 
         def solve_at(share: float, shorter: Path) -> Path | None:
             longer = max(round(path.end + share * (end - path.end)), shorter.end + 1)
-            return self.solve(next(shorter.continuations(longer)), most_jacobians=10)
+            return self.solve(next(shorter.continuations(longer)), effort=_WARM)
 
         return follow(solve_at, path, 12)
 
@@ -96,7 +127,7 @@ class BoundaryValue:
         found = path.from_period(path.end)
         for _ in range(2):
             stacked = Stacked(self.stages, found, to_rest=True)
-            if (rest := self._read(stacked, find_root(stacked, stacked.start, 12))) is None:
+            if (rest := self._read(stacked, find_root(stacked, stacked.start, Effort(12)))) is None:
                 return None
             found = _at_its_mean(rest)
         return found
@@ -119,10 +150,7 @@ class BoundaryValue:
     def _long_run(self, guesses: list[Path], tail: Tail) -> Path | None:
         """Where the economy spends its time once the start is forgotten: a tail alone, twice over."""
         alone = (replace(guess.from_period(guess.end), name="the long run") for guess in guesses[:3])
-        optima = self.starts.distinct(
-            filter(None, (self.direct.solve(guess, is_close=False) for guess in alone))
-        )
-        for optimum in optima:
+        for optimum in filter(None, (self.direct.solve(guess, is_close=False) for guess in alone)):
             found = self.solve_patiently(optimum) or self._by_blending(optimum)
             if found is not None:
                 return _at_its_mean(self.solve(_at_its_mean(found)) or found)
@@ -136,8 +164,11 @@ class BoundaryValue:
             # Close to the start, the tail is a poor stand-in for what follows.
             far = replace(rest.stretched(4 * end), first=0).starting_from(self.problem.probe.start)
             yield self.solve(far) or self._by_sweeping(far)
+        # Sweeps are cheap, but know nothing of constraints.
+        sweeps_first = not self.problem.conditions.constraints and not self._may_chatter
+        yield self._by_sweeping(guesses[0]) if sweeps_first else None
         yield from map(self._by_tightening, guesses[:2])
-        yield self._by_sweeping(guesses[0])
+        yield None if sweeps_first else self._by_sweeping(guesses[0])
         most_starts = int(not self._has_given_up) if self._may_chatter else None
         for optimum in self.direct.optima(end, tail, most_starts):
             self._wasted = 0.0
@@ -154,14 +185,14 @@ class BoundaryValue:
         """Continuation in the bounds and constraints, from soft ones to hard ones."""
 
         def solve_at(share: float, path: Path) -> Path | None:
-            return self.solve(path, _WIDEST_SLACK * (_NARROWEST_SLACK / _WIDEST_SLACK) ** share, 12)
+            return self.solve(path, _WIDEST_SLACK * (_NARROWEST_SLACK / _WIDEST_SLACK) ** share, Effort(12))
 
         if not self._has_corners(guess):
             return None
         soft = self.solve(guess, _WIDEST_SLACK) or self.solve(guess, 1e-3 * _WIDEST_SLACK)
         hard = soft and follow(solve_at, soft)
         # Where multipliers are not unique the hard equations are singular, and the nearly hard ones will do.
-        return hard and (self.solve(hard, most_jacobians=8) or hard)
+        return hard and (self.solve(hard, effort=Effort(8)) or hard)
 
     def _by_sweeping(self, guess: Path) -> Path | None:
         """Simulate forwards, price backwards and adjust the controls, until Newton's method can take over.
@@ -179,7 +210,7 @@ class BoundaryValue:
             corridor = anchors - width, anchors + width
             states = self.problem.recursion.run(path.states[:, 0], path.controls, corridor, anchors).states
             path = with_swept_shadows(self.problem, replace(path, states=states), simulated)
-            if sweep % 10 == 0 and (found := self.solve(path, most_jacobians=8)):
+            if sweep % 10 == 0 and (found := self.solve(path, effort=Effort(8))):
                 return found
             step = Stacked(self.stages, path).control_step()
             step = np.clip(step, 0.5 * (lower - path.controls), 0.5 * (upper - path.controls))
@@ -192,7 +223,7 @@ class BoundaryValue:
 
         def solve_at(share: float, path: Path) -> Path | None:
             state = (1 - share) * origin + share * target
-            return self.solve(path.starting_from(state), most_jacobians=10)
+            return self.solve(path.starting_from(state), effort=_WARM)
 
         first = self.solve_patiently(settled)
         return first and follow(solve_at, first)

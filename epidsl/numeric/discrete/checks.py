@@ -3,10 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-import sympy
 
-from epidsl.model.expressions import Abs, Functional, If, Max, Min
-from epidsl.model.rewriting import placed_expressions
 from epidsl.numeric.continuous.probing import Mask
 from epidsl.numeric.discrete.path import Path
 from epidsl.numeric.discrete.problem import Problem
@@ -27,7 +24,9 @@ def recursion_checks(starts: Starts, path: Path, shown: int, tol: float) -> dict
     error = abs(problem.objective(replayed) - path.objective) / starts.size(path)
     run = replayed.run(problem.system)
     early = Periods(problem.system, select(run.points, slice(shown + 1)))
-    found = [breach for breach in run.breaches() if not breach.constraint.along_path]
+    found = (
+        [breach for breach in run.breaches() if not breach.constraint.along_path] if problem.end_rows else []
+    )
     found += [breach for breach in early.breaches() if breach.constraint.along_path]
     worst = max(found, key=lambda breach: breach.relative, default=None)
     breach, advice = (worst.relative + 0.0, f"{worst}; {ADVICE}") if worst else (0.0, "")
@@ -76,15 +75,9 @@ def condition_checks(starts: Starts, path: Path, tol: float) -> dict[str, Check]
 
 
 def _on_a_kink(problem: Problem, points: Points) -> Mask:
-    model, gaps = problem.model, []
-    for expr, _ in placed_expressions(model):
-        for node in model.inline_functions(expr).atoms(Max, Min, Abs, If):
-            if isinstance(node, If):
-                gaps += [test.lhs - test.rhs for test in node.args[0].atoms(sympy.Rel)]
-            else:
-                gaps.append(node.args[0] - (node.args[1] if len(node.args) > 1 else 0))
-    chosen = {part.name for part in (*model.states, *model.controls)}
-    gaps = [gap for gap in gaps if chosen & model.depends_on(gap) and not gap.has(Functional)]
+    gaps = problem.kinks
+    if not gaps:
+        return np.zeros(len(points.t), bool)
     distances = abs(problem.system.evaluate(gaps, points))
     sizes = np.maximum(
         distances.max(axis=1),
@@ -97,6 +90,7 @@ def _gain(starts: Starts, path: Path, points: Points, weights: Array) -> float:
     """What the best small change in each control would add to the objective, to second order."""
     problem, probe = starts.problem, starts.probe
     total, counted = 0.0, weights > 0
+    slopes = problem.derived.evaluate([condition.slope for condition in problem.conditions.controls], points)
     for j, condition in enumerate(problem.conditions.controls):
         value = points.controls[j]
         reach = _SMALL_CHANGE * (
@@ -106,9 +100,9 @@ def _gain(starts: Starts, path: Path, points: Points, weights: Array) -> float:
         up = np.minimum(probe.control_bounds[1][j] - value, reach)
         step, moved = 1e-5 * np.where(up > -down, up, down), points.controls.copy()
         moved[j] += step
-        slope, beside = (
-            problem.sign * problem.derived.evaluate([condition.slope], replace(points, controls=controls))[0]
-            for controls in (points.controls, moved)
+        slope = problem.sign * slopes[j]
+        beside = (
+            problem.sign * problem.derived.evaluate([condition.slope], replace(points, controls=moved))[0]
         )
         slope, bend, shares = (
             slope[counted],
@@ -145,7 +139,7 @@ def _end_terms(problem: Problem, path: Path, points: Points, j: int) -> float:
 def _costate_residual(starts: Starts, path: Path, points: Points, weights: Array, size: float) -> float:
     problem = starts.problem
     adjoints, system = problem.conditions.adjoints, problem.derived
-    shadows = system.evaluate([adjoint.symbol for adjoint in adjoints], points)
+    shadows = np.reshape([path.prices[adjoint.symbol.name] for adjoint in adjoints], (-1, path.end + 1))
     wanted = system.evaluate([adjoint.law for adjoint in adjoints], points)
     if path.tail is None:
         wanted[:, -1] = system.evaluate(

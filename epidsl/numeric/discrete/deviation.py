@@ -33,7 +33,7 @@ def deviation_check(starts: Starts, path: Path, tol: float) -> Check:
 def _gain(starts: Starts, path: Path) -> float:
     """A long path is tried over its first periods, with what is left then valued at its shadow prices."""
     problem = starts.problem
-    kernels = Kernels(starts, takes_aggregates_as_given=problem.agent == "private")
+    kernels = Kernels.of(starts, takes_aggregates_as_given=problem.agent == "private")
     points = path.points(problem.system)
     end = min(path.end, _MOST_UNKNOWNS // problem.unknowns_per_period, int((points.discount > _FADED).sum()))
     ties_all_periods = (

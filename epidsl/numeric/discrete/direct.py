@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -22,7 +23,10 @@ _FAINT = 1e-6  # of a state's size, discounted
 class Direct:
     def __init__(self, starts: Starts, progress: Progress) -> None:
         self.starts, self.problem, self.progress = starts, starts.problem, progress
-        self.kernels = Kernels(starts)
+
+    @cached_property
+    def kernels(self) -> Kernels:
+        return Kernels.of(self.starts)
 
     def optima(self, end: int, tail: Tail | None = None, most_starts: int | None = None) -> list[Path]:
         """The distinct local optima that the first guesses lead to, best first."""

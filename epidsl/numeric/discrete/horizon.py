@@ -80,11 +80,12 @@ def _is_still_to_fade(problem: Problem, path: Path) -> bool:
 
 
 def _next_end(starts: Starts, end: int) -> int:
-    if end < _LONG:
-        return 2 * end
     rate = starts.probe.discount_rate
     weighty = -math.log(MOST_OF_THE_WEIGHT) / math.log1p(rate) if rate > 0 else math.inf
-    return math.ceil(np.clip(weighty, 1.5 * end, 5 * end))
+    if end >= _LONG:
+        return math.ceil(np.clip(weighty, 1.5 * end, 5 * end))
+    # Capital keeps every period in play, so a horizon far short of those that matter cannot be the last.
+    return (4 if starts.probe.can_grow_steadily.any() and 10 * end < weighty < math.inf else 2) * end
 
 
 def _keeps_growing(changes: list[float], count: int) -> bool:
@@ -96,9 +97,21 @@ def _free_of_end_effects(starts: Starts, short: Path, long: Path) -> int:
     """The short path shows how far back an end effect reaches. The long one is given twice that margin."""
     before, after = (path.states[:, : short.end + 1] for path in (short, long))
     sizes = np.maximum(np.maximum.accumulate(abs(after), axis=1), 1e-3 * starts.state_size[:, None])
-    apart = (abs(before - after) > _AGREEMENT * sizes).any(axis=0)
+    effects = abs(before - after) / sizes
+    # A tail is exact at rest, and errs in proportion to the way that the states still have to go.
+    if 2 * _way_to_go(long) * max(effects.max(initial=0.0) / _way_to_go(short), 1) <= _AGREEMENT:
+        return long.end
+    apart = (effects > _AGREEMENT).any(axis=0)
     agreed = int(np.argmax(apart)) - 1 if apart.any() else short.end
     return max(min(short.end, long.end - 2 * (short.end - agreed)), agreed, short.end // 4)
+
+
+def _way_to_go(path: Path) -> float:
+    """The largest gap between a last state and the tail's mean, as a share of that state."""
+    if path.tail is None:
+        return math.inf
+    last = path.states[:, -1]
+    return float((abs(path.tail.mean - last) / np.maximum(abs(last), 1e-300)).max(initial=1e-300))
 
 
 class FreeEnd:

@@ -5,15 +5,17 @@ import numpy as np
 import sympy
 
 from epidsl.model.expressions import Aggregate, Functional
+from epidsl.model.model import Model
 from epidsl.model.rewriting import placed_expressions
 from epidsl.numeric.collocation.smoothing import Smoothing
 from epidsl.numeric.continuous.probing import Mask
 from epidsl.numeric.discrete.path import tail_mean
 from epidsl.numeric.discrete.starts import Starts
 from epidsl.numeric.program import Kernel
-from epidsl.numeric.system import Array, Points, column
+from epidsl.numeric.system import Array, Points, System, column
 
 _TRACE = 1e-100  # stands for zero in logs
+_MOST_LOGS = 48  # the log of a sum of states has a dense Hessian, which a long chain cannot afford
 
 
 class Kernels:
@@ -22,14 +24,29 @@ class Kernels:
     With `takes_aggregates_as_given`, they state one agent's problem: each aggregate is a setting.
     """
 
-    def __init__(self, starts: Starts, takes_aggregates_as_given: bool = False) -> None:
-        problem = self.problem = starts.problem
-        system, model, self.in_logs = problem.system, problem.model, starts.in_logs
+    @classmethod
+    def of(cls, starts: Starts, takes_aggregates_as_given: bool = False) -> "Kernels":
+        """They hold no parameter's value, and so serve every problem of the same form."""
+        problem = starts.problem
+        limits = tuple(c for c in problem.conditions.path_constraints if c.origin != "bound")
+        form = takes_aggregates_as_given, starts.in_logs.tobytes(), problem.outer, limits
+        totals = ((total.symbol, total.node) for total in problem.totals.items)
+        return problem.system.shared(
+            ("kernels", *form, *totals), lambda: cls(starts, takes_aggregates_as_given)
+        )
+
+    def __init__(self, starts: Starts, takes_aggregates_as_given: bool) -> None:
+        problem = starts.problem
+        system, model, self.in_logs = (
+            problem.system,
+            problem.model,
+            starts.in_logs & (starts.in_logs.sum() <= _MOST_LOGS),
+        )
         self.smoothing = Smoothing(problem.probe.dates)
         self.constants = [total.symbol for total in problem.totals.items]
         self.constants += [extreme.bound for extreme in problem.conditions.extremes]
         self.limits = [c for c in problem.conditions.path_constraints if c.origin != "bound"]
-        self.aggregates = self._aggregates() if takes_aggregates_as_given else []
+        self.aggregates = _aggregates(model) if takes_aggregates_as_given else []
 
         z, discount = ca.SX.sym("z", len(model.states)), ca.SX.sym("discount")
         constants, given = ca.SX.sym("total", len(self.constants)), ca.SX.sym("given", len(self.aggregates))
@@ -63,21 +80,11 @@ class Kernels:
     def states(self, z: Array) -> Array:
         return np.where(self.in_logs[:, None], np.exp(z) * (z > np.log(10 * _TRACE)), z)
 
-    def settings(self, points: Points, rounding: Array, geometric: Mask) -> Array:
+    def settings(self, system: System, points: Points, rounding: Array, geometric: Mask) -> Array:
         """A column for each point. The aggregates take the values that they have there."""
-        system = self.problem.system
         shared = np.concatenate([system.parameters, rounding, geometric])
         repeated = np.repeat(shared[:, None], len(points.t), axis=1)
         return np.vstack([points.t, system.evaluate(self.aggregates, points), repeated])
-
-    def _aggregates(self) -> list[sympy.Expr]:
-        model = self.problem.model
-        found = {
-            node
-            for expr, _ in placed_expressions(model)
-            for node in model.inline_functions(expr).atoms(Aggregate)
-        }
-        return sorted((node for node in found if not node.has(Functional)), key=sympy.default_sort_key)
 
     def _tail(self, z: ca.SX, weight: ca.SX, factor: ca.SX) -> Kernel:
         """At the tail's mean. Also takes z and the discount of the last period, and z after the mean."""
@@ -100,3 +107,9 @@ class Kernels:
 
     def _kernel(self, outputs: ca.SX) -> Kernel:
         return Kernel(self._inputs, self._settings, outputs, has_branches=self.smoothing.has_branches)
+
+
+def _aggregates(model: Model) -> list[sympy.Expr]:
+    exprs = (model.inline_functions(expr) for expr, _ in placed_expressions(model))
+    found = {node for expr in exprs for node in expr.atoms(Aggregate)}
+    return sorted((node for node in found if not node.has(Functional)), key=sympy.default_sort_key)

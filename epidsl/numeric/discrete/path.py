@@ -54,7 +54,7 @@ class Path:
     def points(self, system: System) -> Points:
         t = self.first + np.arange(self.end + 1.0)
         points = Points(t, t, self.states, self.controls, t, {**self.prices, **self.numbers})
-        factors = system.evaluate([system.model.discount_factor], points)[0]
+        factors = _discount_factors(system, points)
         return replace(points, discount=np.append(1.0, factors[:-1].cumprod()))
 
     def weighted_points(self, system: System) -> Points:
@@ -63,7 +63,7 @@ class Path:
         if self.tail is None:
             return select(points, slice(-1))
         points = replace(points, states=np.column_stack([self.states[:, :-1], self.tail.mean]))
-        points.discount[-1] /= 1 - system.evaluate([system.model.discount_factor], points)[0, -1]
+        points.discount[-1] /= 1 - _discount_factors(system, select(points, slice(-1, None)))[0]
         return points
 
     def run(self, system: System, end: int | None = None) -> Periods:
@@ -99,6 +99,14 @@ class Path:
         columns = np.rint(np.linspace(0, self.end, end + 1)).astype(int)
         return self.with_rows(lambda rows: rows[:, columns])
 
+    @property
+    def is_far_from_its_tail(self) -> bool:
+        """Then Newton's method does better from the continuation that does not head for the tail's mean."""
+        if self.tail is None:
+            return False
+        gaps = abs(self.states[:, 2 * self.end // 3] - self.tail.mean)
+        return bool((gaps > 0.1 * abs(self.states).max(axis=1))[~self.tail.geometric].any())
+
     def continuations(self, end: int) -> Iterator["Path"]:
         """Guesses for a longer cut of an infinite horizon, likeliest first."""
         added, joint = end - self.end, 2 * self.end // 3  # after the joint come end effects
@@ -112,6 +120,16 @@ class Path:
         growth = np.where(trends & self.tail.geometric, self.tail.mean / self.states[:, -1], 1)
         yield replace(guess, states=states, tail=replace(self.tail, mean=states[:, -1] * growth))
         yield self.with_rows(lambda rows: _continued(rows, joint, added, trends))
+
+
+def _discount_factors(system: System, points: Points) -> Array:
+    model = system.model
+    is_constant = system.shared(
+        "has a constant discount",
+        lambda: model.depends_on(model.discount_factor) <= model.parameter_values.keys(),
+    )
+    factors = system.evaluate([model.discount_factor], select(points, slice(1)) if is_constant else points)[0]
+    return np.broadcast_to(factors, len(points.t))
 
 
 def _steady_rates(rows: Array, period: int) -> Array:

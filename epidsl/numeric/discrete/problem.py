@@ -7,9 +7,10 @@ import numpy as np
 import sympy
 
 from epidsl.model.diagnostics import refusal
-from epidsl.model.expressions import Discounted, Functional
+from epidsl.model.expressions import Abs, Discounted, Functional, If, Max, Min
 from epidsl.model.model import Agent, Model
 from epidsl.model.parts import Constraint, Control, Horizon
+from epidsl.model.rewriting import placed_expressions
 from epidsl.numeric.constraints import constraint_size, size_on
 from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.probing import DiscreteProbe
@@ -140,9 +141,13 @@ class Problem:
     @cached_property
     def first_end(self) -> int:
         """The horizon, or where there is none to begin with, a first idea of the time that matters."""
+        end = self.probe.fixed_end
+        return self.telling_end if end is None else period_count(self.model, end)
+
+    @cached_property
+    def telling_end(self) -> int:
+        """A horizon long enough to show how things go."""
         probe = self.probe
-        if probe.fixed_end is not None:
-            return period_count(self.model, probe.fixed_end)
         fades = -np.log(_FADED) / np.log1p(probe.discount_rate) if probe.discount_rate > 0 else np.inf
         dates = [time for total in self.totals.items for time in total.times if time < np.inf]
         last_date = max(probe.dates.last_known, *dates, 0.0)
@@ -171,6 +176,23 @@ class Problem:
         """Those chosen anew in each period that enter linearly."""
         return [c.control for c in self.conditions.controls if c.is_linear and not c.control.constant]
 
+    @cached_property
+    def kinks(self) -> list[sympy.Expr]:
+        """The gaps, moved by states or controls, whose sign decides a kink or a jump."""
+        return self.system.shared("kinks", lambda: _kinks(self.model))
+
     @property
     def unknowns_per_period(self) -> int:
         return len(self.model.states) + len(self.model.controls)
+
+
+def _kinks(model: Model) -> list[sympy.Expr]:
+    gaps = []
+    for expr, _ in placed_expressions(model):
+        for node in model.inline_functions(expr).atoms(Max, Min, Abs, If):
+            if isinstance(node, If):
+                gaps += [test.lhs - test.rhs for test in node.args[0].atoms(sympy.Rel)]
+            else:
+                gaps.append(node.args[0] - (node.args[1] if len(node.args) > 1 else 0))
+    chosen = {part.name for part in (*model.states, *model.controls)}
+    return [gap for gap in gaps if chosen & model.depends_on(gap) and not gap.has(Functional)]

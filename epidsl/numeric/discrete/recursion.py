@@ -5,41 +5,41 @@ import numpy as np
 
 from epidsl.numeric.system import Array, Points, System, column
 
-_BATCH = 100
+_BATCH = 64
 
 
-def recur(step: ca.Function, first: Array, *inputs: Array | float, count: int) -> Array:
-    """`first` and `count` successors as columns, each being `step(previous, *inputs)`.
+class Recurrence:
+    """`step(previous, *inputs)` over and over. An input has a column for each step, or serves them all."""
 
-    An input has a column for each step, or is a vector that serves them all.
-    """
-    values = np.empty((count + 1, len(first)))
-    values[0] = first
-    if count and len(first):
-        batch = min(count, _BATCH)
-        buffer, run = step.mapaccum(batch).buffer()
-        rows = [
-            np.broadcast_to(np.transpose(value), (count, step.nnz_in(i))) for i, value in enumerate(inputs, 1)
-        ]
-        for done in (*range(0, count - batch, batch), count - batch):
-            columns = [np.array(value[done : done + batch], float, order="C") for value in rows]
-            for i, value in enumerate([values[done], *columns]):
-                buffer.set_arg(i, value.data)
-            buffer.set_res(0, values[done + 1 : done + 1 + batch].data)
+    def __init__(self, step: ca.Function) -> None:
+        self._sizes = [step.nnz_in(i) for i in range(1, step.n_in())]
+        self._batch = step.mapaccum(_BATCH)
+
+    def __call__(self, first: Array, *inputs: Array | float) -> Array:
+        """`first` and its successors, as columns."""
+        rows = [np.asarray(value).T for value in inputs]
+        count = max(len(value) for value in rows if value.ndim == 2)
+        values = np.empty((count + _BATCH, len(first)))
+        values[0] = first
+        slots, (buffer, run) = [np.zeros((_BATCH, size)) for size in self._sizes], self._batch.buffer()
+        for i, (slot, value) in enumerate(zip(slots, rows, strict=True), 1):
+            if slot.size:
+                buffer.set_arg(i, slot.data)
+            if value.ndim < 2:
+                slot[:] = value
+        dated = [(slot, value) for slot, value in zip(slots, rows, strict=True) if value.ndim == 2]
+        for done in range(0, count if len(first) else 0, _BATCH):
+            for slot, value in dated:
+                slot[: count - done] = value[done : done + _BATCH]
+            buffer.set_arg(0, values[done].data)
+            buffer.set_res(0, values[done + 1 : done + 1 + _BATCH].data)
             run()
-    return values.T
+        return values[: count + 1].T
 
 
 class Recursion:
     def __init__(self, system: System) -> None:
-        self.system = system
-        discount, count = ca.SX.sym("discount"), system.x.numel()
-        lower, upper, below, above = (ca.SX.sym(name, count) for name in ("lower", "upper", "below", "above"))
-        states = column([system.lower(law) for law in system.model.laws.values()])
-        states = ca.if_else(states < lower, below, ca.if_else(states > upper, above, states))
-        following = ca.densify(ca.vertcat(states, discount * system.lower(system.model.discount_factor)))
-        inputs = [system.t, system.side, system.u, system.p, lower, upper, below, above]
-        self._step = ca.Function("step", [ca.vertcat(system.x, discount), *inputs], [following])
+        self.system, self._steps = system, system.shared("recursion", lambda: _model_steps(system))
 
     def run(
         self,
@@ -57,5 +57,15 @@ class Recursion:
         edges = corridor or (-np.inf, np.inf)
         returns = edges if anchors is None else (anchors, anchors)
         inputs = t[None, :-1], t[None, :-1], controls[:, :-1], self.system.parameters, *edges, *returns
-        values = recur(self._step, np.append(start, 1.0), *inputs, count=len(t) - 1)
+        values = self._steps(np.append(start, 1.0), *inputs)
         return Points(t, t, values[:-1], controls, values[-1])
+
+
+def _model_steps(system: System) -> Recurrence:
+    discount, count = ca.SX.sym("discount"), system.x.numel()
+    lower, upper, below, above = (ca.SX.sym(name, count) for name in ("lower", "upper", "below", "above"))
+    states = column([system.lower(law) for law in system.model.laws.values()])
+    states = ca.if_else(states < lower, below, ca.if_else(states > upper, above, states))
+    following = ca.densify(ca.vertcat(states, discount * system.lower(system.model.discount_factor)))
+    inputs = [ca.vertcat(system.x, discount), system.t, system.side, system.u, system.p]
+    return Recurrence(ca.Function("step", [*inputs, lower, upper, below, above], [following], {"cse": True}))

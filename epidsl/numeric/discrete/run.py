@@ -66,9 +66,10 @@ class Periods:
     def breaches(self) -> list[Breach]:
         """Worst first. A constraint on the controls does not apply at the end, where nothing is chosen."""
         reporter, model = Reporter(self), self.system.model
+        has_choices = any(reads_policy(model, constraint.excess) for constraint in model.constraints)
         found = [
             breach
-            for stop in (None, -1)
+            for stop in ((None, -1) if has_choices else (None,))
             for breach in breaches(reporter, select(self.points, slice(stop)))
             if reads_policy(model, breach.constraint.excess) == (stop is not None)
         ]

@@ -8,7 +8,7 @@ import numpy as np
 from epidsl.numeric.continuous.probing import Mask
 from epidsl.numeric.discrete.path import Path
 from epidsl.numeric.discrete.problem import Problem
-from epidsl.numeric.discrete.recursion import recur
+from epidsl.numeric.discrete.recursion import Recurrence
 from epidsl.numeric.lowering import Lowering
 from epidsl.numeric.system import column
 
@@ -30,18 +30,23 @@ def with_swept_shadows(problem: Problem, path: Path, unknown: Mask) -> Path:
         return path
 
     points = problem.with_symbols(path)
-    later, flags, kept = (ca.SX.sym(name, len(names)) for name in ("later", "flags", "kept"))
-    extras = {name: ca.SX.sym("extra") for name in points.extras}
-    following = {adjoint.next.name: later[i] for i, adjoint in enumerate(adjoints)}
-    lower = Lowering(conditions.model, system.bindings() | extras | following)
-    earlier = ca.densify(ca.if_else(flags, column([lower(adjoint.law) for adjoint in adjoints]), kept))
-    inputs = [later, system.p, system.t, system.x, system.u, column([*extras.values()]), flags, kept]
+    key = "costates", *points.extras, *(adjoint.law for adjoint in adjoints)
+    earlier = system.shared(key, lambda: _costate_steps(problem, list(points.extras)))
     values = np.array([np.broadcast_to(row, path.end + 1) for row in points.extras.values()])
     backwards = (
         rows[:, -2::-1] for rows in (points.t[None], path.states, path.controls, values, replaced, shadows)
     )
     last = np.nan_to_num(shadows[:, -1], posinf=0, neginf=0)
-    swept = recur(
-        ca.Function("costates", inputs, [earlier]), last, system.parameters, *backwards, count=path.end
-    )
+    swept = earlier(last, system.parameters, *backwards)
     return replace(path, prices={**path.prices, **dict(zip(names, swept[:, ::-1], strict=True))})
+
+
+def _costate_steps(problem: Problem, extra_names: list[str]) -> Recurrence:
+    system, adjoints = problem.derived, problem.conditions.adjoints
+    later, flags, kept = (ca.SX.sym(name, len(adjoints)) for name in ("later", "flags", "kept"))
+    extras = {name: ca.SX.sym("extra") for name in extra_names}
+    following = {adjoint.next.name: later[i] for i, adjoint in enumerate(adjoints)}
+    lower = Lowering(problem.conditions.model, system.bindings() | extras | following)
+    earlier = ca.densify(ca.if_else(flags, column([lower(adjoint.law) for adjoint in adjoints]), kept))
+    inputs = [later, system.p, system.t, system.x, system.u, column([*extras.values()]), flags, kept]
+    return Recurrence(ca.Function("costates", inputs, [earlier], {"cse": True}))

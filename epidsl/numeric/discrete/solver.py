@@ -18,7 +18,8 @@ from epidsl.numeric.outcome import Outcome, Progress, Rival, Status, status_of
 from epidsl.numeric.reports import evaluate_reports
 from epidsl.numeric.system import Array
 
-_LARGE = 20_000  # unknowns of a direct transcription
+_LARGE = 5000  # unknowns of a direct transcription
+_LARGE_IF_ROUGH = 20_000  # with kinks or linear controls, which the stacked conditions take less well
 _TOO_LARGE = 100_000
 
 
@@ -69,7 +70,7 @@ def _methods(problem: Problem, asked: str) -> tuple[list[str], str]:
         raise refusal(message, model.source, "use --method bvp, or give a finite horizon")
     if asked != "auto":
         return [asked], ""
-    if unknowns > _LARGE:
+    if unknowns > (_LARGE_IF_ROUGH if problem.kinks or problem.linear_controls else _LARGE):
         methods = ["bvp"] if is_too_large else ["bvp", "collocation"]
         return methods, f"about {periods} periods matter, which banded algebra solves faster"
     return ["collocation", "bvp"], "the problem is small enough to optimise directly from several starts"

@@ -3,36 +3,50 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-import casadi as ca
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
+from epidsl.numeric.discrete.linear.banded import BandedLU, Stripe, strided
+from epidsl.numeric.discrete.linear.halving import Halving, halvable
+from epidsl.numeric.discrete.linear.sweeping import Sweeping
 from epidsl.numeric.discrete.path import Path, Tail
-from epidsl.numeric.discrete.stages import Stage, Stages
-from epidsl.numeric.newton import Stripe
+from epidsl.numeric.discrete.stage import Point, Stage
+from epidsl.numeric.discrete.stages import Stages
+from epidsl.numeric.newton import Factors
 from epidsl.numeric.reports import NoValue, Reporter
-from epidsl.numeric.system import Array, call_at_columns
+from epidsl.numeric.system import Array
 
 _FOREVER = 1 - 1e-7  # the tail's factor when it stands for the steady state
 _HAIR = 1e-12
+_MANY_PERIODS = 120  # from which halving is quicker than a banded LU
+_ALIKE, _MANY_ALIKE = 1e-3, 500  # relative, and periods
+_WIDE = 100  # unknowns in a period
+_FEW_CONTROLS = 1 / 8  # and multipliers, as a share of those
 
 
 class Stacked:
     """The unknowns are those of periods 0 to `end`, and with a tail one more set for what follows its mean.
 
     `slack` rounds off complementarity, as a barrier would. With `to_rest` the tail is the steady state.
+    A `thrifty` solve of a wide system fails rather than fall back on factors, which may take gigabytes.
     """
 
-    def __init__(self, stages: Stages, guess: Path, slack: float = 0.0, to_rest: bool = False) -> None:
-        self.stages, self.guess, self.layout = stages, guess, stages.layout
+    def __init__(
+        self, stages: Stages, guess: Path, slack: float = 0.0, to_rest: bool = False, thrifty: bool = False
+    ) -> None:
+        self.stages, self.guess, self.layout, self.slack = stages, guess, stages.layout, slack
         self.problem, self.probe = stages.problem, stages.problem.probe
         self._count = guess.end + 1 + (guess.tail is not None)
         self._geometric = guess.tail.geometric if guess.tail else np.zeros(len(guess.states), bool)
         self._forever = _FOREVER * to_rest
         self._shared: Array = np.concatenate(
-            [stages.system.parameters, [slack, self._forever], self._geometric]
+            [stages.system.parameters, [slack, self._forever], self._geometric, *stages.sizes.values()]
         )
-        self._dated = self._dated_inputs()
+        self._dated = self._dated_inputs().T.copy()
+        self._scratch: dict[object, object] = {}
+        own = self.layout.width - self.layout.carried.stop
+        is_wide = self.layout.width > _WIDE and own <= _FEW_CONTROLS * self.layout.width and guess.end > 1
+        self._may_sweep, self._may_halve = is_wide, guess.end >= _MANY_PERIODS and not is_wide
+        self._is_thrifty, self.was_too_thrifty = thrifty, False
         self.bounds = self._bounds()
         self.start = np.clip(self._packed().ravel(), *self.bounds)
         self.start[self.layout.states] = guess.states[:, 0]
@@ -42,20 +56,61 @@ class Stacked:
 
     def residual(self, z: Array) -> Array:
         parts = [
-            self._evaluate(stage.residual, z, first, dates).ravel()
-            for stage, _, first, dates in self._pieces()
+            stage.residual(self._at(z, first, dates)).ravel() for stage, _, first, dates in self._pieces()
         ]
         return np.concatenate([z[self.layout.carried] - self._given, *parts])
 
-    def jacobian(self, z: Array) -> list[Stripe]:
+    def factors(self, z: Array, scale: Array) -> Factors:
+        if self._may_sweep:
+            at, ends = self.periods_at(z), self.stripes(z, range(self.guess.end))[1:]
+            return Sweeping(self.stages.period, at, ends, scale, lambda: self._exact_factors(z, scale))
+        if self._may_halve:
+            alike = self._alike(z, scale) if z is self.start else range(0)
+            halving = Halving(self.layout, self.stripes(z, alike[1:]), scale, alike)
+            if halving.is_accurate():
+                return halving
+            self._may_halve = False
+            del halving
+        return BandedLU(self.stripes(z), scale)
+
+    def stripes(self, z: Array, skipped: range = range(0)) -> list[Stripe]:
+        """The Jacobian of the given stocks and of each stage, without the periods that are `skipped`."""
         width, given = self.layout.width, np.arange(len(self._given))
         stripes = [Stripe(given, self.layout.carried.start + given, np.ones((1, len(given))), width)]
         for stage, row, first, dates in self._pieces():
-            values = self._evaluate(stage.jacobian, z, first, dates)
-            stripes.append(
-                Stripe(len(given) + row * width + stage.rows, first * width + stage.columns, values, width)
-            )
+            at = self._at(z, first, dates)
+            if skipped and stage is self.stages.period:
+                if len(skipped) == self.guess.end:
+                    continue
+                at = at.on(np.r_[: skipped.start, skipped.stop : self.guess.end])
+            rows, columns, values = stage.slopes(at)
+            stripes.append(Stripe(len(given) + row * width + rows, first * width + columns, values, width))
         return stripes
+
+    def periods_at(self, z: Array) -> Point:
+        return self._at(z, 0, slice(0, self.guess.end))
+
+    def _alike(self, z: Array, scale: Array) -> range:
+        """A long run of periods that one Jacobian serves. A lengthened guess mostly rests for a while."""
+        end, table = self.guess.end, z.reshape(self._count, -1)
+        if (middle := 2 * end // 3) < max(_MANY_ALIKE, self.probe.dates.last_known - self.guess.first + 1):
+            return range(0)
+        differs = (abs(table - table[middle]) > _ALIKE * scale.reshape(table.shape)[middle]).any(axis=1)
+        differs |= (self._dated[:, 1:] != self._dated[middle, 1:]).any(axis=1)
+        differs |= self._dated[:, 0] <= self.probe.dates.last_known
+        differs[[0, end]] = True
+        run = range(middle + 1 - differs[middle::-1].argmax(), middle - 1 + differs[middle:].argmax())
+        if len(run := halvable(run)) < _MANY_ALIKE:
+            return range(0)
+        dates = np.random.default_rng(0).choice(run, 16)
+        # The date alone may still move the slopes, as a season does.
+        at = self.periods_at(z).on(dates)
+        values = self.stages.period.slopes(at._replace(pairs=at.pairs[[0] * len(dates)]))[2]
+        return run if np.allclose(values, values[0], _ALIKE, 0) else range(0)
+
+    def _exact_factors(self, z: Array, scale: Array) -> BandedLU | None:
+        self._may_sweep = self.was_too_thrifty = self._is_thrifty
+        return None if self._is_thrifty else BandedLU(self.stripes(z), scale)
 
     def scale(self, z: Array) -> Array:
         layout, starts = self.layout, self.stages.starts
@@ -77,13 +132,12 @@ class Stacked:
 
     def control_step(self) -> Array:
         """Newton's step for the controls of each period of the guess alone, with all else held fixed."""
-        stage, controls, count = self.stages.period, self.layout.controls, len(self.stages.varying)
-        dates, first = slice(0, self.guess.end), self.layout.constants.stop
-        rows, columns = stage.rows - first, stage.columns - controls.start
-        own = (rows >= 0) & (rows < count) & (columns >= 0) & (columns < count)
-        slopes = np.zeros((self.guess.end, count, count))
-        slopes[:, rows[own], columns[own]] = self._evaluate(stage.jacobian, self.start, 0, dates)[:, own]
-        residual = self._evaluate(stage.residual, self.start, 0, dates)[:, first : first + count]
+        stage, count, first = self.stages.period, len(self.stages.varying), self.layout.priced.stop
+        at, dates = self.periods_at(self.start), slice(0, self.guess.end)
+        slopes, residual = (
+            stage.own_slopes(at)[:, :count, :count],
+            stage.residual(at)[:, first : first + count],
+        )
         step = np.zeros_like(self.guess.controls)
         step[self.stages.varying, dates] = -(np.linalg.pinv(np.nan_to_num(slopes)) @ residual[..., None])[
             ..., 0
@@ -155,10 +209,10 @@ class Stacked:
             yield self.stages.tail, end, end, slice(end, end + 1)
         yield self.stages.last, last, last - 1, slice(last, last + 1)
 
-    def _evaluate(self, function: ca.Function, z: Array, first: int, dates: slice) -> Array:
+    def _at(self, z: Array, first: int, dates: slice) -> Point:
         width = self.layout.width
-        pairs = sliding_window_view(z, 2 * width)[first * width :: width][: dates.stop - dates.start]
-        return call_at_columns(function, pairs.T, self._dated[:, dates], self._shared)[0].T
+        pairs = strided(z, first * width, (dates.stop - dates.start, 2 * width), width)
+        return Point(pairs, self._dated[dates], self._shared, self._scratch)
 
     def _dated_inputs(self) -> Array:
         problem, guess, count = self.problem, self.guess, self._count
@@ -210,7 +264,7 @@ class Stacked:
         if guess.tail is not None:
             table = np.column_stack([table, table[:, -1]])
             # The mean of the last state and the one that follows, solved for the latter.
-            weight = 1 / self._factor(guess)
+            weight = 1 / (self._factor(guess) or 1.0)
             following = stages.mean(guess.states[:, -1], guess.tail.mean, weight, self._geometric * 1.0)
             table[layout.states, -1] = following.full().ravel()
         return table.T

@@ -1,6 +1,6 @@
 """The derived conditions of one period, of the tail and of the end, as functions of two adjacent periods."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -9,6 +9,7 @@ import sympy
 from epidsl.model.expressions import Discounted, Final
 from epidsl.numeric.constraints import constraint_size
 from epidsl.numeric.discrete.path import tail_mean
+from epidsl.numeric.discrete.stage import Layout, Period, Stage, part
 from epidsl.numeric.discrete.starts import Starts
 from epidsl.numeric.discrete.totals import Totals
 from epidsl.numeric.lowering import Lowering
@@ -16,52 +17,18 @@ from epidsl.numeric.newton import complementary, stationary
 from epidsl.numeric.system import column
 
 
-@dataclass(frozen=True)
-class Layout:
-    """Where things are among a period's unknowns, in the order that keeps the band narrow.
-
-    A constant of the run is copied into every period, and a sum over the run is carried as a running total,
-    so that no equation reaches beyond the next period.
-    """
-
-    adjoints: slice
-    constants: slice
-    states: slice
-    discount: slice
-    sums: slice
-    controls: slice
-    multipliers: slice
-
-    @classmethod
-    def of(cls, *counts: int) -> "Layout":
-        edges = np.cumsum([0, *counts]).tolist()
-        return cls(*map(slice, edges, edges[1:]))
-
-    @property
-    def carried(self) -> slice:
-        """What the past determines."""
-        return slice(self.states.start, self.sums.stop)
-
-    @property
-    def width(self) -> int:
-        return int(self.multipliers.stop)
-
-
-class Stage:
-    """Equations in `[now, later]`, `dated` inputs and `shared` ones, with their Jacobian's nonzeros."""
-
-    def __init__(self, inputs: list[ca.SX], equations: ca.SX) -> None:
-        # In reverse mode a NaN would leak out of a branch that is not taken.
-        jacobian = ca.jacobian(equations := ca.cse(equations), inputs[0], {"allow_reverse": False})
-        self.residual = ca.Function("residual", inputs, [ca.densify(equations)])
-        self.jacobian = ca.Function("jacobian", inputs, [jacobian], {"cse": True})
-        self.rows, self.columns = (np.array(places, int) for places in jacobian.sparsity().get_triplet())
+class Compiled(NamedTuple):
+    period: Period
+    tail: Stage | None
+    last: Stage
+    mean: ca.Function
 
 
 class Stages:
     """`dated` is t, whether each path constraint applies, and each sum's weight then and in the tail.
 
-    `shared` is the parameters, the slack in complementarity, the tail's horizon and its geometric states.
+    `shared` is the parameters, the slack in complementarity, the tail's horizon, its geometric states,
+    and `sizes`, by which the equations are scaled.
     """
 
     def __init__(self, starts: Starts) -> None:
@@ -80,7 +47,7 @@ class Stages:
         closing += [constraint.excess for constraint in conditions.end_constraints]
         for name, expr in conditions.constants.items():
             closing.append(self._unspent_mass(name) if name in levels else name - expr)
-        self._closing = [self.totals.replaced(conditions.model.inline_functions(e), source) for e in closing]
+        self.closing = [self.totals.replaced(conditions.model.inline_functions(e), source) for e in closing]
 
         count, limits, sums = (
             len(conditions.costates),
@@ -90,22 +57,28 @@ class Stages:
         carries_discount = int(bool(conditions.discount.is_Symbol))
         counts = len(conditions.adjoints), len(self.constants), count, carries_discount, sums
         self.layout = Layout.of(*counts, len(self.varying), limits)
-        self._now, self._later = (ca.SX.sym(name, self.layout.width) for name in ("now", "later"))
-        self._applies, self._weights, self._tail_weights = (
-            ca.SX.sym("dated", n) for n in (limits, sums, sums)
+        probe, trial = problem.probe, starts.guesses(min(problem.first_end, 2000))[0].points(problem.system)
+        self.limit_sizes = np.array([problem.limit_size(c, trial) for c in conditions.path_constraints])
+        factors = probe.values(
+            [c.factor for c in conditions.controls], starts.state_size, trial.controls[:, 0]
         )
-        self._slack, self._forever, self._geometric = (
-            ca.SX.sym("slack"),
-            ca.SX.sym("forever"),
-            ca.SX.sym("geometric", count),
+        self.sizes = {
+            "stake": np.array([starts.stake]),
+            "worth": np.array([starts.worth]),
+            "factors": factors[:, 0],
+            "controls": probe.control_size,
+            "lowest": starts.reachable_bounds[0],
+            "highest": starts.reachable_bounds[1],
+            "limits": self.limit_sizes,
+            "ends": np.array(
+                [constraint_size(problem.system, c.constraint, trial) for c in conditions.end_constraints]
+            ),
+        }
+        self.is_bounded = np.isfinite(starts.reachable_bounds)
+        form = problem.has_tail, self.is_bounded.tobytes(), *conditions.expressions(), *self.closing
+        self.period, self.tail, self.last, self.mean = self.system.shared(
+            ("stages", *form), lambda: _Writer(self).compiled()
         )
-        self._trial = starts.guesses(min(problem.first_end, 2000))[0].points(problem.system)
-        self.limit_sizes = np.array([problem.limit_size(c, self._trial) for c in conditions.path_constraints])
-        self.period, self.last = self._stage(self._period()), self._stage(self._last())
-        last, following, factor = ca.SX.sym("last", count), ca.SX.sym("next", count), ca.SX.sym("factor")
-        inputs = [last, following, factor, self._geometric]
-        self.mean = ca.Function("mean", inputs, [tail_mean(*inputs)])
-        self.tail = self._stage(self._tail()) if problem.has_tail else None
 
     def _unspent_mass(self, bound: sympy.Symbol) -> sympy.Expr:
         extreme = next(extreme for extreme in self.conditions.extremes if extreme.bound == bound)
@@ -113,24 +86,45 @@ class Stages:
         spent = Discounted(extreme.constraint.multiplier)
         return extreme.mass - spent - (Final(self.conditions.discount * at_end) if at_end else 0)
 
-    def _stage(self, equations: list[ca.SX]) -> Stage:
+
+class _Writer:
+    """Writes the equations out. Every number that depends on a parameter's value is an input."""
+
+    def __init__(self, stages: Stages) -> None:
+        self.stages, self.problem, self.conditions = stages, stages.problem, stages.conditions
+        self.system, self.layout, self.totals = stages.system, stages.layout, stages.totals
+        self._now, self._later = (ca.SX.sym(name, self.layout.width) for name in ("now", "later"))
+        counts = len(self.conditions.path_constraints), len(self.totals.items), len(self.totals.items)
+        self._applies, self._weights, self._tail_weights = (ca.SX.sym("dated", n) for n in counts)
+        self._slack, self._forever = ca.SX.sym("slack"), ca.SX.sym("forever")
+        self._geometric = ca.SX.sym("geometric", len(self.conditions.costates))
+        self._sizes = {name: ca.SX.sym(name, len(values)) for name, values in stages.sizes.items()}
+
+    def compiled(self) -> Compiled:
         dated = ca.vertcat(self.system.t, self._applies, self._weights, self._tail_weights)
-        shared = ca.vertcat(self.system.p, self._slack, self._forever, self._geometric)
-        return Stage([ca.vertcat(self._now, self._later), dated, shared], column(equations))
+        shared = ca.vertcat(self.system.p, self._slack, self._forever, self._geometric, *self._sizes.values())
+        inputs, count = [ca.vertcat(self._now, self._later), dated, shared], self._geometric.numel()
+        ends = [ca.SX.sym("last", count), ca.SX.sym("next", count), ca.SX.sym("factor"), self._geometric]
+        return Compiled(
+            Period(inputs, column(self._period()), self.layout),
+            Stage(inputs, column(self._tail())) if self.problem.has_tail else None,
+            Stage(inputs, column(self._last())),
+            ca.Function("mean", ends, [tail_mean(*ends)]),
+        )
 
     def _lowering(self, z: ca.SX, states: ca.SX | None = None, following: ca.SX | None = None) -> Lowering:
         """At the unknowns `z`, with other states if given. `following` are next period's adjoints."""
         conditions, layout = self.conditions, self.layout
         controls = ca.SX.zeros(len(conditions.controls))
-        for i, j in enumerate(self.varying):
+        for i, j in enumerate(self.stages.varying):
             controls[j] = z[layout.controls.start + i]
-        names = self.system.bindings(_part(z, layout.states) if states is None else states, controls)
+        names = self.system.bindings(part(z, layout.states) if states is None else states, controls)
         limits = conditions.path_constraints
         for symbols, values in (
-            (self.constants, _part(z, layout.constants)),
-            ([conditions.discount], _part(z, layout.discount)),
-            ([limit.multiplier for limit in limits], _part(z, layout.multipliers)),
-            ([limit.end_multiplier for limit in limits], _part(z, layout.multipliers)),
+            (self.stages.constants, part(z, layout.constants)),
+            ([conditions.discount], part(z, layout.discount)),
+            ([limit.multiplier for limit in limits], part(z, layout.multipliers)),
+            ([limit.end_multiplier for limit in limits], part(z, layout.multipliers)),
             (
                 [adjoint.next for adjoint in conditions.adjoints],
                 ca.SX(0, 1) if following is None else following,
@@ -141,17 +135,20 @@ class Stages:
         return Lowering(conditions.model, names)
 
     def _period(self) -> list[ca.SX]:
-        lower = self._lowering(self._now, following=_part(self._later, self.layout.adjoints))
-        return self._step(lower, _part(self._now, self.layout.adjoints), self._added(lower, self._weights))
+        """The constants are read from the next period, so that this one's prices are all given outright."""
+        layout = self.layout
+        z = ca.vertcat(part(self._later, layout.priced), self._now[layout.priced.stop :])
+        lower = self._lowering(z, following=part(self._later, layout.adjoints))
+        return self._step(lower, part(self._now, self.layout.adjoints), self._added(lower, self._weights))
 
     def _tail(self) -> list[ca.SX]:
         """A period's conditions at the mean state, with each stock worth the same a period later."""
         layout, conditions = self.layout, self.conditions
-        last, following = _part(self._now, layout.states), _part(self._later, layout.states)
+        last, following = part(self._now, layout.states), part(self._later, layout.states)
         at_last = self._lowering(self._now)
         factor = ca.if_else(self._forever, self._forever, at_last(conditions.model.discount_factor))
         mean = tail_mean(last, following, factor, self._geometric)
-        own = _part(self._now, layout.adjoints) - column([at_last(a.terminal) for a in conditions.adjoints])
+        own = part(self._now, layout.adjoints) - column([at_last(a.terminal) for a in conditions.adjoints])
         others = ca.SX.ones(own.numel() - last.numel())
         now, later = (
             own * ca.vertcat(ca.if_else(self._geometric, last / x, 1), others) for x in (mean, following)
@@ -164,22 +161,18 @@ class Stages:
     def _step(self, lower: Lowering, adjoints: ca.SX, added: ca.SX) -> list[ca.SX]:
         layout, conditions, model = self.layout, self.conditions, self.conditions.model
         states = column([lower(law) for law in model.laws.values()])
-        discount = _part(self._now, layout.discount) * lower(model.discount_factor)
-        factors = self.problem.probe.values(
-            [c.factor for c in conditions.controls], self.starts.state_size, self._trial.controls[:, 0]
-        )
+        discount = part(self._now, layout.discount) * lower(model.discount_factor)
+        units = self._sizes["factors"] / self._sizes["worth"]
         return [
             adjoints - column([lower(adjoint.law) for adjoint in conditions.adjoints]),
-            _part(self._now - self._later, layout.constants),
+            part(self._now - self._later, layout.constants),
             *(
-                self._optimal(
-                    j, lower(conditions.controls[j].reduced) * factors[j, 0] / self.starts.worth, lower
-                )
-                for j in self.varying
+                self._optimal(j, lower(conditions.controls[j].reduced) * units[j], lower)
+                for j in self.stages.varying
             ),
             *self._limits(lower, self._now),
-            _part(self._later, layout.carried)
-            - ca.vertcat(states, discount, _part(self._now, layout.sums) + added),
+            part(self._later, layout.carried)
+            - ca.vertcat(states, discount, part(self._now, layout.sums) + added),
         ]
 
     def _last(self) -> list[ca.SX]:
@@ -187,20 +180,20 @@ class Stages:
         layout, conditions, z = self.layout, self.conditions, self._later
         lower = self._lowering(z)
         terminal = column([lower(adjoint.terminal) for adjoint in conditions.adjoints])
-        totals = _part(z, layout.sums) + (0 if self.problem.has_tail else self._added(lower, self._weights))
+        totals = part(z, layout.sums) + (0 if self.problem.has_tail else self._added(lower, self._weights))
         lower.bindings.update({total.symbol.name: totals[i] for i, total in enumerate(self.totals.items)})
-        closing, stake = iter(map(lower, self._closing)), self.starts.stake
+        closing, stake = iter(map(lower, self.stages.closing)), self._sizes["stake"]
         equations = [
-            _part(z, layout.adjoints)
-            - (_part(self._now, layout.adjoints) if self.problem.has_tail else terminal)
+            part(z, layout.adjoints)
+            - (part(self._now, layout.adjoints) if self.problem.has_tail else terminal)
         ]
-        equations += [self._optimal(j, next(closing) / stake, lower) for j in self.held]
-        for limit in conditions.end_constraints:
-            size = constraint_size(self.problem.system, limit.constraint, self._trial)
+        equations += [self._optimal(j, next(closing) / stake, lower) for j in self.stages.held]
+        for i, limit in enumerate(conditions.end_constraints):
+            size = self._sizes["ends"][i]
             equations.append(
                 self._priced(next(closing) / size, lower(limit.multiplier) * size / stake, limit.is_equality)
             )
-        return [*equations, *closing, _part(z - self._now, layout.controls), *self._limits(lower, z)]
+        return [*equations, *closing, part(z - self._now, layout.controls), *self._limits(lower, z)]
 
     def _added(self, lower: Lowering, weights: ca.SX, is_tail: bool = False) -> ca.SX:
         discount, terms = lower(self.conditions.discount), []
@@ -217,17 +210,16 @@ class Stages:
 
     def _optimal(self, j: int, slope: ca.SX, lower: Lowering) -> ca.SX:
         value = lower(self.conditions.controls[j].control.symbol)
-        size, (lowest, highest) = self.problem.probe.control_size[j], self.starts.reachable_bounds[:, j]
-        below = None if np.isinf(lowest) else (value - lowest) / size
-        above = None if np.isinf(highest) else (highest - value) / size
+        size, lowest, highest = (self._sizes[name][j] for name in ("controls", "lowest", "highest"))
+        below = (value - lowest) / size if self.stages.is_bounded[0, j] else None
+        above = (highest - value) / size if self.stages.is_bounded[1, j] else None
         return stationary(self.conditions.sign * slope * size, below, above, self._slack)
 
     def _limits(self, lower: Lowering, z: ca.SX) -> list[ca.SX]:
         equations = []
-        for i, (limit, size) in enumerate(
-            zip(self.conditions.path_constraints, self.limit_sizes, strict=True)
-        ):
-            price = z[self.layout.multipliers.start + i] * size / self.starts.worth
+        for i, limit in enumerate(self.conditions.path_constraints):
+            size = self._sizes["limits"][i]
+            price = z[self.layout.multipliers.start + i] * size / self._sizes["worth"]
             equations.append(
                 ca.if_else(
                     self._applies[i],
@@ -239,8 +231,3 @@ class Stages:
 
     def _priced(self, excess: ca.SX, price: ca.SX, is_equality: bool) -> ca.SX:
         return excess if is_equality else complementary(-excess, price, self._slack)
-
-
-def _part(z: ca.SX, places: slice) -> ca.SX:
-    """As a column, even when empty."""
-    return column([z[i] for i in range(places.start, places.stop)])

@@ -23,9 +23,15 @@ _LONGEST_TRIAL = 2000
 class Starts:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.probe, self.system = problem, problem.probe, problem.system
+        self._guesses: dict[int, list[Path]] = {}
 
     def guesses(self, end: int) -> list[Path]:
         """Unlike starts on which the model is defined, the most promising first."""
+        if end not in self._guesses:
+            self._guesses = {end: self._guessed(end)}
+        return self._guesses[end]
+
+    def _guessed(self, end: int) -> list[Path]:
         found = [self._simulated(name, controls, end) for name, controls in self._policies.items()]
         held = (self.held(self._simulated("", trial.controls[:, 0], end)) for trial in self._trials)
         found.extend(islice(filter(self._is_defined, held), 1))

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import casadi as ca
 import numpy as np
 import sympy
 
@@ -35,7 +34,7 @@ class Transcription:
         reach: float = np.inf,
     ) -> None:
         self.kernels, self.starts, self.guess, self.is_close = kernels, starts, guess, is_close
-        problem = self.problem = kernels.problem
+        problem = self.problem = starts.problem
         self._reach = reach
         self.system, self.end = problem.system, guess.end
         self.points = self._columns(guess)
@@ -48,7 +47,10 @@ class Transcription:
         self._add_variables()
         widths = np.append(rounding, kernels.smoothing.measure(self.system, self.points))
         self._settings = kernels.settings(
-            self._columns(given or guess), widths, guess.tail.geometric if guess.tail else self._grows
+            self.system,
+            self._columns(given or guess),
+            widths,
+            guess.tail.geometric if guess.tail else self._grows,
         )
         self._add_motion()
         self._add_totals()
@@ -89,6 +91,8 @@ class Transcription:
     def _add_variables(self) -> None:
         program, points, in_logs = self.program, self.points, self.kernels.in_logs[:, None]
         floor = self.starts.state_size * np.where(self._grows & self.is_close, 1e-3, 1)
+        if self.is_close:
+            floor = np.where(self.starts.in_logs, 1e-4 * floor, floor)
         if self.is_close and self.guess.tail:
             floor = np.where(self.guess.tail.geometric, 1e-100, floor)
         self._scale = np.where(in_logs, 1.0, np.maximum(abs(points.states), floor[:, None])).T
@@ -98,7 +102,9 @@ class Transcription:
         lower = np.where(in_logs & (lower <= 0), -np.inf, self.kernels.coordinates(lower))
         upper = self.kernels.coordinates(upper)
         lower[:, 0], upper[:, 0] = -np.inf, np.inf
-        self._z = program.variables(self.kernels.coordinates(points.states).T, self._scale, lower.T, upper.T)
+        self._stages = stages = np.minimum(np.arange(len(points.t)), self.end + 0.5)
+        guess = self.kernels.coordinates(points.states).T
+        self._z = program.variables(guess, self._scale, lower.T, upper.T, stage=stages[:, None])
 
         model = self.problem.model
         chosen = {part.name for part in (*model.states, *model.controls)}
@@ -106,7 +112,7 @@ class Transcription:
         self._discount_scale = np.maximum(np.nan_to_num(points.discount), 1e-100)
         fixed = np.full(len(points.t), not self._moves_discount) & (np.arange(len(points.t)) <= self.end)
         bounds = (np.where(fixed, points.discount, side) for side in (-np.inf, np.inf))
-        self._discount = program.variables(points.discount, self._discount_scale, *bounds)
+        self._discount = program.variables(points.discount, self._discount_scale, *bounds, stage=stages)
         self._u = np.column_stack(
             [np.empty((len(points.t), 0), int), *map(self._control, range(len(model.controls)))]
         )
@@ -121,9 +127,9 @@ class Transcription:
         if self.is_close and self.starts.never_zero[j]:
             scale = np.maximum(abs(values), 1e-100)
         room = self._reach * np.maximum(scale, size)
-        variables = self.program.variables(
-            values, scale, np.fmax(lower, values - room), np.fmin(upper, values + room)
-        )
+        bounds = np.fmax(lower, values - room), np.fmin(upper, values + room)
+        stages = np.nan if control.constant else self._stages[self._periods] + 0.25
+        variables = self.program.variables(values, scale, *bounds, stage=stages)
         return variables[np.minimum(np.arange(len(self.points.t)), len(variables) - 1)]
 
     def _add_constants(self) -> None:
@@ -152,7 +158,7 @@ class Transcription:
         self._constants = self.program.variables([numbers[name] for name in names], self._constant_scale)
 
     def _applied(self, kernel: Kernel, columns: Index, *more: Index) -> Block:
-        block = self.program.block(kernel, len(columns), ca.DM(self._settings[:, columns]))
+        block = self.program.block(kernel, len(columns), self._settings[:, columns])
         constants = np.broadcast_to(self._constants, (len(columns), len(self._constants)))
         inputs = [self._z[columns], self._discount[columns, None], self._u[columns], constants, *more]
         block.feed(block.inputs, np.hstack(inputs))
@@ -176,7 +182,8 @@ class Transcription:
         if self.guess.tail:
             lower = np.where(self.guess.tail.geometric & ~self.kernels.in_logs, 0, -np.inf)
             mean = self.kernels.coordinates(self.guess.tail.mean[:, None])[:, 0]
-            following, rows = program.variables(mean, self._scale[-1], lower), program.rows(self._scale[-1])
+            following = program.variables(mean, self._scale[-1], lower, stage=end + 1)
+            rows = program.rows(self._scale[-1])
             block.collect(rows, block.outputs[-1, :count])
             program.add_linear(rows, following, -1.0)
             last = np.concatenate([self._z[end], self._discount[end, None], following])

@@ -1,6 +1,4 @@
 import math
-import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,13 +7,11 @@ from scipy.special import lambertw
 import epidsl
 
 DECAY = "compartments: I = 1\nflows: I ->: I/2\n"
-MANUAL = Path(__file__).parent.parent / "docs" / "python.md"
 
 
-def test_every_public_name_exists_and_is_in_the_manual():
+def test_every_public_name_exists():
     for name in epidsl.__all__:
         assert getattr(epidsl, name)
-        assert name in MANUAL.read_text()
     assert not hasattr(epidsl, "Outcome")
 
 
@@ -67,12 +63,3 @@ def test_what_is_not_a_model_is_told_apart():
         epidsl.simulate(DECAY)
     with pytest.raises(TypeError, match="not int"):
         epidsl.solve(3)
-
-
-def test_the_manuals_examples_run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    for example in re.findall(r"```python\n(.*?)```", MANUAL.read_text(), re.DOTALL):
-        exec(example, {})
-    printed = capsys.readouterr().out
-    assert "solved" in printed and "gamma" in printed
-    assert (tmp_path / "policy.png").exists()

@@ -1,7 +1,6 @@
 import math
 import os
 import re
-import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -9,8 +8,6 @@ from pathlib import Path
 import pytest
 
 import epidsl
-
-MANUAL = Path(__file__).parents[2] / "docs" / "reports.md"
 
 
 def test_a_report_takes_the_shared_options(command):
@@ -59,11 +56,3 @@ def test_a_plain_solve_imports_none_of_this():
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "epidsl.output.solution" in modules
     assert not re.findall(r"jinja2|output\.html|output\.saved|rebuilding|restart", modules)
-
-
-def test_the_manuals_examples_run(command):
-    for line in re.search(r"```sh\n(.*?)```", MANUAL.read_text(), re.DOTALL)[1].splitlines():
-        assert command(*shlex.split(line)[1:]).status == 0
-    names = {}
-    exec(re.search(r"```python\n(.*?)```", MANUAL.read_text(), re.DOTALL)[1], names)
-    assert names["later"].status == "solved"

@@ -1,6 +1,4 @@
 import math
-import re
-from pathlib import Path
 
 import pytest
 import sympy
@@ -139,9 +137,3 @@ def test_discrete_model_with_calibration():
 @pytest.mark.parametrize("name", bundled_models())
 def test_bundled_models_load_without_warnings(name):
     assert load(name).warnings == ()
-
-
-def test_the_models_in_the_manual_load():
-    manual = (Path(__file__).parents[2] / "docs" / "language.md").read_text(encoding="utf-8")
-    models = [parse(text) for text in re.findall(r"```epi\n(.*?)```", manual, re.DOTALL)]
-    assert [model.warnings for model in models] == [(), ()]

@@ -55,7 +55,9 @@ def on_the_path(setup: Setup, direct: Candidate) -> Diagnostic | None:
     lower, upper = setup.problem.probe.control_bounds
     constraints = setup.conditions.path_constraints
     excesses = setup.conditions_system.evaluate([constraint.excess for constraint in constraints], points)
-    binding = excesses > -1e-4 * abs(excesses).max(axis=1, keepdims=True)
+    # Against its size so far, since a stock that grows for ever dwarfs its own past.
+    early = abs(excesses[:, points.discount > 0.05]).max(axis=1, keepdims=True, initial=0.0)
+    binding = excesses > -1e-4 * np.maximum(np.maximum.accumulate(abs(excesses), axis=1), early)
     pressed = abs(direct.duals.path_rows) @ direct.row_sizes
     pressed += (
         (direct.duals.lower_bounds + direct.duals.upper_bounds) * setup.scaling.states(path)[:, None]

@@ -1,3 +1,5 @@
+import math
+
 import pytest
 from pytest import approx
 
@@ -61,3 +63,16 @@ def test_where_it_does_not_apply_it_says_why(name, why):
     assert solution.status == "failed"
     assert why in solution.reason.message
     assert "--method collocation" in solution.reason.hint
+
+
+def test_a_stock_that_grows_for_ever_is_not_taken_to_be_on_its_bound():
+    model = epidsl.parse("""
+    states: k = 2
+    controls: c in (0, inf)
+    dynamics: k' = 0.1*k - c
+    maximize: log(c)
+    discount rate: 0.03
+    constraints: k >= 0
+    """)
+    exact = math.log(0.03 * 2) / 0.03 + (0.1 - 0.03) / 0.03**2
+    assert solved(model, method="bvp").objective == approx(exact, rel=1e-5)

@@ -20,9 +20,8 @@ def _twice(value: Array, out: Array | None) -> Array:
 def _if_else_zero(condition: Array, then: Array, out: Array | None) -> Array:
     if out is None:
         return np.where(condition, then, 0.0)
-    fails = condition == 0
-    out[...] = then
-    np.copyto(out, 0.0, where=fails)
+    taken = np.count_nonzero(condition)
+    out[...] = then if taken == condition.size else np.where(condition, then, 0.0) if taken else 0.0
     return out
 
 

@@ -15,6 +15,7 @@ from epidsl.numeric.newton import USUAL_EFFORT, Effort, find_root, find_root_by_
 
 _WIDEST_SLACK, _NARROWEST_SLACK = 1e-1, 1e-12
 _MOST_SWEEPS = 50
+_FAINT = 1e-6  # of a state's size
 _FOR_A_RIVAL = Effort(shortest_step=0.02)  # shorter steps creep up on a singular Jacobian
 _FOR_A_LONG_RIVAL = replace(_FOR_A_RIVAL, jacobians=12)
 _SHORT = 200  # periods
@@ -149,7 +150,10 @@ class BoundaryValue:
 
     def _long_run(self, guesses: list[Path], tail: Tail) -> Path | None:
         """Where the economy spends its time once the start is forgotten: a tail alone, twice over."""
-        alone = (replace(guess.from_period(guess.end), name="the long run") for guess in guesses[:3])
+        alone = [replace(guess.from_period(guess.end), name="the long run") for guess in guesses[:3]]
+        # From a stock that has all but vanished, the optimiser has many orders of magnitude to climb.
+        faint = np.where(self.starts.in_logs, _FAINT * self.starts.state_size, -np.inf)
+        alone.sort(key=lambda guess: bool((guess.states[:, 0] < faint).any()))
         for optimum in filter(None, (self.direct.solve(guess, is_close=False) for guess in alone)):
             found = self.solve_patiently(optimum) or self._by_blending(optimum)
             if found is not None:

@@ -57,7 +57,7 @@ class Direct:
         ):
             return None
         self.progress(f"optimising {guess.end} periods, from {guess.name}")
-        roundings = _ROUNDINGS[is_close:] if self.kernels.smoothing.sizes else (0.0,) * (2 - is_close)
+        roundings = _ROUNDINGS[is_close : None if self.kernels.smoothing.sizes else 2]
         found = None
         for rounding in roundings:
             is_warm = is_close or found is not None

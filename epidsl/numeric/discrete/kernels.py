@@ -1,5 +1,7 @@
 """The small functions from which every direct transcription of a problem is put together."""
 
+from typing import Any
+
 import casadi as ca
 import numpy as np
 import sympy
@@ -7,8 +9,7 @@ import sympy
 from epidsl.model.expressions import Aggregate, Functional
 from epidsl.model.model import Model
 from epidsl.model.rewriting import placed_expressions
-from epidsl.numeric.collocation.smoothing import Smoothing
-from epidsl.numeric.continuous.probing import Mask
+from epidsl.numeric.collocation.smoothing import Smoothing, SmoothLowering
 from epidsl.numeric.discrete.path import tail_mean
 from epidsl.numeric.discrete.starts import Starts
 from epidsl.numeric.program import Kernel
@@ -19,9 +20,9 @@ _MOST_LOGS = 48  # the log of a sum of states has a dense Hessian, which a long 
 
 
 class Kernels:
-    """All take `[z, discount, controls, totals]` of one period, z being the states with some in logs.
+    """All take `[t, aggregates, z, discount, controls, totals]`, z being the states with some in logs.
 
-    With `takes_aggregates_as_given`, they state one agent's problem: each aggregate is a setting.
+    With `takes_aggregates_as_given`, they state one agent's problem: the aggregates are data, like t.
     """
 
     @classmethod
@@ -53,7 +54,8 @@ class Kernels:
         names = system.bindings(x=self._states(z)) | {
             s.name: constants[i] for i, s in enumerate(self.constants)
         }
-        lower = self.smoothing.lowering(model, names, system.t, {}, {})
+        unknowns = ca.vertcat(z, discount, system.u, constants)
+        lower = _SealedBranches(unknowns, self.smoothing, model, names, system.t, {}, {})
         for i, aggregate in enumerate(self.aggregates):
             lower.bind(aggregate, given[i])
 
@@ -66,9 +68,9 @@ class Kernels:
         ]
         outer = column([lower(problem.outer), *(lower(excess) for excess, _ in problem.end_rows)])
 
-        self._inputs = ca.vertcat(z, discount, system.u, constants)
+        self._inputs, self._data_count = ca.vertcat(system.t, given, unknowns), 1 + given.numel()
         self._geometric = ca.SX.sym("geometric", z.numel())
-        self._settings = ca.vertcat(system.t, given, system.p, self.smoothing.inputs, self._geometric)
+        self._settings = ca.vertcat(system.p, self.smoothing.inputs, self._geometric)
         self.period, self.outer = self._kernel(period), self._kernel(outer)
         self.limit_kernels, self.total_kernels = [*map(self._kernel, limits)], [*map(self._kernel, totals)]
         self.holdings = self._kernel(discount * ca.vertcat(self._states(z), 1))
@@ -80,11 +82,9 @@ class Kernels:
     def states(self, z: Array) -> Array:
         return np.where(self.in_logs[:, None], np.exp(z) * (z > np.log(10 * _TRACE)), z)
 
-    def settings(self, system: System, points: Points, rounding: Array, geometric: Mask) -> Array:
-        """A column for each point. The aggregates take the values that they have there."""
-        shared = np.concatenate([system.parameters, rounding, geometric])
-        repeated = np.repeat(shared[:, None], len(points.t), axis=1)
-        return np.vstack([points.t, system.evaluate(self.aggregates, points), repeated])
+    def data(self, system: System, points: Points) -> Array:
+        """A row for each point: its date, and the values that the aggregates have there."""
+        return np.vstack([points.t, system.evaluate(self.aggregates, points)]).T
 
     def _tail(self, z: ca.SX, weight: ca.SX, factor: ca.SX) -> Kernel:
         """At the tail's mean. Also takes z and the discount of the last period, and z after the mean."""
@@ -95,9 +95,8 @@ class Kernels:
         )
         mean = tail_mean(self._states(last), self._states(following), factor, self._geometric)
         gaps = ca.vertcat(self._coordinates(mean) - z, weight * (1 - factor) - discount)
-        return Kernel(
-            ca.vertcat(self._inputs, last, discount, following), self._settings, gaps, has_branches=True
-        )
+        inputs = ca.vertcat(self._inputs, last, discount, following)
+        return Kernel(inputs, self._settings, gaps, self._data_count, has_branches=True)
 
     def _states(self, z: ca.SX) -> ca.SX:
         return column([ca.exp(z[i]) if logs else z[i] for i, logs in enumerate(self.in_logs)])
@@ -106,7 +105,27 @@ class Kernels:
         return column([ca.log(x[i] + _TRACE) if logs else x[i] for i, logs in enumerate(self.in_logs)])
 
     def _kernel(self, outputs: ca.SX) -> Kernel:
-        return Kernel(self._inputs, self._settings, outputs, has_branches=self.smoothing.has_branches)
+        return Kernel(
+            self._inputs, self._settings, outputs, self._data_count, has_branches=bool(self.smoothing.steps)
+        )
+
+
+class _SealedBranches(SmoothLowering):
+    """A branch reads the unknowns only while it is taken, so that no NaN in it reaches their slopes.
+
+    That allows differentiation in reverse, which is much cheaper. A rounded jump has to read both branches.
+    """
+
+    def __init__(self, unknowns: ca.SX, *arguments: Any) -> None:
+        self._unknowns = unknowns
+        super().__init__(*arguments)
+
+    def choice(self, condition: sympy.Basic, then: ca.SX, otherwise: ca.SX) -> ca.SX:
+        if not any(map(self._is_rounded, condition.atoms(sympy.Rel))):
+            holds, unknowns = self(condition), self._unknowns
+            then = ca.substitute(then, unknowns, ca.if_else(holds, unknowns, 0))
+            otherwise = ca.substitute(otherwise, unknowns, ca.if_else(holds, 0, unknowns))
+        return super().choice(condition, then, otherwise)
 
 
 def _aggregates(model: Model) -> list[sympy.Expr]:

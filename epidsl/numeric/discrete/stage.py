@@ -15,7 +15,8 @@ from epidsl.numeric.tape import Tape
 
 _MANY_DATES = 150  # from which numpy is quicker than CasADi's own loop
 _CHUNK = 1024  # dates, so that the intermediate values stay in the processor's cache
-_FORWARD = {"allow_reverse": False}  # in reverse mode a NaN would leak out of a branch that is not taken
+# Differentiation in reverse takes half the operations, but lets a NaN leak out of a branch that is not taken.
+_FORWARD, _REVERSE = {"allow_reverse": False}, {"allow_forward": False}
 
 
 @dataclass(frozen=True)
@@ -111,14 +112,24 @@ class Stage:
 
     def slopes(self, at: Point) -> tuple[Index, Index, Array]:
         """The rows, the columns and at each date the values of the Jacobian's nonzeros, row by row."""
-        formulas, columns, rows = self._jacobian
-        return rows, columns, formulas(at)
+        values = self._quick_slopes(at)
+        if not np.isfinite(values.sum()):
+            dates = np.flatnonzero(~np.isfinite(values).all(axis=1))
+            values[dates] = self._safe_slopes(at.on(dates))
+        return *self._places, values
 
     @cached_property
-    def _jacobian(self) -> tuple[_Formulas, Index, Index]:
-        transposed = ca.jacobian(self._equations, self._inputs[0], _FORWARD).T
-        columns, rows = (np.array(places, int) for places in transposed.sparsity().get_triplet())
-        return _Formulas(self._inputs, transposed), columns, rows
+    def _places(self) -> tuple[Index, Index]:
+        columns, rows = ca.jacobian_sparsity(self._equations, self._inputs[0]).T.get_triplet()
+        return np.array(rows, int), np.array(columns, int)
+
+    @cached_property
+    def _quick_slopes(self) -> _Formulas:
+        return _Formulas(self._inputs, ca.jacobian(self._equations, self._inputs[0], _REVERSE).T)
+
+    @cached_property
+    def _safe_slopes(self) -> _Formulas:
+        return _Formulas(self._inputs, ca.jacobian(self._equations, self._inputs[0], _FORWARD).T)
 
 
 class Period(Stage):

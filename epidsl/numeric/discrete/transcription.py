@@ -1,6 +1,7 @@
 """The direct transcription: the states and controls of every period as the variables of one program."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import sympy
@@ -46,12 +47,9 @@ class Transcription:
         self.program = Program(worth)
         self._add_variables()
         widths = np.append(rounding, kernels.smoothing.measure(self.system, self.points))
-        self._settings = kernels.settings(
-            self.system,
-            self._columns(given or guess),
-            widths,
-            guess.tail.geometric if guess.tail else self._grows,
-        )
+        geometric = guess.tail.geometric if guess.tail else self._grows
+        self._settings: Array = np.concatenate([self.system.parameters, widths, geometric])
+        self._data = self.program.constants(kernels.data(self.system, self._columns(given or guess)))
         self._add_motion()
         self._add_totals()
         self._add_constraints()
@@ -127,10 +125,18 @@ class Transcription:
         if self.is_close and self.starts.never_zero[j]:
             scale = np.maximum(abs(values), 1e-100)
         room = self._reach * np.maximum(scale, size)
+        if self.end and not control.constant and self._is_idle_at_first[j]:
+            room = np.where(np.arange(len(values)) > 0, room, 0)
         bounds = np.fmax(lower, values - room), np.fmin(upper, values + room)
         stages = np.nan if control.constant else self._stages[self._periods] + 0.25
         variables = self.program.variables(values, scale, *bounds, stage=stages)
         return variables[np.minimum(np.arange(len(self.points.t)), len(variables) - 1)]
+
+    @cached_property
+    def _is_idle_at_first(self) -> np.ndarray:
+        """The controls of a compartment that starts empty. Left free, they would drift."""
+        factors = [condition.factor for condition in self.problem.conditions.controls]
+        return self.problem.derived.evaluate(factors, select(self.points, slice(1)))[:, 0] == 0
 
     def _add_constants(self) -> None:
         """A variable for each total, and for each peak that bounds the path."""
@@ -158,10 +164,10 @@ class Transcription:
         self._constants = self.program.variables([numbers[name] for name in names], self._constant_scale)
 
     def _applied(self, kernel: Kernel, columns: Index, *more: Index) -> Block:
-        block = self.program.block(kernel, len(columns), self._settings[:, columns])
+        block = self.program.block(kernel, len(columns), self._settings)
         constants = np.broadcast_to(self._constants, (len(columns), len(self._constants)))
-        inputs = [self._z[columns], self._discount[columns, None], self._u[columns], constants, *more]
-        block.feed(block.inputs, np.hstack(inputs))
+        unknowns = self._z[columns], self._discount[columns, None], self._u[columns], constants, *more
+        block.feed(block.inputs, np.hstack([self._data[columns], *unknowns]))
         return block
 
     def _add_motion(self) -> None:

@@ -46,6 +46,14 @@ def reproduction_formula(
         return None
 
 
+def _solved(matrix: sympy.Matrix, right: sympy.Matrix) -> sympy.Matrix:
+    """As `LUsolve`, which spends longer on importing permutations than on solving. Raises ValueError."""
+    lower, upper, swaps = matrix.LUdecomposition(iszerofunc=lambda entry: entry == 0)
+    for rows in swaps:
+        right.row_swap(*rows)
+    return upper.upper_triangular_solve(lower.lower_triangular_solve(right))
+
+
 def _radii(point: AtPoint, forms: Mapping[str, sympy.Expr]) -> Iterator[sympy.Expr]:
     """The spectral radius of a next-generation matrix that has rank one, two rows, or is triangular."""
     model = point.calculus.model
@@ -65,7 +73,7 @@ def _radii(point: AtPoint, forms: Mapping[str, sympy.Expr]) -> Iterator[sympy.Ex
         yield sympy.S.Zero
         return
     arrivals = sympy.eye(len(infected))[:, entered]
-    matrix = new[entered, :] * exits.LUsolve(arrivals, iszerofunc=lambda entry: entry == 0)
+    matrix = new[entered, :] * _solved(exits, arrivals)
     matrix = matrix.applyfunc(sympy.factor_terms)
     yield matrix.trace()
     if len(entered) > 1:

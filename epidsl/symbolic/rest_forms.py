@@ -5,16 +5,16 @@ eliminated one by one. Every formula is checked against them.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache
 
 import sympy
 
 from epidsl.model.constants import evaluate
-from epidsl.model.expressions import TIME, Abs, If, Max, Min, Series, symbol
+from epidsl.model.expressions import TIME, Abs, Aggregate, If, Max, Min, Series, symbol
 from epidsl.model.model import Model
-from epidsl.symbolic.calculus import Calculus, size, without_aggregates
+from epidsl.symbolic.calculus import Calculus, size
 from epidsl.symbolic.time_limit import run_within
 
 _LARGEST_EQUATION = 120
@@ -28,6 +28,8 @@ class AtPoint:
         self.calculus = Calculus(model)
         self.values = {**model.parameter_values, **values}
         self._held = {symbol(name): expr for name, expr in held.items()}
+        # Expressions share most of their parts, which are rewritten once.
+        self._smooth, self._without_powers_of_zero = cache(self._smoothed), cache(self._zeroed)
 
     def value(self, expr: sympy.Basic) -> float:
         try:
@@ -36,13 +38,7 @@ class AtPoint:
             return math.nan
 
     def written(self, expr: sympy.Expr) -> sympy.Expr:
-        smooth = without_aggregates(self.calculus.written_out(expr)).replace(
-            lambda node: isinstance(node, If | Max | Min | Abs), self._branch
-        )
-        return smooth.xreplace(self._held).replace(
-            lambda node: node.is_Pow and node.base == 0,
-            lambda node: sympy.S.Zero if self.value(node.exp) > 0 else node,
-        )
+        return self._without_powers_of_zero(self._smooth(expr).xreplace(self._held))
 
     def imbalance(self, expr: sympy.Expr) -> float:
         """From 0 where the terms of `expr` cancel, to 1."""
@@ -52,12 +48,28 @@ class AtPoint:
     def agrees(self, expr: sympy.Expr, value: float) -> bool:
         return math.isclose(self.value(expr), value, rel_tol=1e-7, abs_tol=0 if value else 1e-13)
 
-    def _branch(self, node: sympy.Expr) -> sympy.Expr:
+    def _smoothed(self, node: sympy.Basic) -> sympy.Basic:
+        """Without definitions, aggregates and the branches that do not hold."""
+        if (body := node.args[0] if isinstance(node, Aggregate) else self.calculus.body(node)) is not None:
+            return self._smooth(body)
         if isinstance(node, If):
-            return node.args[1 if self.value(node.args[0]) else 2]
+            return self._smooth(node.args[1 if self.value(self._smooth(node.args[0])) else 2])
+        node = _with_arguments(node, self._smooth)
+        return self._branch(node) if isinstance(node, Max | Min | Abs) else node
+
+    def _zeroed(self, node: sympy.Basic) -> sympy.Basic:
+        node = _with_arguments(node, self._without_powers_of_zero)
+        return sympy.S.Zero if node.is_Pow and node.base == 0 and self.value(node.exp) > 0 else node
+
+    def _branch(self, node: sympy.Expr) -> sympy.Expr:
         if isinstance(node, Abs):
             return node.args[0] if self.value(node.args[0]) >= 0 else -node.args[0]
         return (max if isinstance(node, Max) else min)(node.args, key=self.value)
+
+
+def _with_arguments(node: sympy.Basic, rewrite: Callable[[sympy.Basic], sympy.Basic]) -> sympy.Basic:
+    arguments = tuple(map(rewrite, node.args))
+    return node if arguments == node.args else node.func(*arguments)
 
 
 def rest_forms(

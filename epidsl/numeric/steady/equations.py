@@ -81,17 +81,29 @@ class RestEquations:
         self._motion = ca.Function("motion", [self.z], [self._rest[: len(self.states)]])
         self.accumulates = self._accumulating()
         self._find_totals()
-        rows = self._with_totals()
-        slopes = ca.jacobian(rows, self.z).T
-        self._places = np.array(slopes.sparsity().find(), int)
-        self._system = ca.Function("rest", [self.z], [rows, slopes], {"cse": True})
+        self._rows = self._with_totals()
+        self._system = self._linearised(allow_forward=False)
+        self._places = np.array(self._system.sparsity_out(1).find(), int)
 
     def __call__(self, z: Array) -> tuple[Array, Array]:
         """Residuals and Jacobians at the rows of `z`."""
         residuals, entries = call_at_columns(self._system, z.T)
+        if not np.isfinite(entries).all():
+            leaks = np.isfinite(residuals).all(axis=0) & np.isnan(entries).any(axis=0)
+            if leaks.any():
+                entries[:, leaks] = call_at_columns(self._safe_system, z[leaks].T)[1]
         slopes = np.zeros((len(z), self.count**2))
         slopes[:, self._places] = entries.T
         return residuals.T, slopes.reshape(len(z), self.count, self.count)
+
+    @cached_property
+    def _safe_system(self) -> ca.Function:
+        """It takes twice the operations, but no NaN leaks out of a branch that is not taken."""
+        return self._linearised(allow_reverse=False)
+
+    def _linearised(self, **modes: bool) -> ca.Function:
+        slopes = ca.jacobian(self._rows, self.z, modes).T
+        return ca.Function("rest", [self.z], [self._rows, slopes], {"cse": True})
 
     def motion(self, z: Array) -> Array:
         return call_at_columns(self._motion, z.T)[0].T

@@ -70,6 +70,10 @@ def _gain(starts: Starts, path: Path) -> float:
         if np.isinf(far := gain_from(remote, False, False)):
             far = gain_from(remote, False, False, _FAR_REACH)
         gain = float(np.fmax(gain, far)) if np.isfinite(far) else gain
+    if problem.model.guesses and problem.agent == "private":
+        # For the planner, the guess is held against the answer in a check of its own.
+        beside = gain_from(starts.hinted(window.end).ending_in(window.tail), True, True)
+        gain = beside if gain < beside < np.inf else gain
     return gain
 
 

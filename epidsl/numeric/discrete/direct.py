@@ -13,6 +13,7 @@ from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.shadows import with_swept_shadows
 from epidsl.numeric.discrete.starts import Starts
 from epidsl.numeric.discrete.transcription import Transcription
+from epidsl.numeric.discrete.yardsticks import promising_starts, reached
 from epidsl.numeric.outcome import Progress
 
 _ROUNDINGS = (3e-2, 3e-3, 3e-4, 3e-5, 3e-6, 3e-7)
@@ -31,8 +32,24 @@ class Direct:
     def optima(self, end: int, tail: Tail | None = None, most_starts: int | None = None) -> list[Path]:
         """The distinct local optima that the first guesses lead to, best first."""
         guesses = self.starts.guesses(end)[:most_starts]
-        found = (self.solve(guess.ending_in(tail), is_close=False) for guess in guesses)
-        return self.starts.distinct(path for path in found if path is not None)
+        cold = (self.solve(guess.ending_in(tail), is_close=False) for guess in guesses)
+        found = self.starts.distinct(filter(None, cold))
+        return self.starts.distinct([*found, *self.climbed(end, tail, next(iter(found), None))])
+
+    def climbed(self, end: int, tail: Tail | None, best: Path | None) -> list[Path]:
+        """The optima beside the starts that beat `best`. A cold solve may leave a narrow peak behind."""
+        better = promising_starts(self.starts, end, tail, best)
+        return [*filter(None, (self.solve(start) or self._stalled(start) for start in better))]
+
+    def _stalled(self, start: Path) -> Path | None:
+        """On a very sharp peak, rounding keeps the slope from vanishing. The checks will judge the point."""
+        transcription = Transcription(self.kernels, self.starts, start, True, _ROUNDINGS[-1])
+        answer = transcription.program.solve(warm=True)
+        if answer.verdict != "stalled":
+            return None
+        found = transcription.read(answer)
+        gain = reached(self.starts, found, start.tail) - reached(self.starts, start, start.tail)
+        return found if gain >= 0 else None
 
     def first_solved(self, guesses: Iterable[Path]) -> Path | None:
         return next(filter(None, map(self.solve, guesses)), None)

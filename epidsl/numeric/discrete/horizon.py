@@ -162,6 +162,6 @@ class FreeEnd:
             solved = [path for path in self.paths.values() if path]
             nearest = min(solved, key=lambda path: abs(path.end - end), default=None)
             warm = nearest and self.direct.solve(nearest.stretched(end))
-            self.paths[end] = warm or self.direct.solve(self.direct.starts.guesses(end)[0], is_close=False)
+            self.paths[end] = warm or next(iter(self.direct.optima(end, most_starts=1)), None)
         path = self.paths[end]
         return self.problem.sign * path.objective if path else -np.inf

@@ -13,6 +13,7 @@ from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.problem import Problem
 from epidsl.numeric.discrete.run import Periods
 from epidsl.numeric.discrete.starts import Starts
+from epidsl.numeric.discrete.yardsticks import start_check
 from epidsl.numeric.outcome import Check, Progress
 from epidsl.numeric.reports import evaluate_reports
 
@@ -46,6 +47,8 @@ class Search:
         solutions = self.bvp.solutions(self.problem.first_end, tail)
         if not solutions:
             return None
+        climbed = self.direct.climbed(solutions[0].end, tail, solutions[0])
+        solutions = self.starts.distinct([*solutions, *filter(None, map(self.bvp.solve_patiently, climbed))])
         best, *rivals = solutions
         cut = Cut(best, best.end, 0.0)
         if self.problem.infinite:
@@ -177,7 +180,10 @@ class Search:
             checks["horizon"] = Check(
                 "ending a period sooner or later is no better", cut.error, self.tol, advice
             )
-        return checks | condition_checks(self.starts, priced, self.tol)
+        checks |= condition_checks(self.starts, priced, self.tol)
+        if self.problem.agent == "planner":
+            checks["starts"] = start_check(self.starts, cut.path, self.tol)
+        return checks
 
     def _run(self, cut: Cut, has_conditions: bool) -> Periods:
         system = self.problem.system

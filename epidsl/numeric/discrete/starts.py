@@ -36,7 +36,7 @@ class Starts:
         held = (self.held(self._simulated("", trial.controls[:, 0], end)) for trial in self._trials)
         found.extend(islice(filter(self._is_defined, held), 1))
         if self.problem.model.guesses:
-            found.insert(0, self._hinted(found[0]))
+            found.insert(0, self.hinted(end))
         return [guess for guess in found if self._is_defined(guess)] or found[:1]
 
     def held(self, guess: Path) -> Path:
@@ -73,8 +73,12 @@ class Starts:
     def stake(self) -> float:
         """Roughly how much of the objective depends on the policy."""
         objectives = [trial.objective for trial in self._trials if np.isfinite(trial.objective)]
-        sizes = map(self.problem.gross_size, (*self._trials[:3], self.held(self._trials[0])))
-        gross = min((size for size in sizes if 0 < size < np.inf), default=1.0)
+        trials, sign = [*self._trials[:3], self.held(self._trials[0])], self.problem.sign
+        if self.problem.model.guesses:
+            hinted = self.hinted(trials[0].end)
+            if 0 < sign * ((reached := self.problem.objective(hinted)) - trials[0].objective) < np.inf:
+                objectives, trials = [*objectives, reached], [hinted]
+        gross = min((size for size in map(self.problem.gross_size, trials) if 0 < size < np.inf), default=1.0)
         spread = float(np.ptp(objectives)) if objectives else 0.0
         return min(gross, spread) if spread > 1e-12 * gross else gross
 
@@ -179,15 +183,19 @@ class Starts:
         values = self.system.evaluate(self.probe.next_states + self.probe.payoff, guess.points(self.system))
         return bool(np.isfinite(values).all())
 
-    def _hinted(self, guess: Path) -> Path:
+    def best_constant(self, end: int) -> Path:
+        return self._simulated(*next(iter(self._policies.items())), end)
+
+    def hinted(self, end: int) -> Path:
+        """From the model's `guess:`."""
         model = self.problem.model
         hints = {hint.name: hint.expr for hint in model.guesses}
-        levels = zip(model.controls, guess.controls[:, 0], strict=True)
+        levels = zip(model.controls, self._trials[0].controls[:, 0], strict=True)
         rules = {
             control.name: hints.get(control.name, 0 * control.symbol + level) for control, level in levels
         }
         system = System(define_controls(model, rules))
-        points = Recursion(system).run(self.probe.start, np.empty((0, guess.end + 1)), self._corridor)
+        points = Recursion(system).run(self.probe.start, np.empty((0, end + 1)), self._corridor)
         states = system.evaluate([hints.get(state.name, state.symbol) for state in model.states], points)
         controls = system.evaluate(
             [control.symbol for control in model.controls], replace(points, states=states)

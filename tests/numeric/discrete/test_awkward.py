@@ -81,3 +81,24 @@ def test_a_discount_factor_may_reach_zero():
     solution = epidsl.solve(epidsl.parse(text + "discount factor: if(t >= 2, 0, 0.9)"))
     assert solution.status == "solved"
     assert abs(solution.objective - 2.71) < 1e-6
+
+
+@pytest.mark.parametrize("method", ["collocation", "bvp"])
+def test_a_branch_may_be_undefined_where_it_is_not_taken(method):
+    found = solve(
+        "states: x = 0\ncontrols: u\ndynamics: x(+1) = x + u\nhorizon: 6\n"
+        "maximize: if(t < 3, u - sqrt(2.5 - t)*u^2/2, -(u + 1)^2)",
+        method=method,
+    )
+    assert found.status == "solved", found.reason
+    assert found["u"][:6] == approx([2.5**-0.5, 1.5**-0.5, 0.5**-0.5, -1, -1, -1], rel=1e-6)
+
+
+def test_a_state_that_is_worth_nothing_in_a_problem_that_is_worth_nothing():
+    found = solve(
+        "states: x = 0\ncontrols: u in [0, 10]\ndynamics: x(+1) = 0.5*x + u\ndiscount factor: 0.9\n"
+        "maximize: -(u - 2)^2",
+        method="bvp",
+    )
+    assert found.status == "solved", found.reason
+    assert found["u"] == approx(2.0)

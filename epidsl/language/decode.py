@@ -44,7 +44,7 @@ def split_lines(text: str, file: str, largest: int = LARGEST_FILE) -> list[str]:
     if "\0" in text or text.startswith("{\\rtf"):
         raise refusal("this is not a text file", Source(file), _SAVE_AS_TEXT)
     printable = text.encode(errors="replace").decode()
-    return re.split("\r{0,2}\n|[\r\x85\u2028\u2029]", printable)
+    return re.split("\r{0,2}\n|[\r\v\x85\u2028\u2029]", printable)
 
 
 def spelled_out(name: str) -> str:

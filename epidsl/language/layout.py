@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from epidsl.language.faults import Faults, choices, nearest
 from epidsl.language.tokens import SECTIONS, Word
+from epidsl.model.diagnostics import Source
 
 BRACKETS = {"LPAR": 1, "LSQB": 1, "RPAR": -1, "RSQB": -1}
 OPERATORS = {"PLUS", "MINUS", "TIMES", "DIVIDE", "_POWER", "RELATION", "_AND", "_OR", "NOT"}
@@ -35,12 +36,19 @@ def split_sections(lines: Iterable[list[Word]], faults: Faults) -> list[Section]
             sections.append(Section(header, line[0]))
             line = line[length:]
         elif not sections:
-            hint = "start with a header, such as 'parameters:'; a comment starts with '#'"
-            faults.add("this line is in no section", line[0].source, hint)
+            faults.add("this line is in no section", line[0].source, _hint_for_start(line[0].source))
             sections.append(Section("", line[0]))
         if line:
             sections[-1].lines.append(line)
     return sections
+
+
+def _hint_for_start(source: Source) -> str:
+    if source.text.startswith('{"format"'):
+        return "this is a saved result, not a model; --start and epidsl.load_solution read it"
+    if source.file.lower().endswith(".csv"):
+        return "this is a data file, not a model; a model reads it with read(...) or series(...)"
+    return "start with a header, such as 'parameters:'; a comment starts with '#'"
 
 
 def split_items(section: Section) -> Iterator[list[Word]]:

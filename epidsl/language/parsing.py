@@ -12,6 +12,7 @@ from epidsl.language.layout import BRACKETS, ONE_ITEM, split_items, split_sectio
 from epidsl.language.syntax_errors import explain
 from epidsl.language.tokens import SECTIONS, Word, joined, words_by_line
 from epidsl.language.tree import Item, Node, flow_name
+from epidsl.language.twins import with_plain_spaces
 from epidsl.model.diagnostics import ModelError, Source, refusal
 
 DEEPEST_NESTING = 100
@@ -98,12 +99,15 @@ def _items(kind: str, node: Node) -> Iterator[Item]:
     if node.kind in _WITH_EXPRESSION:
         value = next(child for child in reversed(node.children) if child.kind not in _TRAILING)
     head, text = node.children[0], node.child("STRING")
+    description = text.text[1:-1] if text else ""
+    if kind != "extends":  # a file's name may really have such spaces
+        description = with_plain_spaces(description)
     yield Item(
         kind="function" if head.kind == "signature" else kind,
         node=node,
         name="" if head is value or node.kind in ONE_ITEM else _name(head),
         value=value,
-        description=text.text[1:-1] if text else "",
+        description=description,
     )
 
 

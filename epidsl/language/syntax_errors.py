@@ -37,7 +37,9 @@ _STRAYS = {
     "%": "'%' may only follow a number, as in 5%; a comment starts with '#'",
     "∑": "write sum(x[a] for a in age)",
     "√": "write sqrt(x)",
-    "—": "write '-' for minus",
+    "—": "write '-' for minus, and '->' for an arrow",
+    **dict.fromkeys("⇒⟹↦", "write '->' for an arrow"),
+    "\\": "LaTeX is not read: write beta for \\beta, and '*' to multiply",
 }
 
 

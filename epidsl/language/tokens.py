@@ -72,7 +72,7 @@ def words_by_line(lines: list[str], file: str) -> Iterator[list[Word]]:
         words, end = [], None
         for kind, match in grammar().scan(plain):
             first, last = places[match.start()], places[match.end() - 1]
-            text = f'"{line[first + 1 : last]}"' if kind == "STRING" else _plain(kind, match[0])
+            text = _quoted(line[first:last]) if kind == "STRING" else _plain(kind, match[0])
             source = Source(file, number, first + 1, line, last - first + 1)
             words.append(Word(kind, text, source, match.start() != end))
             end = match.end()
@@ -82,6 +82,11 @@ def words_by_line(lines: list[str], file: str) -> Iterator[list[Word]]:
 
 def joined(words: list[Word]) -> str:
     return "".join(" " * word.after_space + word.text for word in words).lstrip()
+
+
+def _quoted(typed: str) -> str:
+    """`typed` has its opening mark. French sets spaces inside the marks, which are no part of the text."""
+    return f'"{typed[1:].strip() if typed[0] == "«" else typed[1:]}"'
 
 
 def _plain(kind: str, text: str) -> str:

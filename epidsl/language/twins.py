@@ -23,6 +23,7 @@ _TWINS = {
     "∈": " in ",
 }
 _ANY_TWIN = re.compile(f"[{''.join(_TWINS)}]")
+_ODD_SPACE = re.compile("[\u00a0\u2000-\u200a\u202f\u205f\u3000]")
 _LOOKS_LATIN = str.maketrans("АВЕКМНОРСТХІЅаеорсухіѕ", "ABEKMHOPCTXISaeopcyxis")
 _SPELLED_LOOKS_LATIN = {
     "ß": "beta",
@@ -41,6 +42,11 @@ def without_twins(line: str) -> tuple[str, Sequence[int]]:
         return line, range(len(line))
     parts = [_TWINS.get(letter, letter) for letter in line]
     return "".join(parts), [place for place, part in enumerate(parts) for _ in part]
+
+
+def with_plain_spaces(text: str) -> str:
+    """No-break and thin spaces as ordinary ones."""
+    return text if text.isascii() else _ODD_SPACE.sub(" ", text)
 
 
 def look_alike(name: str) -> str:

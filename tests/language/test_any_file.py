@@ -143,6 +143,23 @@ def test_a_data_file_is_found_however_its_accents_are_composed(tmp_path, stored,
     assert content(load(tmp_path / "model.epi")) == content(parse(CLEAN).set(beta=0.4))
 
 
+@pytest.mark.parametrize("quoted", [r'"\1"', r"« \1 »"])
+def test_no_break_spaces_in_a_unit_or_a_file_name(tmp_path, quoted):
+    (tmp_path / "my data.csv").write_text("date,new cases\n2020-01-01,1\n2020-01-11,2\n")
+    (tmp_path / "my base.epi").write_text("states: y = 0\ndynamics: y' = x")
+    text = """extends: "my base.epi"
+    time: continuous "5 days"
+    parameters: x = series("my data.csv", "new cases")"""
+    pasted = re.sub('"(.*?)"', quoted, text).replace(" ", "\u00a0")
+    (tmp_path / "a.epi").write_text(pasted, encoding="utf-8")
+    model = load(tmp_path / "a.epi")
+    assert (model.time_unit, model.series[0].times) == ("5 days", (0, 2))
+
+
+def test_a_line_break_from_word_ends_a_comment():
+    assert content(parse(CLEAN.replace("\n", " # a note\v"))) == content(parse(CLEAN))
+
+
 def test_files_that_are_no_models(tmp_path):
     (tmp_path / "a.epi").write_bytes(b"PK\3\4\0\0\x08\xff\xfe" * 9)
     with pytest.raises(ModelError, match="not a text file"):

@@ -154,6 +154,7 @@ def test_errors_of_all_kinds_come_together_in_order():
 def test_text_without_a_model():
     assert "no state" in errors_of("# nothing\n")[0].message
     assert "in no section" in errors_of("beta = 1")[0].message
+    assert "a saved result" in errors_of('{"format": 1, "status": "solved"}')[0].hint
 
 
 @pytest.mark.parametrize(

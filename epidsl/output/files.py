@@ -30,8 +30,9 @@ def output_path(path: PathLike, model: "Model") -> Path:
     with _writing_to(target):
         real = Path(os.path.realpath(target))
         if real.suffix.lower() == ".epi" or real in _model_files(model):
+            kind = "data" if real in {Path(os.path.realpath(file)) for file in model.data_files} else "model"
             raise bad_argument(
-                f"will not write results over the model file '{target}'", "choose another name"
+                f"will not write results over the {kind} file '{target}'", "choose another name"
             )
         if target.is_dir() or os.fspath(path).endswith(("/", os.sep)):
             raise bad_argument(f"cannot write '{target}': it is a folder", "name a file inside it")

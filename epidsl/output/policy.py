@@ -13,6 +13,7 @@ from epidsl.output.timeline import is_flat
 _NEAR = 1e-3  # of the path's range; an interior-point solver never quite reaches a bound
 _WORTH_MENTION = 0.02  # of the path's range; smaller excursions from a bound are left out
 _AT_BOUND = 1e-6  # of the bounds' range, for a path that never moves
+_NOISE = 1e-7  # of the path's range; a smaller value is a solver's zero
 _MOST_SPELLS = 3
 
 
@@ -58,6 +59,7 @@ def describe_path(t: Array, values: Array, lower: float = -math.inf, upper: floa
         phrases.append(f"below {_text(upper)} {_spells(t, ~at_upper)}")
 
     shown = np.where(at_lower, lower, np.where(at_upper, upper, values))
+    shown[np.abs(shown) < _NOISE * spread] = 0.0
     first, last, highest, lowest = shown[0], shown[-1], shown.argmax(), shown.argmin()
     if not at_upper.any() and shown[highest] > max(first, last) + near:
         phrases.append(f"peaks at {_text(shown[highest])} at t = {_text(t[highest])}")

@@ -79,7 +79,7 @@ def add_steady_states(
         page.table(f"Steady state ({number})", short(_details(found, state, full)))
     notes = [*found.notes, found.search]
     if model.controls and len(found) > 1:
-        notes.insert(0, "Welfare does not rank steady states: only paths from one start can. Use `solve`.")
+        notes.insert(0, "Welfare does not rank steady states: only solving from one start can.")
     page.table("Notes", short((note,) for note in notes))
     return short.has_omitted
 

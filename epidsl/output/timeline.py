@@ -21,6 +21,12 @@ def time_units(model: Model) -> str:
     return f"{unit}s" if unit.lower() in _COUNTABLE_UNITS else unit
 
 
+def one_time_unit(model: Model) -> str:
+    """The unit in the singular, though the model may say `days`."""
+    unit = model.time_unit
+    return unit[:-1] if unit.lower().removesuffix("s") in _COUNTABLE_UNITS and unit[-1] in "sS" else unit
+
+
 def eventful_until(outcome: Outcome, names: Iterable[str]) -> float:
     """A time a little after the named paths have settled or slowed to a creep, or else the run's end."""
     t = outcome.t

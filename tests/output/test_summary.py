@@ -69,6 +69,7 @@ def test_user_text_is_neither_markup_nor_terminal_commands(make_solution, decay_
             ["at its upper bound 1 from t = 0 to 9, and otherwise 0"],
         ),
         (1 + T / 100, (0, math.inf), ["starts at 1 and ends at 2"]),
+        (1 - T / 100 - 1e-10, (), ["starts at 1 and ends at 0"]),
         (np.nan * T, (0, 1), ["undefined"]),
     ],
 )

@@ -19,6 +19,7 @@ from epidsl.output.html.mathml import Typesetter
 from epidsl.output.html.sheet import Sheet, Toned
 from epidsl.output.page import number_text
 from epidsl.output.steady_text import add_steady_states
+from epidsl.output.timeline import one_time_unit
 from epidsl.symbolic.calculus import Calculus
 from epidsl.symbolic.names import next_period, rate_of
 from epidsl.symbolic.tidy import equation
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from epidsl.output.steady import SteadyStates
 
 _MOST_LISTED = 6  # members of a family of parameters; more are folded away
-_OMITTED = "Some members of large groups. `epidsl derive --full` prints every one."
+_OMITTED = "Some members of large groups. The command “epidsl derive --full” prints every one."
 _BREAK = Markup("<br>")
 
 
@@ -55,7 +56,7 @@ def add_diagrams(sheet: Sheet, model: Model) -> None:
         infected = " A heavy border marks the compartments that carry infection." if model.infected else ""
         _add_graph(sheet, graphs.flow_graph(model), "Flows between compartments", infected + groups)
         rows = [_flow_row(notation, flows) for flows in graphs.flows_by_arrow(model).values()]
-        per = model.time_unit or ("period" if model.clock == "discrete" else "unit of time")
+        per = one_time_unit(model) or ("period" if model.clock == "discrete" else "unit of time")
         header = ("", f"flow, and the total moved per {per}")
         sheet.table("", ((str(number), row) for number, row in enumerate(rows, 1)), header)
     else:
@@ -107,9 +108,8 @@ def add_parameters(sheet: Sheet, model: Model, calibrated: Collection[str] = ())
             continue
         values = [part.value for part in members]
         span = " to ".join(dict.fromkeys(map(number_text, (min(values), max(values)))))
-        rows.append(
-            (setter.name(name), Toned(name, "code"), span, f"{len(values)} values", members[0].description)
-        )
+        span += f" ({len(values)} values)"
+        rows.append((setter.name(name), Toned(name, "code"), span, "", members[0].description))
     sheet.table("", rows, header)
     for name, members in families.items():
         if len(members) > _MOST_LISTED:
@@ -122,7 +122,7 @@ def add_parameters(sheet: Sheet, model: Model, calibrated: Collection[str] = ())
 
 def add_equations(sheet: Sheet, model: Model) -> None:
     notation = Notation(model)
-    unit = f", and its unit is the {model.time_unit}" if model.time_unit else ""
+    unit = f", and its unit is “{one_time_unit(model)}”" if model.time_unit else ""
     sheet.line(f"Time is {model.clock}{unit}.")
     for title, statements in _equations(model).items():
         if statements:
@@ -130,7 +130,8 @@ def add_equations(sheet: Sheet, model: Model) -> None:
         lines = list(notation.lines(statements))
         if title == "Initial values":
             run_in = (formula + f" ({note})" if note else formula for formula, note in lines)
-            lines = [(Markup(";&ensp; ").join(run_in), "")]
+            opening = Typesetter(notation).prose(("At ", equation(TIME, 0), ": "))
+            lines = [(opening + Markup(";&ensp; ").join(run_in), "")]
         for formula, note in lines:
             sheet.formula(formula, note=note)
 
@@ -195,7 +196,7 @@ def _equations(model: Model) -> dict[str, list[Statement]]:
             for state in model.states
         ],
         "Initial values": [
-            Statement(s.name, (f"{s.name} = ", "its steady value" if s.initial is None else s.initial, ""))
+            Statement(s.name, (s.symbol, " = ", "its steady value" if s.initial is None else s.initial, ""))
             for s in model.states
         ],
         "Controls": [

@@ -85,6 +85,12 @@ def test_a_model_that_cannot_be_run_is_still_described(report_on):
     assert "=u−x" in page.sections["equations"]
 
 
+def test_a_unit_in_the_plural_reads_well_and_initial_values_are_typeset(report_on):
+    _, page = report_on('time: continuous "days"\ncompartments: theta = 2\nflows: theta ->: theta', until=1)
+    assert "moved per day " in page.text
+    assert "At t=0: θ = 2" in page.sections["equations"]
+
+
 def test_a_part_that_fails_costs_no_other(report_on, monkeypatch):
     monkeypatch.setattr("epidsl.api.reporting.steady_states", lambda *_, **__: 1 / 0)
     report, page = report_on("compartments: I = 1\nflows: I ->: I\nreports: left = final(I)", until=2)

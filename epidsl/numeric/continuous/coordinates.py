@@ -134,6 +134,11 @@ class Coordinates:
     def _choose_logs(self) -> None:
         probe = self.probe
         states, controls, times = probe.samples(probe.stays_positive | (self.system.state_bounds[0] >= 0))
+        # The samples keep a control with no ceiling well above its floor, where it may cut off an inflow.
+        lower, upper = self.system.control_bounds
+        is_open = np.array([c.bounds.lower_open for c in self.system.model.controls], bool) | probe.domain[1]
+        controls = controls.copy()
+        controls[:, 0] = np.where(np.isfinite(lower) & np.isinf(upper) & ~is_open, lower, controls[:, 0])
         rates = probe.values(probe.laws, states, controls, times)
         exit_rate, fed = np.zeros(self.count), np.zeros(self.count, bool)
         for i in np.flatnonzero(probe.stays_positive):

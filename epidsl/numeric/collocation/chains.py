@@ -24,6 +24,7 @@ _LONG = 8  # links
 _SMALL_SHARE = 0.05
 _SCALE, _PACE, _UNIT = "the chain's scale", "the chain's pace", "the chain's unit"
 _PACE_PER_PASSAGE = 4.0
+_MOST_GENERATIONS = 4  # after entering the chain, by which a member has been left
 
 
 class _ChainProbe(Probe):
@@ -47,20 +48,32 @@ def with_chain_scaled(probe: Probe) -> Probe | None:
     is_small = (
         probe.is_compartment & (probe.start < _SMALL_SHARE * probe.size) & np.isinf(probe.state_bounds[1])
     )
+    names = np.array([state.name for state in model.states])
     is_member = is_small & Coordinates(probe).in_logs[: len(is_small)]
-    members = {state.name for state, chosen in zip(model.states, is_member, strict=True) if chosen}
-    heads = {str(flow.target) for flow in model.flows if flow.origin not in members} & members
-    links, seed = _longest_path(model, members), probe.start[is_member].sum()
-    if links < _LONG or not heads or not seed:
+    small, seed = set(names[is_member].tolist()), probe.start[is_member].sum()
+    heads = {str(flow.target) for flow in model.flows if flow.origin not in small} & small
+    if len(small) < _LONG or not heads or not seed:
         return None
     controls, step = probe.controls_at(0.5), 1e-6 * seed
-    raised = probe.values(probe.laws, probe.start[:, None] + step * np.eye(len(is_member)), controls)
-    exit_rate = (
-        np.median((probe.values(probe.laws, probe.start, controls)[:, 0] - np.diag(raised))[is_member]) / step
-    )
-    if not exit_rate > 0:
+    raised = probe.values(probe.laws, probe.start[:, None] + step * np.eye(len(names)), controls)
+    slopes = (raised - probe.values(probe.laws, probe.start, controls)) / step
+    exit_rates = -np.diag(slopes)
+    if not (usual_rate := np.median(exit_rates[is_member])) > 0:
         return None
-    values = {_PACE: _PACE_PER_PASSAGE * exit_rate / links, _UNIT: probe.size[is_member][0]}
+    # Those who linger, such as the immune, do not fade with the chain. As multiples they would soar.
+    stays = 1 / np.where(exit_rates > 0, exit_rates, usual_rate)
+    ages = _longest_paths(
+        model, {name: stay for name, stay in zip(names, stays, strict=True) if name in small}
+    )
+    feeding = slopes[np.isin(names, list(heads))].max(axis=0) * is_member
+    generation = max((ages[name] for name in names[feeding > 0.01 * abs(feeding).max()]), default=np.inf)
+    members = {str(name) for name, age in ages.items() if age <= _MOST_GENERATIONS * generation}
+    is_member, heads = np.isin(names, list(members)), heads & members
+    links = max(_longest_paths(model, dict.fromkeys(members, 1.0)).values(), default=0)
+    if links < _LONG or not heads or not (seed := probe.start[is_member].sum()):
+        return None
+    pace = _PACE_PER_PASSAGE / (np.median(stays[is_member]) * links)
+    values = {_PACE: pace, _UNIT: probe.size[is_member][0]}
     return _ChainProbe(System(_restated(model, members, heads, values, seed / values[_UNIT])), values[_UNIT])
 
 
@@ -92,24 +105,28 @@ def _multiple(name: str) -> str:
     return f"{name} over {_SCALE}"
 
 
-def _longest_path(model: Model, members: set[str]) -> int:
-    """In compartments. Flows back to one declared earlier are left out if they close a cycle."""
+def _longest_paths(model: Model, lengths: dict[str, float]) -> dict[str, float]:
+    """Up to and through each compartment that has a length. A flow back to an earlier one closes no cycle."""
     order = {state.name: i for i, state in enumerate(model.states)}
     links = [
-        (str(flow.origin), str(flow.target)) for flow in model.flows if {flow.origin, flow.target} <= members
+        (str(flow.origin), str(flow.target))
+        for flow in model.flows
+        if flow.origin in lengths and flow.target in lengths
     ]
-    for kept in (links, [(origin, target) for origin, target in links if order[origin] < order[target]]):
-        feeders: dict[str, list[str]] = {name: [] for name in members}
-        for origin, target in kept:
-            feeders[target].append(origin)
-        lengths: dict[str, int] = {}
-        try:
-            for name in TopologicalSorter(feeders).static_order():
-                lengths[name] = 1 + max((lengths[feeder] for feeder in feeders[name]), default=0)
-        except CycleError:
-            continue
-        return max(lengths.values(), default=0)
-    return 0
+    try:
+        return _summed_along(links, lengths)
+    except CycleError:
+        return _summed_along([link for link in links if order[link[0]] < order[link[1]]], lengths)
+
+
+def _summed_along(links: list[tuple[str, str]], lengths: dict[str, float]) -> dict[str, float]:
+    feeders: dict[str, list[str]] = {name: [] for name in lengths}
+    for origin, target in links:
+        feeders[target].append(origin)
+    totals: dict[str, float] = {}
+    for name in TopologicalSorter(feeders).static_order():
+        totals[name] = lengths[name] + max((totals[feeder] for feeder in feeders[name]), default=0)
+    return totals
 
 
 def _restated(

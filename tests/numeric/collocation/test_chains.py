@@ -5,6 +5,8 @@ import pytest
 from pytest import approx
 
 import epidsl
+from epidsl.numeric.collocation.chains import with_chain_scaled
+from epidsl.numeric.continuous.probing import Probe
 from tests.numeric.known_answers import solved
 
 STAGES = """
@@ -38,3 +40,9 @@ def test_each_stage_is_priced_at_the_illness_still_to_come_once_the_epidemic_is_
         prices = [solution.at(time, f"lambda_I[{k}]") for k in range(1, 10)]
         assert prices == approx(still_to_come, rel=2e-3)
     assert not any("chain" in name for name in solution.paths)
+
+
+def test_the_immune_outlast_the_chain_and_are_no_part_of_it():
+    goal = "  R -> S: R/150\ncontrols: L in [0, 0.8]\nminimize: L^2 + 5*sick\ndiscount rate: 0.01"
+    chain = with_chain_scaled(Probe.of(epidsl.parse(STAGES + goal)))
+    assert chain.multiples.tolist() == list(range(1, 10))

@@ -19,6 +19,7 @@ _FAINT = 1e-6  # of a state's size
 _FOR_A_RIVAL = Effort(shortest_step=0.02)  # shorter steps creep up on a singular Jacobian
 _FOR_A_LONG_RIVAL = replace(_FOR_A_RIVAL, jacobians=12)
 _SHORT = 200  # periods
+_MOST_DIRECT_UNKNOWNS = 20_000
 _WARM = Effort(10)
 _PATIENCE = 600_000  # unknowns, summed over the solves that failed
 _MOST_FAILURES_IF_LINEAR = 30  # since the last solution over the whole horizon
@@ -57,16 +58,30 @@ class BoundaryValue:
         ]
         if settled:
             guesses.insert(0, settled.starting_from(self.problem.probe.start))
-        if grown := self._from_a_short_horizon(end):
+        may_optimise = self._may_optimise(end)
+        if not may_optimise and (grown := self._from_a_short_horizon(end)):
             return self._from_each(guesses[:3], grown, _FOR_A_LONG_RIVAL)
-        for batch in (guesses[:3], guesses[3:]):
-            if found := self._from_each(batch, [], _FOR_A_RIVAL):
-                return found
+        if found := self._from_each(guesses[:3], [], _FOR_A_RIVAL):
+            return found
+        if may_optimise and (found := self._from_optima(guesses) or self._from_a_short_horizon(end)):
+            return found
+        if found := self._from_each(guesses[3:], [], _FOR_A_RIVAL):
+            return found
         warm = next(filter(None, self._continuations(guesses, rest, tail)), None)
         return [warm] if warm else []
 
     def solve(self, guess: Path, slack: float = 0.0, effort: Effort = USUAL_EFFORT) -> Path | None:
         return None if self._is_out_of_patience else self._root(Stacked(self.stages, guess, slack), effort)
+
+    def _may_optimise(self, end: int) -> bool:
+        problem = self.problem
+        is_affordable = end * problem.unknowns_per_period <= _MOST_DIRECT_UNKNOWNS
+        return problem.agent == "planner" and not problem.infinite and is_affordable
+
+    def _from_optima(self, guesses: list[Path]) -> list[Path]:
+        """An optimiser knows which way is up, so it gets further from a cold start than Newton's method."""
+        optima = self.direct.cold_optima(guesses, is_hasty=True)
+        return self.starts.distinct(filter(None, map(self.solve_patiently, optima)))
 
     def _from_a_short_horizon(self, end: int) -> list[Path]:
         """Over a long finite horizon, a cold start has too many waves in the wrong places."""

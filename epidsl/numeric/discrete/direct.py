@@ -18,6 +18,7 @@ from epidsl.numeric.outcome import Progress
 
 _ROUNDINGS = (3e-2, 3e-3, 3e-4, 3e-5, 3e-6, 3e-7)
 _MOST_PEAK_MOVES = 30
+_MANY_UNKNOWNS, _FEW_STEPS = 5000, 100
 _FAINT = 1e-6  # of a state's size, discounted
 
 
@@ -31,10 +32,14 @@ class Direct:
 
     def optima(self, end: int, tail: Tail | None = None, most_starts: int | None = None) -> list[Path]:
         """The distinct local optima that the first guesses lead to, best first."""
-        guesses = self.starts.guesses(end)[:most_starts]
-        cold = (self.solve(guess.ending_in(tail), is_close=False) for guess in guesses)
-        found = self.starts.distinct(filter(None, cold))
+        guesses = [guess.ending_in(tail) for guess in self.starts.guesses(end)[:most_starts]]
+        is_large = end * self.problem.unknowns_per_period > _MANY_UNKNOWNS and not self.problem.is_rough
+        found = (is_large and self.cold_optima(guesses, is_hasty=True)) or self.cold_optima(guesses)
         return self.starts.distinct([*found, *self.climbed(end, tail, next(iter(found), None))])
+
+    def cold_optima(self, guesses: list[Path], is_hasty: bool = False) -> list[Path]:
+        """Haste drops a start that needs many steps, or IPOPT, which may take minutes on a large program."""
+        return self.starts.distinct(filter(None, (self.solve(guess, False, is_hasty) for guess in guesses)))
 
     def climbed(self, end: int, tail: Tail | None, best: Path | None) -> list[Path]:
         """The optima beside the starts that beat `best`. A cold solve may leave a narrow peak behind."""
@@ -54,9 +59,9 @@ class Direct:
     def first_solved(self, guesses: Iterable[Path]) -> Path | None:
         return next(filter(None, map(self.solve, guesses)), None)
 
-    def solve(self, guess: Path, is_close: bool = True) -> Path | None:
+    def solve(self, guess: Path, is_close: bool = True, is_hasty: bool = False) -> Path | None:
         """A peak that is wanted high is pushed up where the guess has it, and followed until it stays."""
-        found = self._sharpened(guess, is_close)
+        found = self._sharpened(guess, is_close, is_hasty)
         follows_a_peak = any(isinstance(total.node, Peak | Trough) for total in self.problem.totals.items)
         for _ in range(_MOST_PEAK_MOVES if follows_a_peak else 0):
             moved = found and self._sharpened(found, is_close=True)
@@ -65,7 +70,7 @@ class Direct:
             found = moved
         return found
 
-    def _sharpened(self, guess: Path, is_close: bool) -> Path | None:
+    def _sharpened(self, guess: Path, is_close: bool, is_hasty: bool = False) -> Path | None:
         """Kinks are sharpened step by step, and each solve is scaled by the one before."""
         points = guess.weighted_points(self.problem.system)
         if not all(
@@ -79,7 +84,9 @@ class Direct:
         for rounding in roundings:
             is_warm = is_close or found is not None
             transcription = Transcription(self.kernels, self.starts, found or guess, is_warm, rounding)
-            answer = transcription.program.solve(warm=is_warm)
+            answer = transcription.program.solve(
+                is_warm, _FEW_STEPS if is_hasty else np.inf, insist=not is_hasty
+            )
             if answer.verdict != "converged":
                 break
             found = self._with_idle_controls(transcription.read(answer))

@@ -182,6 +182,10 @@ class Problem:
         return self.system.shared("kinks", lambda: _kinks(self.model))
 
     @property
+    def is_rough(self) -> bool:
+        return bool(self.kinks or self.linear_controls)
+
+    @property
     def unknowns_per_period(self) -> int:
         return len(self.model.states) + len(self.model.controls)
 

@@ -70,7 +70,7 @@ def _methods(problem: Problem, asked: str) -> tuple[list[str], str]:
         raise refusal(message, model.source, "use --method bvp, or give a finite horizon")
     if asked != "auto":
         return [asked], ""
-    if unknowns > (_LARGE_IF_ROUGH if problem.kinks or problem.linear_controls else _LARGE):
+    if unknowns > (_LARGE_IF_ROUGH if problem.is_rough else _LARGE):
         methods = ["bvp"] if is_too_large else ["bvp", "collocation"]
         return methods, f"about {periods} periods matter, which banded algebra solves faster"
     return ["collocation", "bvp"], "the problem is small enough to optimise directly from several starts"

@@ -96,7 +96,14 @@ def _updated(correction: Array, steps: list[Array]) -> Array:
 
 
 def _within(z: Array, step: Array, lower: Array, upper: Array) -> Array:
-    return z + np.clip(step, (1 - _ROOM_KEPT) * (lower - z), (1 - _ROOM_KEPT) * (upper - z))
+    """Overwrites `step`, since on a long horizon new arrays cost more than the arithmetic."""
+    room = np.empty_like(z)
+    for bound, limit in ((lower, np.maximum), (upper, np.minimum)):
+        np.subtract(bound, z, out=room)
+        room *= 1 - _ROOM_KEPT
+        limit(step, room, out=step)
+    step += z
+    return step
 
 
 def follow(

@@ -15,7 +15,7 @@ from epidsl.numeric.discrete.starts import Starts
 from epidsl.numeric.program import Kernel
 from epidsl.numeric.system import Array, Points, System, column
 
-_TRACE = 1e-100  # stands for zero in logs
+TRACE = 1e-100  # stands for zero in logs
 _MOST_LOGS = 48  # the log of a sum of states has a dense Hessian, which a long chain cannot afford
 
 
@@ -77,10 +77,10 @@ class Kernels:
         self.tail = self._tail(z, discount, factor)
 
     def coordinates(self, states: Array) -> Array:
-        return np.where(self.in_logs[:, None], np.log(np.maximum(states, _TRACE)), states)
+        return np.where(self.in_logs[:, None], np.log(np.maximum(states, TRACE)), states)
 
     def states(self, z: Array) -> Array:
-        return np.where(self.in_logs[:, None], np.exp(z) * (z > np.log(10 * _TRACE)), z)
+        return np.where(self.in_logs[:, None], np.exp(z) * (z > np.log(10 * TRACE)), z)
 
     def data(self, system: System, points: Points) -> Array:
         """A row for each point: its date, and the values that the aggregates have there."""
@@ -102,7 +102,7 @@ class Kernels:
         return column([ca.exp(z[i]) if logs else z[i] for i, logs in enumerate(self.in_logs)])
 
     def _coordinates(self, x: ca.SX) -> ca.SX:
-        return column([ca.log(x[i] + _TRACE) if logs else x[i] for i, logs in enumerate(self.in_logs)])
+        return column([ca.log(x[i] + TRACE) if logs else x[i] for i, logs in enumerate(self.in_logs)])
 
     def _kernel(self, outputs: ca.SX) -> Kernel:
         return Kernel(

@@ -14,7 +14,7 @@ from epidsl.numeric.system import Array, call_at_columns
 from epidsl.numeric.tape import Tape
 
 _MANY_DATES = 150  # from which numpy is quicker than CasADi's own loop
-_CHUNK = 1024  # dates, so that the intermediate values stay in the processor's cache
+_CACHED, _LEAST_CHUNK = 600_000, 512  # numbers that stay in the processor's cache, and dates at a time
 # Differentiation in reverse takes half the operations, but lets a NaN leak out of a branch that is not taken.
 _FORWARD, _REVERSE = {"allow_reverse": False}, {"allow_forward": False}
 
@@ -83,7 +83,8 @@ class _Formulas:
         count, width = at.pairs.shape
         if count < _MANY_DATES or not self._tape.is_complete:
             return call_at_columns(self._function, np.hstack([at.pairs, at.dated]).T, at.shared)[0].T
-        size = math.ceil(count / math.ceil(count / _CHUNK))
+        chunk = max(_CACHED // (self._function.sz_w() + width + self._function.nnz_out(0)), _LEAST_CHUNK)
+        size = math.ceil(count / math.ceil(count / chunk))
         if (self, size) not in at.scratch:
             inputs, outputs = (
                 np.empty((n, size)) for n in (self._function.nnz_in(0), self._function.nnz_out(0))

@@ -7,13 +7,15 @@ import numpy as np
 import sympy
 
 from epidsl.numeric.constraints import constraint_size, size_on
-from epidsl.numeric.discrete.kernels import Kernels
+from epidsl.numeric.discrete.kernels import TRACE, Kernels
 from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.run import select
 from epidsl.numeric.discrete.starts import Starts
 from epidsl.numeric.program import OBJECTIVE_ROW, Answer, Block, Index, Kernel, Program
 from epidsl.numeric.reports import NoValue, Reporter, with_numbers
 from epidsl.numeric.system import Array, Points
+
+_MOST_EMPTY_PERIODS = 8
 
 
 class Transcription:
@@ -102,7 +104,7 @@ class Transcription:
         upper = self.kernels.coordinates(upper)
         lower[:, 0], upper[:, 0] = -np.inf, np.inf
         self._stages = stages = np.minimum(np.arange(len(points.t)), self.end + 0.5)
-        guess = self.kernels.coordinates(points.states).T
+        guess = self.kernels.coordinates(self._with_traces()).T
         self._z = program.variables(guess, self._scale, lower.T, upper.T, stage=stages[:, None])
 
         model = self.problem.model
@@ -116,6 +118,19 @@ class Transcription:
             [np.empty((len(points.t), 0), int), *map(self._control, range(len(model.controls)))]
         )
         self._add_constants()
+
+    def _with_traces(self) -> Array:
+        """The guess's states. One that is empty at first holds a trace in logs, which its law passes on."""
+        states = self.points.states.copy()
+        is_empty = self.kernels.in_logs[:, None] & (states == 0)
+        states[is_empty] = TRACE
+        for t in range(min(self.end, _MOST_EMPTY_PERIODS)):
+            if not (empty := is_empty[:, t + 1]).any():
+                break
+            point = select(replace(self.points, states=states), slice(t, t + 1))
+            arriving = self.system.evaluate(self.problem.probe.next_states, point)[empty, 0]
+            states[empty, t + 1] += np.where(arriving < 1e3 * TRACE, arriving, 0)
+        return states
 
     def _control(self, j: int) -> Index:
         """Its variable in each column. At the end it is that of the tail, or of the period before."""

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 import sympy
 
-from epidsl.model.diagnostics import Diagnostic, refusal
+from epidsl.model.diagnostics import Diagnostic, Source, refusal
 from epidsl.model.expressions import TIME
 from epidsl.model.model import Model
 from epidsl.model.parts import Guess
@@ -18,6 +18,7 @@ from epidsl.numeric.outcome import Outcome
 from epidsl.numeric.system import Array
 
 _GUESS, _START = "the model's guess", "the given solution"
+_OPTION = Source("--start")
 _MOST_CORNERS = 150
 _CLOSE = 2e-4  # of a path's range, or in logs of its value
 _serial = count()
@@ -53,12 +54,12 @@ def _guesses(start: Outcome, model: Model) -> tuple[Guess, ...]:
     known = {name for name, path in start.paths.items() if np.isfinite(path).any()}
     controls = [control.name for control in model.controls]
     if not known:
-        raise refusal(f"the start has no paths, since its status is '{start.status}'", start.model.source)
+        raise refusal(f"the start has no paths, since its status is '{start.status}'", _OPTION)
     if not controls:
         raise refusal("a start is of no use, since no control is free", model.source, "leave it out")
     if known.isdisjoint(controls):
         hint = f"it needs a path for one of: {', '.join(controls[:8])}"
-        raise refusal("the start has none of this model's controls", start.model.source, hint)
+        raise refusal("the start has none of this model's controls", _OPTION, hint)
     return tuple(
         Guess(name=part.name, source=part.source, expr=_profile(start.t, start.paths[part.name]))
         for part in (*model.controls, *model.states)

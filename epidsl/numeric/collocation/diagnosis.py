@@ -16,6 +16,8 @@ from epidsl.numeric.constraints import bounds_as_constraints, constraint_size
 from epidsl.numeric.continuous.probing import Probe
 from epidsl.numeric.system import Array, Points
 
+_FENCED_EFFORT = 40_000  # a runaway shows long before its optimum is resolved
+
 
 def infeasibility(search: Search) -> Diagnostic | Hint | None:
     """The constraints at fault, or else a feasible start, from the policy that breaks them least."""
@@ -47,7 +49,8 @@ def unboundedness(search: Search) -> Diagnostic | None:
 def _optimum(search: Search, model: Model, verify: bool = False) -> Candidate | None:
     other = Search(Probe.of(model), 1e-3, None, search.refiner.progress)
     if not verify:
-        return next(iter(other.rough_optima(other.first_guesses)), None)
+        with other.refiner.within(_FENCED_EFFORT):
+            return next(iter(other.rough_optima(other.first_guesses)), None)
     try:
         found = other.run()
     except Diverges:

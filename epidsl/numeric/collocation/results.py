@@ -78,13 +78,17 @@ def _as_start(search: Search, optimum: Candidate) -> Trajectory:
 
 def _doubts(search: Search, best: Candidate) -> list[Diagnostic]:
     return [
-        Diagnostic(
-            f"a policy reached from {other.start} seemed to give {search.problem.sign * other.cost:.7g}, "
-            "which is better, but it could not be resolved",
-            search.problem.model.source,
-            "it may oscillate ever faster, or be an artefact of the mesh",
-            "warning",
-        )
+        seemed_better(search.problem.model, other.start, search.problem.sign * other.cost)
         for other in sorted(search.unresolved, key=lambda other: other.cost)[:1]
         if other.cost < best.cost - 5 * search.tol * best.size and np.isfinite(search.cautious_cost(other))
     ]
+
+
+def seemed_better(model: Model, start: str, objective: float) -> Diagnostic:
+    return Diagnostic(
+        f"a policy reached from {start} seemed to give {objective:.7g}, "
+        "which is better, but it could not be resolved",
+        model.source,
+        "it may oscillate ever faster, or be an artefact of the mesh",
+        "warning",
+    )

@@ -13,8 +13,8 @@ from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.chains import with_chain_scaled
 from epidsl.numeric.collocation.diagnosis import infeasibility, unboundedness
 from epidsl.numeric.collocation.radau import POINTS
-from epidsl.numeric.collocation.refinement import Diverges
-from epidsl.numeric.collocation.results import outcome_of
+from epidsl.numeric.collocation.refinement import SPURIOUS, Diverges
+from epidsl.numeric.collocation.results import outcome_of, seemed_better
 from epidsl.numeric.collocation.search import Hint, Search
 from epidsl.numeric.collocation.thresholds import kept_to, ridden_sides
 from epidsl.numeric.collocation.trail import Trail, probe_for
@@ -63,7 +63,7 @@ def solve_by_collocation(
             is_plain = form is probe and len(searches) == 1 and not search.unresolved
             if is_plain and outcome.status == "solved" and not search.setup.rounds_kinks:
                 keep(Trail(search, optima))
-            return outcome
+            return replace(outcome, warnings=(*outcome.warnings, *_doubts(outcome, doubtful, tol)))
         if intervals is not None:
             break
     if doubtful:
@@ -183,6 +183,15 @@ def _beats(doubtful: Outcome, solved: Outcome) -> bool:
         10 * (check.error + check.tolerance) * abs(cost),
     )
     return doubtful.checks["constraints"].passed and gain > margin
+
+
+def _doubts(outcome: Outcome, doubtful: list[Outcome], tol: float) -> Iterator[Diagnostic]:
+    """Of an answer, from the formulations that fell short before it."""
+    for other in doubtful if outcome.status == "solved" else ():
+        cost = _cost(outcome, outcome.objective)
+        is_credible = other.checks["objective"].error < SPURIOUS
+        if is_credible and other.objective and _cost(other, other.objective) < cost - 5 * tol * abs(cost):
+            yield seemed_better(outcome.model, str(other.details["start"]), other.objective)
 
 
 def _fault_in_every_start(search: Search) -> Diagnostic | None:

@@ -16,6 +16,7 @@ from epidsl.numeric.collocation.refinement import SPURIOUS, Diverges, Refiner, V
 from epidsl.numeric.collocation.scaling import Scaling
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.collocation.starts import Sampler, Starts
+from epidsl.numeric.collocation.swings import without_late_swings
 from epidsl.numeric.collocation.transcription import DirectSetup
 from epidsl.numeric.continuous.coordinates import Coordinates
 from epidsl.numeric.continuous.path import Path
@@ -178,7 +179,8 @@ class Search:
                 with self.refiner.within(
                     _RIVAL_EFFORT / 4 if self._is_outdone(candidate, optima) else np.inf
                 ):
-                    optima.append(self.refiner.adapted(self.refiner.reordered(candidate), ROUGH))
+                    steady = without_late_swings(self.refiner, self.refiner.reordered(candidate))
+                    optima.append(self.refiner.adapted(steady, ROUGH))
         optima.sort(key=lambda c: (self.cautious_cost(c), c.cost))
         # Of those that are too close to rank yet, the one on the smallest mesh is the likeliest to verify.
         tied = [candidate for candidate in optima if candidate.distance(optima[0]) <= ROUGH]

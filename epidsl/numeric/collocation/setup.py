@@ -30,6 +30,7 @@ class Setup:
     scaling: Scaling
     values_tail: bool = True
     agent: Agent = "planner"
+    is_calmed: bool = False  # whether controls pay for wiggling inside long intervals
 
     method: ClassVar[str]
     quadrature: ClassVar[tuple[tuple[float, ...], Array]] = radau.POINTS, radau.WEIGHTS

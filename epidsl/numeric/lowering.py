@@ -95,7 +95,7 @@ class Lowering:
         if expr.is_Atom:
             return float(expr) if expr.is_extended_real else math.nan
         if expr.is_Add:
-            return reduce(add, map(self, expr.args))
+            return self._sum(expr)
         if expr.is_Mul:
             return self._product(expr)
         if expr.is_Pow:
@@ -127,6 +127,16 @@ class Lowering:
         if isinstance(expr, AppliedUndef):
             return self(self.model.inline_functions(expr))
         return _FUNCTIONS[type(expr)](*map(self, expr.args))
+
+    def _sum(self, expr: sympy.Add) -> ca.SX:
+        # As it is written, 1 - exp(-x) loses its digits where x is small, as the risk of infection can be.
+        number, terms = expr.args[0], expr.args[1:]
+        for i, term in enumerate(terms if number.is_Number else ()):
+            factor, core = term.as_coeff_Mul()
+            if isinstance(core, sympy.exp) and factor + number == 0:
+                pair = multiply(self(factor), ca.expm1(self(core.args[0])))
+                return reduce(add, map(self, terms[:i] + terms[i + 1 :]), pair)
+        return reduce(add, map(self, expr.args))
 
     def _product(self, expr: sympy.Mul) -> ca.SX:
         # x/y stays finite where x * (1/y) overflows, as in a nearly empty compartment.

@@ -109,3 +109,10 @@ def test_an_end_that_cannot_be_run_is_refused(until, words):
 def test_a_long_run_is_exact_in_every_period():
     run = epidsl.simulate(epidsl.parse("time: discrete\nstates: x = 0\ndynamics: x(+1) = x + t"), until=1234)
     assert np.array_equal(run["x"], run.t * (run.t - 1) / 2)
+
+
+def test_a_tiny_risk_of_infection_keeps_its_digits():
+    run = epidsl.simulate(
+        epidsl.parse("time: discrete\nstates: x = 1e-20\ndynamics: x(+1) = 1 - exp(-2*x)\nhorizon: 3")
+    )
+    assert run["x"] == approx([1e-20, 2e-20, 4e-20, 8e-20], rel=1e-12, abs=0)

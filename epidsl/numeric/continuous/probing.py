@@ -16,6 +16,7 @@ from epidsl.numeric.system import Array, Points, System, column
 Mask = NDArray[np.bool_]
 
 _SAMPLES = 48
+_MOST_STRETCHES = 16  # between dates
 
 
 class Probe:
@@ -59,17 +60,26 @@ class Probe:
     @cached_property
     def domain(self) -> tuple[Mask, Mask]:
         """The states, and the controls, at whose negative values the model is never defined."""
+        end = self.fixed_end or self.dates.last_known + 2
+        edges = np.append(self.dates.between(0.0, end), end)
+        middles = (edges[:-1] + edges[1:]) / 2
+        positive = self._undefined_below_zero(0.0)
+        for t in middles[:: len(middles) // _MOST_STRETCHES + 1] if positive.any() else ():
+            positive &= self._undefined_below_zero(t)
+        return positive[: len(self.start)], positive[len(self.start) :]
+
+    def _undefined_below_zero(self, t: float) -> Mask:
         exprs = self.laws + self.payoff
         point = np.concatenate([np.where(self.start, self.start, 0.01 * self.size), self._tentative_controls])
         count = len(self.start)
-        defined = ~np.isnan(self.values(exprs, point[:count], point[count:]))
+        defined = ~np.isnan(self.values(exprs, point[:count], point[count:], t))
         positive = np.zeros(len(point), bool)
         for i in np.flatnonzero(point > 0):
             moved = np.repeat(point[:, None], 4, axis=1)
             moved[i] *= [1e-9, -1e-9, -0.5, -1e3]
-            lost = (np.isnan(self.values(exprs, moved[:count], moved[count:])) & defined).sum(axis=0) > 0
+            lost = (np.isnan(self.values(exprs, moved[:count], moved[count:], t)) & defined).sum(axis=0) > 0
             positive[i] = lost[1:].all() and not lost[0]
-        return positive[:count], positive[count:]
+        return positive
 
     @cached_property
     def _tentative_controls(self) -> Array:

@@ -102,3 +102,12 @@ def test_a_state_that_is_worth_nothing_in_a_problem_that_is_worth_nothing():
     )
     assert found.status == "solved", found.reason
     assert found["u"] == approx(2.0)
+
+
+def test_a_square_root_restricts_its_control_only_while_it_applies():
+    found = solve(
+        "states: x = 0\ncontrols: u\ndynamics: x(+1) = x + u\nhorizon: 6\n"
+        "maximize: if(t < 3, sqrt(u) - u, -(u + 1)^2)"
+    )
+    assert found.status == "solved", found.reason
+    assert found.objective == approx(0.75)

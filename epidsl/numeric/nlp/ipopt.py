@@ -88,7 +88,9 @@ def _terms(program: Statement, block: Block, w: ca.MX, weights: ca.MX) -> list[c
     inputs = ca.reshape(gather @ w, -1, count)
 
     def diagonal(function: ca.Function, *more: ca.MX) -> ca.MX:
-        blocks = function.map(count)(inputs, block.settings, *more)
+        mapped = function.map(count)
+        # CasADi returns no entries at all where it can see that they are zero.
+        blocks = ca.project(mapped(inputs, block.settings, *more), mapped.sparsity_out(0))
         return ca.sparsity_cast(blocks, ca.kron(ca.Sparsity.diag(count), function.sparsity_out(0)))
 
     return [

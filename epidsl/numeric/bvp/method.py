@@ -37,7 +37,9 @@ class ConditionsSetup(Setup):
     def _box(self) -> Kernel:
         return complementarity_kernel()
 
-    def solve(self, guess: Guess, warm: bool, patience: float, known: Sequence[Candidate] = ()) -> Candidate:
+    def solve(
+        self, guess: Guess, warm: bool, patience: float, known: Sequence[Candidate], insist: bool
+    ) -> Candidate:
         return self._from_nearby(guess) if warm and guess.solved else self._by_damped_steps(guess)
 
     def _from_nearby(self, guess: Guess) -> Candidate:

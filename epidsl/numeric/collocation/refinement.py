@@ -53,6 +53,7 @@ class Refiner:
         self.mesh_is_fixed = starts.intervals is not None
         self.iterations = self._effort = 0
         self._most_effort: float = _MOST_EFFORT
+        self._insists = True
         self._advice = "drop --intervals so that the mesh can adapt" if self.mesh_is_fixed else _ADVICE
         self._last_shadows: Shadows | None = None
         self._last_polished: Candidate | None = None
@@ -67,9 +68,8 @@ class Refiner:
         self, guess: Guess, warm: bool = True, retry: bool = True, known: Sequence[Candidate] = ()
     ) -> Candidate:
         self.progress(f"from {guess.start}: {guess.mesh.count} intervals up to t = {guess.path.end:.4g}")
-        candidate = self.setup.solve(
-            guess, warm, max(60, (self._most_effort - self._effort) / guess.mesh.count + 1), known
-        )
+        patience = max(60, (self._most_effort - self._effort) / guess.mesh.count + 1)
+        candidate = self.setup.solve(guess, warm, patience, known, self._insists)
         self.iterations += candidate.iterations
         self._effort += candidate.iterations * guess.mesh.count
         if candidate.converged or self.exhausted or not retry:
@@ -97,13 +97,14 @@ class Refiner:
         return self._effort > self._most_effort
 
     @contextmanager
-    def within(self, effort: float) -> Iterator[None]:
+    def within(self, effort: float, insist: bool = True) -> Iterator[None]:
         """With no more than `effort` to spend, in iterations times intervals."""
-        outer, self._most_effort = self._most_effort, min(self._most_effort, self._effort + effort)
+        outer = self._most_effort, self._insists
+        self._most_effort, self._insists = min(self._most_effort, self._effort + effort), insist
         try:
             yield
         finally:
-            self._most_effort = outer
+            self._most_effort, self._insists = outer
 
     def from_start(self, guess: Guess, known: Sequence[Candidate]) -> Candidate:
         """An optimum that lives on the errors of its mesh is no guide, so its start is tried again."""

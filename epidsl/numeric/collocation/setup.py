@@ -35,10 +35,13 @@ class Setup:
     method: ClassVar[str]
     quadrature: ClassVar[tuple[tuple[float, ...], Array]] = radau.POINTS, radau.WEIGHTS
 
-    def solve(self, guess: Guess, warm: bool, patience: float, known: Sequence[Candidate] = ()) -> Candidate:
+    def solve(
+        self, guess: Guess, warm: bool, patience: float, known: Sequence[Candidate], insist: bool
+    ) -> Candidate:
         """`warm` if the guess is close to a solution. `patience` is the most iterations worth spending.
 
-        A solve that is seen to be arriving at one of the `known` optima may stop and give that.
+        A solve that is seen to be arriving at one of the `known` optima may stop and give that. Without
+        `insist`, no slower method is tried where the quick ones give up.
         """
         raise NotImplementedError
 

@@ -36,7 +36,9 @@ class DirectSetup(Setup):
     def rounds_kinks(self) -> bool:
         return bool(self.kernels.smoothing.sizes)
 
-    def solve(self, guess: Guess, warm: bool, patience: float, known: Sequence[Candidate] = ()) -> Candidate:
+    def solve(
+        self, guess: Guess, warm: bool, patience: float, known: Sequence[Candidate], insist: bool
+    ) -> Candidate:
         transcription = Transcription(self, guess, warm)
         reached: list[Candidate] = []
 
@@ -45,7 +47,7 @@ class DirectSetup(Setup):
             return bool(reached)
 
         # On a long chain, one iteration of IPOPT from a hopeless start can take seconds.
-        insist = not (known and len(self.problem.probe.multiples))
+        insist = insist and not (known and len(self.problem.probe.multiples))
         answer = transcription.program.solve(warm, patience, is_known if known else None, insist)
         if answer.verdict == "known":
             return replace(reached[0], iterations=answer.iterations)

@@ -8,9 +8,11 @@ from epidsl.model.model import Model
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.chains import with_members_shadows
 from epidsl.numeric.collocation.continuation import runs_of
+from epidsl.numeric.collocation.cycles import with_parts_shadows
 from epidsl.numeric.collocation.differences import with_own_shadows
 from epidsl.numeric.collocation.refinement import Verified
 from epidsl.numeric.collocation.search import Search
+from epidsl.numeric.collocation.unseeded import with_held_shadows
 from epidsl.numeric.continuous.trajectory import Trajectory
 from epidsl.numeric.outcome import Outcome, Rival, status_of
 from epidsl.numeric.reports import evaluate_reports
@@ -67,7 +69,11 @@ def outcome_of(model: Model, search: Search, best: Verified, rivals: list[Candid
 
 
 def _for_user(run: Trajectory, model: Model) -> Trajectory:
-    return with_members_shadows(run, model) or with_own_shadows(run, model)
+    """With the shadow values of the user's states, each restatement undone in turn."""
+    undone = with_members_shadows(run, model) or run
+    undone = with_parts_shadows(undone) or undone
+    undone = with_held_shadows(undone) or undone
+    return with_own_shadows(run, model) if undone is run else undone
 
 
 def _as_start(search: Search, optimum: Candidate) -> Trajectory:

@@ -11,6 +11,7 @@ from epidsl.model.model import Model
 from epidsl.numeric.collocation import per_head
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.chains import with_chain_scaled
+from epidsl.numeric.collocation.cycles import with_cycles_totalled
 from epidsl.numeric.collocation.diagnosis import infeasibility, unboundedness
 from epidsl.numeric.collocation.radau import POINTS
 from epidsl.numeric.collocation.refinement import SPURIOUS, Diverges
@@ -38,12 +39,13 @@ def solve_by_collocation(
     keep: Callable[[Trail], None] = lambda trail: None,
 ) -> Outcome:
     """`hints` are further starts. `keep` is given the trail of a solve that met no trouble."""
-    probe = probe_for(model)
-    if broken := broken_from_the_start(probe.system):
+    stated = probe_for(model)
+    if broken := broken_from_the_start(stated.system):
         return _no_answer(model, "infeasible", broken)
+    probe = with_cycles_totalled(stated) or stated
     searches: list[Search] = []
     doubtful: list[Outcome] = []
-    for form, plain in _formulations(probe):
+    for form, plain in _formulations(probe, stated):
         searches.append(search := Search(form, tol, intervals, progress, plain))
         try:
             with search.refiner.within(_FALLBACK_EFFORT if doubtful else np.inf):
@@ -155,7 +157,7 @@ class _Cautious(Probe):
         return np.zeros(len(self.start), bool)
 
 
-def _formulations(probe: Probe) -> Iterator[tuple[Probe, bool]]:
+def _formulations(probe: Probe, stated: Probe) -> Iterator[tuple[Probe, bool]]:
     """Ways to state the problem, likeliest first, each with whether to do without logs and tail."""
     if chain := with_chain_scaled(probe):
         yield chain, False
@@ -166,7 +168,9 @@ def _formulations(probe: Probe) -> Iterator[tuple[Probe, bool]]:
         yield probe, False
         if per_head.drains(probe):
             yield Probe.of(per_head.restated(probe)), False
-    yield _Cautious(probe.system), True
+    if stated is not probe:
+        yield stated, False
+    yield _Cautious(stated.system), True
 
 
 def _worst_error(outcome: Outcome) -> float:

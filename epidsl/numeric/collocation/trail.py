@@ -6,11 +6,13 @@ import numpy as np
 
 from epidsl.model.model import Model
 from epidsl.numeric.collocation.candidate import Candidate, Guess
+from epidsl.numeric.collocation.cycles import with_cycles_totalled
 from epidsl.numeric.collocation.differences import with_difference_as_state
 from epidsl.numeric.collocation.moving_bounds import with_fixed_bounds
 from epidsl.numeric.collocation.refinement import Diverges
 from epidsl.numeric.collocation.results import outcome_of
 from epidsl.numeric.collocation.search import ROUGH, Search
+from epidsl.numeric.collocation.unseeded import with_unseeded_held
 from epidsl.numeric.continuous.probing import Probe
 from epidsl.numeric.outcome import Outcome
 
@@ -18,7 +20,9 @@ _FARTHEST = 0.15  # relative change in an optimum's value that is still one step
 
 
 def probe_for(model: Model) -> Probe:
-    return Probe.of(with_difference_as_state(with_fixed_bounds(model)))
+    bounded = with_fixed_bounds(model)
+    probe = Probe.of(restated := with_difference_as_state(bounded))
+    return with_unseeded_held(probe) if restated is bounded else probe
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,8 @@ class Trail:
     def moved_to(self, model: Model) -> "Trail | None":
         """None if the problem has another form, or an optimum is lost on the way."""
         old = self.search
-        search = old.like(probe_for(model))
+        probe = probe_for(model)
+        search = old.like(with_cycles_totalled(probe) or probe)
         if search is None:
             return None
         optima = []

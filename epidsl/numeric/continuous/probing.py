@@ -1,5 +1,6 @@
 """What a model's equations reveal when tried at sample points: signs, domains, sizes and speeds."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import casadi as ca
@@ -7,8 +8,9 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from epidsl.model.expressions import Functional
+from epidsl.model.expressions import Functional, symbol
 from epidsl.model.model import Model
+from epidsl.model.parts import State
 from epidsl.numeric.calls import call_at_columns
 from epidsl.numeric.continuous.dates import Dates
 from epidsl.numeric.system import Array, Points, System, column
@@ -17,6 +19,14 @@ Mask = NDArray[np.bool_]
 
 _SAMPLES = 48
 _MOST_STRETCHES = 16  # between dates
+
+
+@dataclass(frozen=True, kw_only=True)
+class Total(State):
+    """A sum of compartments, which stands in for one of them. That `remainder` is then a definition."""
+
+    remainder: str
+    others: tuple[str, ...]
 
 
 class Probe:
@@ -200,7 +210,11 @@ class Probe:
         edges = np.concatenate([[0], self.dates.between(0, end), [end]])
         period = np.arange(_SAMPLES) * (len(edges) - 1) // _SAMPLES
         times = edges[period] + np.diff(edges)[period] * random.uniform(0.01, 0.99, _SAMPLES)
-        return np.clip(states, lower[:, None], upper[:, None]), controls, times
+        states = np.clip(states, lower[:, None], upper[:, None])
+        for i, state in enumerate(self.system.model.states):
+            if isinstance(state, Total):  # what was drawn is its remainder
+                states[i] += self.values(list(map(symbol, state.others)), states, controls).sum(axis=0)
+        return states, controls, times
 
     def extreme_samples(self, non_negative: Mask) -> tuple[Array, Array, Array]:
         """The samples, then the same with unlimited controls made huge: those can outspend any income."""

@@ -36,4 +36,7 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    return _plain(value.tolist()) if hasattr(value, "tolist") else value
+    if not hasattr(value, "tolist"):
+        return value
+    is_finite = value.dtype.kind == "f" and bool((abs(value) < math.inf).all())
+    return value.tolist() if is_finite else _plain(value.tolist())

@@ -45,6 +45,10 @@ class Verified:
     def passed(self) -> bool:
         return all(check.passed for check in self.checks.values())
 
+    @property
+    def is_cut_short(self) -> bool:
+        return "horizon" in self.checks and not self.checks["horizon"].passed
+
 
 class Refiner:
     def __init__(self, setup: Setup, starts: Starts, tol: float, progress: Progress) -> None:

@@ -153,7 +153,7 @@ class Search:
         is_tie = rival.distance(best.candidate) <= ROUGH
         with self.refiner.within(2 * _RIVAL_EFFORT if is_tie and best.passed else np.inf):
             other = self.refiner.verified(rival)
-        if other.candidate.distance(best.candidate) <= ROUGH and other.passed != best.passed:
+        if other.passed != best.passed and _are_too_close_to_rank(best, other):
             wins = other.passed
         else:
             wins = other.candidate.cost < best.candidate.cost
@@ -273,3 +273,13 @@ class Search:
         sizes = self.setup.scaling.controls(first.path, solved=False).T
         gaps = abs(points.controls - second.path.sample(points.t, points.t).controls) / sizes
         return bool(np.all(gaps @ weights <= 0.03 * weights.sum()))
+
+
+def _are_too_close_to_rank(first: Verified, second: Verified) -> bool:
+    """One whose horizon did not settle may owe its lead to what it leaves beyond the cut-off."""
+    unsettled = [each.candidate for each in (first, second) if each.is_cut_short]
+    beyond = max((candidate.path.trajectory().final_discount() for candidate in unsettled), default=0.0)
+    one, other = first.candidate, second.candidate
+    return one.distance(other) <= ROUGH or abs(one.cost - other.cost) <= 2 * beyond * max(
+        one.size, other.size
+    )

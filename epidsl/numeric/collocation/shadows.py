@@ -20,6 +20,7 @@ from epidsl.numeric.system import Array, Points
 from epidsl.symbolic.problem import PathConstraint
 
 _PATH_ACCURACY = 2e-4
+_RETURN = 10.0  # in logs
 
 
 class Shadows:
@@ -166,6 +167,9 @@ class Shadows:
             | (z > z.max(axis=0) + np.log(0.03))
             | (worth > 1e-3 * np.nanmax(worth, axis=0) + 1e-9 * self.candidate.size)
         )
+        # One that comes back from the depths, as after a pause in vaccination, may keep a small true price.
+        has_returned = z > np.minimum.accumulate(z, axis=0) + _RETURN
+        sound |= has_returned & (worth > 1e-6 * self.candidate.size)
         marks = [mesh.node(q.end) for q in problem.quantities if q.kind != "integral" and q.end != "end"]
         marks += [mesh.node(float(switch.expr)) for switch in problem.model.switches]
         sound[: max([1, *marks])] = True

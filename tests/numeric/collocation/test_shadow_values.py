@@ -43,3 +43,16 @@ def test_the_multiplier_of_an_inequality_is_never_negative(goal):
     assert solved(text + "constraints: cap: u <= 1")["mu_cap"] == approx(4, rel=1e-3)
     budget = solved(text + "constraints: total: discounted(u) <= 2*(1 - exp(-1))\nreports: price = mu_total")
     assert budget.reports["price"] == approx(4, rel=1e-4)
+
+
+def test_a_disease_held_just_short_of_its_return_keeps_a_price():
+    model = epidsl.parse("""
+    compartments: S = 0.3; I = 1e-3
+    controls: v in [0, 0.05]
+    flows: -> S: 1/25000; S -> I: 0.5*S*I; I ->: I/8; S ->: (v + 1/25000)*S
+    minimize: 20*I + 3*v*S + 200*v^2
+    discount rate: 0.04/365
+    reports: spared = final(S); effort = final(v)
+    """)
+    solution = solved(model)
+    assert solution.reports == approx({"spared": 0.25, "effort": 3 / 25000}, rel=2e-3)

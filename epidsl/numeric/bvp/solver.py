@@ -15,6 +15,7 @@ from epidsl.numeric.collocation.refinement import Diverges, Refiner, Verified
 from epidsl.numeric.collocation.results import outcome_of
 from epidsl.numeric.collocation.search import ROUGH, Search
 from epidsl.numeric.collocation.solver import divergence, solve_by_collocation
+from epidsl.numeric.collocation.unseeded import with_unseeded_held
 from epidsl.numeric.continuous.probing import Probe
 from epidsl.numeric.neighbours import broken_from_the_start
 from epidsl.numeric.outcome import Check, Outcome, Progress, Status
@@ -27,7 +28,7 @@ def solve_conditions(
     def no_answer(status: Status, reason: Diagnostic) -> Outcome:
         return Outcome(model=model, status=status, method=ConditionsSetup.method, agent=agent, reason=reason)
 
-    search = Search(Probe.of(model), tol, intervals, progress)
+    search = Search(with_unseeded_held(Probe.of(model)), tol, intervals, progress)
     direct = search.setup
     setup = ConditionsSetup(direct.problem, direct.coordinates, direct.kernels, direct.scaling, agent=agent)
     if reason := obstacles.in_the_model(setup):

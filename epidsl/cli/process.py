@@ -1,5 +1,6 @@
 """The command as a process: its streams, Ctrl-C and its exit. Nothing here touches a library user."""
 
+import atexit
 import gc
 import io
 import os
@@ -58,6 +59,9 @@ def write(text: str, stream: TextIO) -> None:
 
 
 def finish(command: Callable[[], int]) -> NoReturn:
+    final: list[int] = []
+    # Registered first, so it runs after every other handler. It only skips taking sympy's objects apart.
+    atexit.register(lambda: final and os._exit(*final))
     try:
         status = command()
     except OutputError as error:
@@ -69,7 +73,7 @@ def finish(command: Callable[[], int]) -> NoReturn:
             stream.flush()
         except OSError:  # Python flushes again as it exits, and would complain
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-    gc.freeze()  # or leaving would go through every object that sympy made
+    final.append(status)
     sys.exit(status)
 
 

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -46,10 +47,18 @@ def measure_in_turns(entrants: list[Entrant], runs: int) -> dict[Entrant, list[C
     for run in range(runs):
         for command in commands:
             print(f"run {run + 1} of {runs}: {command}", file=sys.stderr)
-            seconds, mib, printed = _run(command)
-            for entrant in (entrant for entrant in entrants if entrant.command == command):
-                costs[entrant].append(_cost(entrant, seconds, mib, printed))
+            sharing = [entrant for entrant in entrants if entrant.command == command]
+            # A child starts with its parent's peak memory, which reading a long answer would raise for good.
+            with ProcessPoolExecutor(1) as fresh:
+                for entrant, cost in zip(sharing, fresh.submit(_costs, sharing).result(), strict=True):
+                    costs[entrant].append(cost)
     return costs
+
+
+def _costs(entrants: list[Entrant]) -> list[Cost]:
+    """From one run of the command that they share."""
+    measured = _run(entrants[0].command)
+    return [_cost(entrant, *measured) for entrant in entrants]
 
 
 def typical(costs: list[Cost]) -> Cost:

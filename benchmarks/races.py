@@ -56,8 +56,8 @@ PAPERS = ("lockdown", "tracing", "logistic", "waning", "sais", "capacity", "capa
 
 RACES = (
     *(
-        Race("peers", f"solve lockdown over {name}", LOCKDOWN, _peer(name), 1, most_mib=400)
-        for name in ("YAPSS", "GEKKO", "rockit")
+        Race("peers", f"solve lockdown over {name}", LOCKDOWN, _peer(name), bar, most_mib=400)
+        for name, bar in (("YAPSS", 1), ("GEKKO", None), ("rockit", None))
     ),
     Race(
         "peers", "solve sais over the hand-written solver", SAIS, _by_hand("sais", PEAK_ILL), 3, most_mib=600

@@ -7,7 +7,7 @@ from gekko import GEKKO
 
 BETA, GAMMA, PHI, KAPPA, THETA, VSL, R, NU = 73.0, 365 / 18, 0.01, 0.05, 0.5, 20.0, 0.05, 0.667
 DAYS = np.concatenate(
-    [[0, 6], np.arange(12, 60, 1.5), np.arange(60, 140, 4), [140, 155, 175, 200, 240, 300, 380, 480, 600]]
+    [[0, 6], np.arange(12, 60, 1), np.arange(60, 140, 2), [140, 155, 175, 200, 240, 300, 380, 480, 600]]
 )
 
 model = GEKKO(remote=False)

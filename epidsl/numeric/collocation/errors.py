@@ -7,7 +7,6 @@ import numpy as np
 from epidsl.numeric.calls import call_at_columns
 from epidsl.numeric.collocation import radau
 from epidsl.numeric.collocation.candidate import Candidate
-from epidsl.numeric.collocation.mesh import longness
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.continuous.piecewise import Piecewise, node_times
 from epidsl.numeric.continuous.stepping import NODES
@@ -58,13 +57,6 @@ def mesh_errors(setup: Setup, candidate: Candidate) -> MeshErrors:
             _control_errors(setup, candidate) * weight,
             _costate_errors(candidate, sizes) * weight,
         )
-
-
-def shaken_error(setup: Setup, candidate: Candidate, errors: MeshErrors) -> float:
-    """The part of the objective's error that arises in long intervals inside which a control bends."""
-    u = candidate.path.u.values / setup.scaling.controls(candidate.path, True)[:, None]
-    is_bent = (abs(u[:, 0] - 2 * u[:, 1] + u[:, 2]) > 0.1).any(axis=1)
-    return float(errors.objective[is_bent & (longness(setup.problem, candidate.mesh) == 1)].sum())
 
 
 def _presence(candidate: Candidate) -> Array:

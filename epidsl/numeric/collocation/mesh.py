@@ -100,8 +100,3 @@ def graded_edges(start: float, end: float, quick_time: float, guides: list[Array
         density[inside] = np.maximum(density[inside], 1.5 / local)
     total = np.append(0, np.cumsum(density * np.diff(grid)))
     return np.interp(np.linspace(0, total[-1], int(np.clip(total[-1], most / 3, most)) + 1), total, grid)
-
-
-def longness(problem: Problem, mesh: Mesh) -> Array:
-    """1 for an interval that outlasts the model's quick motions, and soon nothing for a shorter one."""
-    return np.minimum(1, mesh.lengths / (3 * problem.probe.quick_time)) ** 4

@@ -8,13 +8,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from epidsl.numeric.collocation.candidate import FIRST_SMOOTHING, Candidate, Guess
-from epidsl.numeric.collocation.errors import MeshErrors, mesh_errors, shaken_error
+from epidsl.numeric.collocation.errors import MeshErrors, mesh_errors
 from epidsl.numeric.collocation.mesh import Mesh
 from epidsl.numeric.collocation.problem import Moment
 from epidsl.numeric.collocation.replay import replay_checks
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.collocation.shadows import Shadows
 from epidsl.numeric.collocation.starts import Starts
+from epidsl.numeric.collocation.wiggles import is_shaken
 from epidsl.numeric.outcome import Check, Progress
 from epidsl.numeric.program import Index
 
@@ -27,7 +28,6 @@ _MOST_LENGTHENINGS = 26
 _MOST_CROSSINGS = 40
 _EASING_STEPS = 3
 SPURIOUS = 0.3  # relative error in the objective
-_MOST_SHAKEN = 2e-3
 _FINEST_SMOOTHING = 1e-9
 
 
@@ -115,7 +115,8 @@ class Refiner:
         candidate = self.solve(guess, warm=False, retry=not known, known=known)
         if same := [optimum for optimum in known if optimum.path is candidate.path]:
             return same[0]
-        if self._is_shaken(candidate):
+        may_calm = candidate.converged and not (self.setup.is_calmed or self.mesh_is_fixed)
+        if may_calm and is_shaken(self.setup, candidate, self.errors(candidate).objective):
             self.setup = replace(self.setup, is_calmed=True)
             return self.from_start(guess, known)
         for _ in range(0 if self.mesh_is_fixed or guess.mesh.moments else 2):
@@ -128,12 +129,6 @@ class Refiner:
             if candidate is not again:
                 break
         return candidate
-
-    def _is_shaken(self, candidate: Candidate) -> bool:
-        """Refining alone would only drive the shaking on to the next long interval."""
-        if self.setup.is_calmed or self.mesh_is_fixed or not candidate.converged:
-            return False
-        return shaken_error(self.setup, candidate, self.errors(candidate)) > _MOST_SHAKEN
 
     def adapted(self, candidate: Candidate, tol: float, polish: bool = False) -> Candidate:
         """Refined until its estimated errors are within `tol`, or as far as that goes."""

@@ -9,11 +9,11 @@ from epidsl.model.expressions import TIME
 from epidsl.model.parts import Constraint
 from epidsl.numeric.collocation import radau
 from epidsl.numeric.collocation.candidate import Candidate, Duals, Guess
-from epidsl.numeric.collocation.mesh import longness
 from epidsl.numeric.collocation.problem import PathRow, Problem, Quantity
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.collocation.tail import add_tail
 from epidsl.numeric.collocation.times import MeshTimes
+from epidsl.numeric.collocation.wiggles import add_wiggle_price
 from epidsl.numeric.constraints import constraint_size, size_on
 from epidsl.numeric.continuous.path import CONTROL_NODES, Path
 from epidsl.numeric.continuous.piecewise import Piecewise
@@ -22,10 +22,6 @@ from epidsl.numeric.system import Array, Points
 
 # A large objective keeps the barrier from bending late controls, whose discounted weight is small.
 _OBJECTIVE_SIZE = 1e3
-# Where a control enters linearly, wiggles cost nothing. This price on them vanishes as the mesh is refined.
-_WIGGLE_PRICE = 1e-3
-# Inside a long interval, a wiggle can earn from the errors that it causes. This price is for a calmed setup.
-_SHAKING_PRICE = 30.0
 _CLOSE_IN_COST, _CLOSE_IN_POLICY = 1e-4, 0.01
 
 
@@ -89,7 +85,7 @@ class Transcription:
         self._add_path_rows()
         self._add_outer()
         self.tail = add_tail(self)
-        self._add_roughness_price()
+        self.roughness = add_wiggle_price(self)
 
     def _add_variables(self) -> None:
         program, path, count = self.program, self.guess.path, self.mesh.count
@@ -245,27 +241,6 @@ class Transcription:
         sizes = [constraint_size(self.problem.system, constraint, self.points) for constraint in constraints]
         self.end_rows = self.program.rows(sizes, [0 if c.relation == "==" else -np.inf for c in constraints])
         block.collect(np.append(OBJECTIVE_ROW, self.end_rows), block.outputs[0])
-
-    def _add_roughness_price(self) -> None:
-        kernels, mesh = self.kernels, self.mesh
-        self.roughness = self.program.rows(self.cost_size, -np.inf, np.inf)
-        varying = np.flatnonzero(kernels.varying)
-        is_linear = [self.block.kernel.is_linear_in(kernels.u.start + j) for j in varying.tolist()]
-        shaking = _SHAKING_PRICE * self.setup.is_calmed * longness(self.problem, mesh)
-        prices = shaking[:, None] + _WIGGLE_PRICE * np.array(is_linear)
-        if not (is_priced := prices.any(axis=0)).any():
-            return
-        u, size = self.u[..., varying[is_priced]], self.u_size[:, varying[is_priced]]
-        block = self.program.block(kernels.square, 2 * size.size, np.empty(0))
-        bends, jumps = block.inputs.reshape(2, *size.shape)
-        block.feed(bends[:, None], u, np.array([1, -2, 1])[:, None] / size[:, None])
-        joined = np.setdiff1d(np.arange(1, mesh.count), mesh.anchors)
-        block.feed(jumps[joined], u[joined, 0], 1 / size[joined])
-        block.feed(jumps[joined], u[joined - 1, -1], -1 / size[joined])
-        lengths, discount = np.minimum(mesh.lengths, np.roll(mesh.lengths, 1)), self.points.discount[::4]
-        worth = self.cost_size * lengths * discount / (mesh.lengths @ discount)
-        for row in (OBJECTIVE_ROW, self.roughness):
-            block.collect(row, block.outputs.reshape(2, *size.shape), worth[:, None] * prices[:, is_priced])
 
     def is_close_to(self, optimum: Candidate, values: Array, rows: Array) -> bool:
         """Whether an iterate has all but reached an optimum that was found on this same mesh."""

@@ -40,8 +40,13 @@ def without_aggregates(expr: sympy.Basic) -> sympy.Basic:
     """Each `aggregate(e)` read as `e`."""
     if isinstance(expr, Aggregate):
         return without_aggregates(expr.args[0])
-    arguments = tuple(map(without_aggregates, expr.args))
-    return expr if arguments == expr.args else expr.func(*arguments)
+    return with_arguments(expr, without_aggregates)
+
+
+def with_arguments(node: sympy.Basic, rewrite: Callable[[sympy.Basic], sympy.Basic]) -> sympy.Basic:
+    """Each argument rewritten. The node is rebuilt only if one has changed."""
+    arguments = tuple(map(rewrite, node.args))
+    return node if arguments == node.args else node.func(*arguments)
 
 
 def size(expr: sympy.Basic) -> int:

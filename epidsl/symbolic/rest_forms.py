@@ -5,7 +5,7 @@ eliminated one by one. Every formula is checked against them.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache
 
@@ -14,7 +14,7 @@ import sympy
 from epidsl.model.constants import evaluate
 from epidsl.model.expressions import TIME, Abs, Aggregate, If, Max, Min, Series, symbol
 from epidsl.model.model import Model
-from epidsl.symbolic.calculus import Calculus, size
+from epidsl.symbolic.calculus import Calculus, size, with_arguments
 from epidsl.symbolic.time_limit import run_within
 
 _LARGEST_EQUATION = 120
@@ -54,22 +54,17 @@ class AtPoint:
             return self._smooth(body)
         if isinstance(node, If):
             return self._smooth(node.args[1 if self.value(self._smooth(node.args[0])) else 2])
-        node = _with_arguments(node, self._smooth)
+        node = with_arguments(node, self._smooth)
         return self._branch(node) if isinstance(node, Max | Min | Abs) else node
 
     def _zeroed(self, node: sympy.Basic) -> sympy.Basic:
-        node = _with_arguments(node, self._without_powers_of_zero)
+        node = with_arguments(node, self._without_powers_of_zero)
         return sympy.S.Zero if node.is_Pow and node.base == 0 and self.value(node.exp) > 0 else node
 
     def _branch(self, node: sympy.Expr) -> sympy.Expr:
         if isinstance(node, Abs):
             return node.args[0] if self.value(node.args[0]) >= 0 else -node.args[0]
         return (max if isinstance(node, Max) else min)(node.args, key=self.value)
-
-
-def _with_arguments(node: sympy.Basic, rewrite: Callable[[sympy.Basic], sympy.Basic]) -> sympy.Basic:
-    arguments = tuple(map(rewrite, node.args))
-    return node if arguments == node.args else node.func(*arguments)
 
 
 def rest_forms(

@@ -130,10 +130,8 @@ class Search:
         best, rivals = self.refiner.verified(optima[0]), []
         for rough in optima[1:]:
             is_outdone = best.passed and self._is_outdone(rough, [best.candidate])
-            with self.refiner.within(
-                _RIVAL_EFFORT * (1 if is_outdone else 2),
-                not (best.passed and self._looks_worse(rough, [best.candidate])),
-            ):
+            looks_worse = best.passed and self._looks_worse(rough, [best.candidate])
+            with self.refiner.within(_RIVAL_EFFORT * (1 if is_outdone else 2), insist=not looks_worse):
                 rival = self._confirmed(rough, best.candidate)
             if rival is not None and (not best.passed or self._surely_beats(rival, best.candidate)):
                 best, rival = self._contest(best, rival)
@@ -179,10 +177,8 @@ class Search:
         for candidate in sorted(tried, key=lambda c: (self.cautious_cost(c), c.cost)):
             if not any(self._same(candidate, other, 1e-4) for other in seen):
                 seen.append(candidate)
-                with self.refiner.within(
-                    _RIVAL_EFFORT / 4 if self._is_outdone(candidate, optima) else np.inf,
-                    not self._looks_worse(candidate, optima),
-                ):
+                effort = _RIVAL_EFFORT / 4 if self._is_outdone(candidate, optima) else np.inf
+                with self.refiner.within(effort, insist=not self._looks_worse(candidate, optima)):
                     steady = without_late_swings(self.refiner, self.refiner.reordered(candidate))
                     optima.append(self.refiner.adapted(steady, ROUGH))
         optima.sort(key=lambda c: (self.cautious_cost(c), c.cost))
@@ -206,7 +202,7 @@ class Search:
         return self.cautious_cost(rival) < best.cost - self.tol * best.size
 
     def _looks_worse(self, candidate: Candidate, others: Sequence[Candidate]) -> bool:
-        """Even if its mesh flatters it not at all. Such a rival is not worth IPOPT's time."""
+        """Than one of the others with its errors counted against it. Such a rival is not worth IPOPT."""
         return any(self.cautious_cost(other) < candidate.cost for other in others)
 
     def _is_outdone(self, candidate: Candidate, others: Sequence[Candidate]) -> bool:

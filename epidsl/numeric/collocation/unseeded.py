@@ -70,10 +70,11 @@ def _is_explosive(probe: Probe, empty: Mask) -> bool:
 def _stays_empty(probe: Probe) -> Mask:
     """Shown by the formulas and not by samples, which could miss a brief import of cases."""
     system, empty = probe.system, (probe.start == 0) & probe.is_compartment
+    stated = column([system.lower(law) for law in probe.laws])
     while empty.any():
         inputs = ca.vertcat(system.x[np.flatnonzero(empty).tolist()], system.p)
         values = ca.SX(ca.DM(np.append(np.zeros(empty.sum()), system.parameters)))
-        laws = ca.substitute(column([system.lower(law) for law in probe.laws]), inputs, values)
+        laws = ca.substitute(stated, inputs, values)
         if (kept := empty & [laws[i].is_zero() for i in range(len(empty))]).sum() == empty.sum():
             break
         empty = kept

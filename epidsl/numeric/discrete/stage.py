@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from epidsl.numeric.discrete.linear.banded import Index
 from epidsl.numeric.discrete.recursion import Recurrence
+from epidsl.numeric.program import Index
 from epidsl.numeric.system import Array, call_at_columns
 from epidsl.numeric.tape import Tape
 

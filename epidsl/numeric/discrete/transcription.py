@@ -58,9 +58,8 @@ class Transcription:
 
     def value_what_is_left(self, prices: Array, constant: float) -> None:
         """Add `constant + prices @ states` at the end, discounted, to the objective."""
-        if prices.any() or constant:  # IPOPT cannot be handed a block that goes into no row
-            block = self._applied(self.kernels.holdings, np.array([self.end]))
-            block.collect(OBJECTIVE_ROW, block.outputs, -self.problem.sign * np.append(prices, constant))
+        block = self._applied(self.kernels.holdings, np.array([self.end]))
+        block.collect(OBJECTIVE_ROW, block.outputs, -self.problem.sign * np.append(prices, constant))
 
     def read(self, answer: Answer) -> Path:
         states = self.kernels.states(answer.values[self._z].T)

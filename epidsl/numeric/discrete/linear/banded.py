@@ -5,12 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from epidsl.numeric.lapack import lapack
+from epidsl.numeric.program import Index
 from epidsl.numeric.system import Array
-
-Index = NDArray[np.int_]
 
 
 def strided(vector: Array, first: int, shape: tuple[int, int], stride: int) -> Array:

@@ -24,7 +24,11 @@ class _Held(Definition):
 
 def with_unseeded_held(probe: Probe) -> Probe:
     model = probe.system.model
-    if model.switches or not (empty := _stays_empty(probe)).any() or not _is_explosive(probe, empty):
+    if model.switches:
+        return probe
+    empty = _stays_empty(probe)
+    # The solvers need one state at least.
+    if not empty.any() or empty.all() or not _is_explosive(probe, empty):
         return probe
     held = {
         state.name: _Held(name=state.name, source=state.source, expr=sympy.S.Zero)

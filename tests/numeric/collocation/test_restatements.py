@@ -61,3 +61,14 @@ def test_without_a_seed_there_is_no_epidemic(horizon):
 def test_a_brief_import_of_cases_is_a_seed():
     probe = probe_for(epidsl.parse(SIRS + "horizon: 400").set(seed=0, imports=1e-3))
     assert [state.name for state in probe.system.model.states] == list("SIRD")
+
+
+def test_a_model_whose_only_compartment_stays_empty():
+    model = epidsl.parse("""
+    compartments: I = 0
+    controls: u in [0, 1]
+    flows: -> I: (0.3 - 0.2*u)*I
+    minimize: 1 + (u - 0.5)^2 + I
+    discount rate: 0.1
+    """)
+    assert solved(model).objective == approx(10, rel=1e-5)

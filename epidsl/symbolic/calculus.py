@@ -125,8 +125,7 @@ class Calculus:
                 if (body := self.body(node)) is not None and only(node):
                     done[node] = visit(body)
                 else:
-                    arguments = tuple(map(visit, node.args))
-                    done[node] = node if arguments == node.args else node.func(*arguments)
+                    done[node] = with_arguments(node, visit)
             return done[node]
 
         return visit(expr)

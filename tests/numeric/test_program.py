@@ -74,3 +74,13 @@ def test_many_points_at_once_give_what_casadi_gives_at_each():
         function = ca.Function("f", [x, p], [ca.vertcat(*outputs, *extra)])
         expected = function.map(500)(points, shared).full()
         assert call_at_columns(function, points, shared)[0] == approx(expected, nan_ok=True)
+
+
+def test_ipopt_takes_a_block_that_goes_into_no_row():
+    x, program = ca.SX.sym("x"), programs.Program(1.0)
+    variables, kernel = program.variables(np.zeros(1)), Kernel(x, ca.SX.sym("none", 0), (x - 2) ** 2)
+    for weight in (1.0, 0.0):
+        block = program.block(kernel, 1, np.empty(0))
+        block.feed(block.inputs[:, 0], variables)
+        block.collect(OBJECTIVE_ROW, block.outputs, weight)
+    assert program.solve(warm=False).values == approx(2)

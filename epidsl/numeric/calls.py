@@ -46,28 +46,28 @@ def bound_with_settings(
 def call_at_columns(function: ca.Function, *inputs: Array | float) -> list[Array]:
     """Evaluate `function`, whose outputs are dense, at each column; a vector input serves every column."""
     given = [np.asarray(value, float) for value in inputs]
-    count = max(value.shape[1] for value in given if value.ndim == 2)
-    shared = tuple(i for i, value in enumerate(given) if value.ndim < 2 or value.shape[1] < count)
-    if count >= _MANY_POINTS and (tape := _tape(function, shared)):
-        outputs = [np.empty((function.nnz_out(i), count)) for i in range(function.n_out())]
-        fixed = [np.broadcast_to(given[i].ravel(), function.nnz_in(i)) for i in shared]
-        varying = [value for i, value in enumerate(given) if i not in shared]
-        with np.errstate(all="ignore"):
-            rows = (row for array in (*varying, *outputs) for row in array)
-            tape.bound(count, np.concatenate([np.empty(0), *fixed]), rows)()
-        return outputs
+    widths = [value.shape[1] if value.ndim == 2 else -1 for value in given]
+    count = max(widths)
+    if count >= _MANY_POINTS:
+        shared = tuple([i for i, width in enumerate(widths) if width < count])
+        if tape := _tape(function, shared):
+            return tape.at_columns(count, given)
     # Mapping over a great many points is slow to set up, and so is each new number of points.
     size = min(_LARGEST_BATCH, count if 0 < count < 3 else -(-max(count, 1) // 16) * 16)
     batch = _RECENT.kept(function, size, lambda: _Batch(function, size))
-    outputs = [np.empty((output.shape[1], count)) for output in batch.outputs]
-    for first in range(0, count, size):
-        used = min(size, count - first)
-        for i, (slot, value) in enumerate(zip(batch.inputs, given, strict=True)):
-            slot[:used] = value.T if i in shared else value.T[first : first + used]
-        batch.run()
-        for output, slot in zip(outputs, batch.outputs, strict=True):
-            output[:, first : first + used] = slot[:used].T
-    return outputs
+    if count <= size:
+        return batch.at_columns(count, given)
+    parts = [
+        batch.at_columns(
+            min(size, count - first),
+            [
+                value[:, first : first + size] if n == count else value
+                for value, n in zip(given, widths, strict=True)
+            ],
+        )
+        for first in range(0, count, size)
+    ]
+    return [np.concatenate(output, axis=1) for output in zip(*parts, strict=True)]
 
 
 def _tape(function: ca.Function, shared: tuple[int, ...]) -> Tape | None:
@@ -84,6 +84,12 @@ class _Batch:
         self.inputs = [np.zeros((count, function.nnz_in(i))) for i in range(function.n_in())]
         self.outputs = [np.empty((count, function.nnz_out(i))) for i in range(function.n_out())]
         self.run = bound_call(function, count, self.inputs, self.outputs)
+
+    def at_columns(self, used: int, given: Sequence[Array]) -> list[Array]:
+        for slot, value in zip(self.inputs, given, strict=True):
+            slot[:used] = value.T
+        self.run()
+        return [slot[:used].T.copy() for slot in self.outputs]
 
 
 class _Recent(threading.local):

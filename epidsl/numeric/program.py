@@ -16,18 +16,17 @@ from epidsl.numeric.nlp.blocks import (
     OBJECTIVE_ROW,
     Block,
     Entries,
-    Index,
     Iterate,
     Kernel,
     Statement,
     Verdict,
-    summed,
     table,
 )
 from epidsl.numeric.nlp.evaluation import Evaluator
 from epidsl.numeric.nlp.interior import InteriorPoint, Recogniser
 from epidsl.numeric.nlp.ipopt import solve_by_ipopt
 from epidsl.numeric.nlp.snapping import snap_to_bounds
+from epidsl.numeric.nlp.sparse import Index, summed
 from epidsl.numeric.nlp.steps import Steps
 from epidsl.numeric.system import Array
 

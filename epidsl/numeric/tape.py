@@ -3,7 +3,10 @@
 CasADi interprets every instruction once for each point. From a few dozen points on, this is quicker.
 """
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import cached_property
+from itertools import chain
+from operator import itemgetter
 from typing import Any
 
 import casadi as ca
@@ -11,10 +14,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
-
-
-def _twice(value: Array, out: Array | None) -> Array:
-    return np.add(value, value, out)
 
 
 def _if_else_zero(condition: Array, then: Array, out: Array | None) -> Array:
@@ -33,7 +32,7 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_DIV: np.divide,
     ca.OP_NEG: np.negative,
     ca.OP_INV: np.reciprocal,
-    ca.OP_TWICE: _twice,
+    ca.OP_TWICE: np.add,
     ca.OP_SQ: np.square,
     ca.OP_SQRT: np.sqrt,
     ca.OP_POW: np.power,
@@ -67,24 +66,42 @@ class Tape:
 
     def __init__(self, function: ca.Function, shared: Collection[int]) -> None:
         self._work, self._outputs = function.sz_w(), function.nnz_out()
+        self._shared_sizes = {i: function.nnz_in(i) for i in sorted(shared)}
+        self._output_sizes = [function.nnz_out(i) for i in range(function.n_out())]
         self.is_complete = self._record(function, shared)
 
     def bound(self, count: int, shared: Array, rows: Iterable[Array]) -> Callable[[], None]:
         """Evaluates in place. `rows` has `count` values for each element of the other inputs and outputs."""
         fixed = np.concatenate([shared, self._fixed])
-        cells = [*rows, *np.empty((self._work, count)), *(fixed[i, ...] for i in range(len(fixed)))]
-        once, steps = (
-            [(operation, [cells[i] for i in used]) for operation, used in part]
-            for part in (self._once, self._steps)
-        )
-        for operation, arrays in once:
-            operation(*arrays)
+        cells = [*rows, *np.empty((self._work, count)), *[fixed[i, ...] for i in range(len(fixed))]]
+        once, repeated = self._pickers
+        for operation, pick in once:
+            operation(*pick(cells))
+        steps = [(operation, pick(cells)) for operation, pick in repeated]
 
         def run() -> None:
             for operation, arrays in steps:
                 operation(*arrays)
 
         return run
+
+    @np.errstate(all="ignore")
+    def at_columns(self, count: int, inputs: Sequence[Array]) -> list[Array]:
+        """Evaluates once. A shared input is a vector, or one number for all of its elements."""
+        shared, start = np.empty(sum(self._shared_sizes.values())), 0
+        for i, size in self._shared_sizes.items():
+            shared[start : start + size] = inputs[i].ravel()
+            start += size
+        varying = [value for i, value in enumerate(inputs) if i not in self._shared_sizes]
+        outputs = [np.empty((size, count)) for size in self._output_sizes]
+        self.bound(count, shared, chain(*varying, *outputs))()
+        return outputs
+
+    @cached_property
+    def _pickers(self) -> list[list[tuple[Callable[..., Any], Callable[[list[Array]], Any]]]]:
+        return [
+            [(operation, itemgetter(*used)) for operation, used in part] for part in (self._once, self._steps)
+        ]
 
     def broadcast(self, inputs: Iterable[Array | float]) -> list[Array]:
         """A new array for each element of the outputs. No input is shared, but their shapes may differ."""
@@ -131,7 +148,7 @@ class Tape:
                 else:
                     (self._once if source >= fixed else self._steps).append((np.positive, (source, output)))
             elif code in _OPERATIONS:
-                operands = [held[register] for register in read]
+                operands = [held[register] for register in read] * (2 if code == ca.OP_TWICE else 1)
                 is_fixed = min(operands) >= fixed
                 held[written[0]] = computed + len(self._fixed) if is_fixed else work + written[0]
                 self._fixed += [0.0] * is_fixed

@@ -1,6 +1,7 @@
 """Where a candidate's mesh is too coarse, measured against an integrator that is fed its controls."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -8,12 +9,13 @@ from epidsl.numeric.calls import call_at_columns
 from epidsl.numeric.collocation import radau
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.setup import Setup
-from epidsl.numeric.continuous.piecewise import Piecewise, node_times
+from epidsl.numeric.continuous.piecewise import Piecewise, node_times, over_nodes
 from epidsl.numeric.continuous.stepping import NODES
 from epidsl.numeric.continuous.trajectory import GAUSS_NODES, GAUSS_WEIGHTS
 from epidsl.numeric.program import Index
 from epidsl.numeric.system import Array
 
+MOST_PIECES = 5
 _SAMPLE_NODES = np.linspace(0, 1, 15)
 
 
@@ -29,6 +31,11 @@ class MeshErrors:
 
     def pieces(self, tol: float, polish: bool) -> Index:
         """Into how many parts each interval should be split."""
+        need = self.needs(tol, polish)
+        return np.where(need <= 1, 1, np.fmin(np.ceil(1.15 * need), MOST_PIECES)).astype(int)
+
+    def needs(self, tol: float, polish: bool) -> Array:
+        """How many times too long each interval is."""
         objective = self.objective / (0.3 * tol / len(self.objective))
         if self.objective.sum() <= 0.3 * tol:
             objective = np.zeros_like(objective)
@@ -37,8 +44,7 @@ class MeshErrors:
             needs.append((self.states / (10 * tol)) ** (1 / 4))
             needs.append((self.controls / (0.6 * tol**0.5)) ** (1 / 2.5))
             needs.append((self.costates / (0.3 * tol**0.5)) ** (1 / 3))
-        need = np.nan_to_num(np.max(needs, axis=0), nan=np.inf)
-        return np.where(need > 1, np.clip(np.ceil(1.15 * np.minimum(need, 10)), 2, 5), 1).astype(int)
+        return reduce(np.maximum, needs)
 
 
 def mesh_errors(setup: Setup, candidate: Candidate) -> MeshErrors:
@@ -49,7 +55,8 @@ def mesh_errors(setup: Setup, candidate: Candidate) -> MeshErrors:
     weight = np.minimum(1, 30 * np.sqrt(path.start_discounts))
     weight[weight < 0.02] = 0
     with np.errstate(all="ignore"):
-        drift = abs(integrated.values - path.z.at_nodes(NODES)).max(axis=1) / sizes * _presence(candidate)
+        drift = over_nodes(np.maximum, abs(integrated.values - path.z.at_nodes(NODES))) / sizes
+        drift *= _presence(candidate)
         return MeshErrors(
             _objective_errors(setup, candidate, integrated),
             _constraint_errors(setup, candidate, integrated, sizes),
@@ -61,7 +68,7 @@ def mesh_errors(setup: Setup, candidate: Candidate) -> MeshErrors:
 
 def _presence(candidate: Candidate) -> Array:
     """Less than 1 for a state in logs once it has faded for good."""
-    z = candidate.path.z.values.max(axis=1)
+    z = over_nodes(np.maximum, candidate.path.z.values)
     still_to_come = np.maximum.accumulate(z[::-1], axis=0)[::-1]
     return np.where(
         candidate.path.coordinates.in_logs, np.minimum(1, 100 * np.exp(still_to_come - z.max(axis=0))), 1
@@ -70,16 +77,18 @@ def _presence(candidate: Candidate) -> Array:
 
 def _outputs(setup: Setup, candidate: Candidate, z: Piecewise, nodes: Array | tuple[float, ...]) -> Array:
     """The point kernel at the given nodes of each interval."""
-    path, problem = candidate.path, setup.problem
+    path, problem, kernels = candidate.path, setup.problem, setup.kernels
     t, side = node_times(path.edges, nodes)
-    states = z.at_nodes(nodes).reshape(len(t), -1).T
-    domain = np.flatnonzero(problem.probe.domain[0] & ~path.coordinates.in_logs[: path.coordinates.count])
-    states[domain] = np.maximum(states[domain], 0)
+    inputs = np.empty((kernels.q.stop, len(t)))
+    inputs[:3] = t, candidate.mesh.lengths.repeat(len(nodes)), side
+    inputs[kernels.z] = z.columns_at(nodes)
+    domain = (problem.probe.domain[0] & ~path.coordinates.in_logs[: path.coordinates.count]).nonzero()[0]
+    if len(domain):
+        inputs[kernels.z][domain] = np.maximum(inputs[kernels.z][domain], 0)
     lower, upper = problem.probe.control_bounds
-    controls = np.clip(path.u.at_nodes(nodes), lower, upper).reshape(len(t), -1).T
-    quantities = np.outer(list(candidate.quantities.values()), np.ones(len(t)))
-    inputs = np.vstack([t, np.repeat(candidate.mesh.lengths, len(nodes)), side, states, controls, quantities])
-    outputs = call_at_columns(setup.kernels.point.value, inputs, setup.settings(candidate))[0]
+    inputs[kernels.u] = np.minimum(np.maximum(path.u.columns_at(nodes), lower[:, None]), upper[:, None])
+    inputs[kernels.q] = np.array(list(candidate.quantities.values()))[:, None]
+    outputs = call_at_columns(kernels.point.value, inputs, setup.settings(candidate))[0]
     return outputs.T.reshape(candidate.mesh.count, len(nodes), -1)
 
 
@@ -96,12 +105,12 @@ def _objective_errors(setup: Setup, candidate: Candidate, integrated: Piecewise)
     # The price of a miss in logs is only linear while the miss is small.
     miss = np.where(path.coordinates.in_logs, np.sign(miss) * np.expm1(np.minimum(abs(miss), 5)), miss)
     total += (candidate.duals.costates.values[:, -1] * miss).sum(axis=1)
-    return np.nan_to_num(abs(total) / candidate.size, nan=np.inf)
+    return np.where(np.isnan(total := abs(total) / candidate.size), np.inf, total)
 
 
 def _constraint_errors(setup: Setup, candidate: Candidate, integrated: Piecewise, sizes: Array) -> Array:
     path, mesh, kernels = candidate.path, candidate.mesh, setup.kernels
-    if not setup.problem.path_rows and np.isinf(setup.problem.probe.state_bounds).all():
+    if not setup.problem.path_rows and setup.coordinates.is_unbounded:
         return np.zeros(mesh.count)
     rows = _outputs(setup, candidate, integrated, _SAMPLE_NODES)[..., kernels.path_rows] / candidate.row_sizes
     for i, row in enumerate(setup.problem.path_rows):
@@ -141,10 +150,10 @@ def _costate_errors(candidate: Candidate, sizes: Array) -> Array:
     path = candidate.path
     count = path.coordinates.count
     costates = candidate.duals.costates.values / path.at_nodes(radau.STATE_NODES).discount.reshape(-1, 4, 1)
-    worth = abs(costates * sizes[:, None])[..., :count]
+    worth = (over_nodes(np.maximum, abs(costates)) * sizes)[:, :count]
     early = path.start_discounts > 0.05
-    largest = np.maximum(worth[early].max(axis=(0, 1), initial=0.0), 1e-3 * candidate.size)
-    scale = np.maximum(worth.max(axis=1), 0.03 * largest) / sizes[:, :count]
+    largest = np.maximum(worth[early].max(axis=0, initial=0.0), 1e-3 * candidate.size)
+    scale = np.maximum(worth, 0.03 * largest) / sizes[:, :count]
     jumps = abs(costates[1:, 0] - costates[:-1, -1])[:, :count] / scale[:-1]
     # A constraint on the states puts real jumps into the shadow values.
     duals = candidate.duals

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from epidsl.numeric.collocation.candidate import FIRST_SMOOTHING, Candidate, Guess
-from epidsl.numeric.collocation.errors import MeshErrors, mesh_errors
+from epidsl.numeric.collocation.errors import MOST_PIECES, MeshErrors, mesh_errors
 from epidsl.numeric.collocation.mesh import Mesh
 from epidsl.numeric.collocation.problem import Moment
 from epidsl.numeric.collocation.replay import replay_checks
@@ -27,6 +27,7 @@ _MOST_EFFORT = 600_000  # iterations times intervals
 _MOST_LENGTHENINGS = 26
 _MOST_CROSSINGS = 40
 _EASING_STEPS = 3
+_NEGLIGIBLE = 0.03  # of the tolerance
 SPURIOUS = 0.3  # relative error in the objective
 _FINEST_SMOOTHING = 1e-9
 
@@ -55,6 +56,7 @@ class Refiner:
         self.setup, self.starts, self.tol, self.progress = setup, starts, tol, progress
         self.problem = setup.problem
         self.mesh_is_fixed = starts.intervals is not None
+        self._is_large = setup.coordinates.size + len(self.problem.model.controls) > _LARGE_MODEL
         self.iterations = self._effort = 0
         self._most_effort: float = _MOST_EFFORT
         self._insists = True
@@ -130,17 +132,21 @@ class Refiner:
                 break
         return candidate
 
-    def adapted(self, candidate: Candidate, tol: float, polish: bool = False) -> Candidate:
-        """Refined until its estimated errors are within `tol`, or as far as that goes."""
-        is_large = self.setup.coordinates.size + len(self.problem.model.controls) > _LARGE_MODEL
-        polish_rounds = (1 if is_large else _POLISH_ROUNDS) if polish else 0
+    def adapted(
+        self, candidate: Candidate, tol: float, polish: bool = False, lengthens: bool = False
+    ) -> Candidate:
+        """Refined until its estimated errors are within `tol`, or as far as that goes.
+
+        If a solve that `lengthens` the horizon comes next, a last round of polish is left to that.
+        """
+        polish_rounds = (1 if self._is_large else _POLISH_ROUNDS) if polish else 0
         for done in range(0 if self.mesh_is_fixed else _MOST_ROUNDS):
             needed, pieces = (
                 self._pieces(candidate, tol, False),
                 self._pieces(candidate, tol, done < polish_rounds),
             )
             # A last light polish is left to the final refinement, which saves a solve.
-            if needed.max() == 1 and pieces.max() <= 3:
+            if needed.max() == 1 and (pieces.max() <= 3 or (lengthens and self._can_wait(candidate))):
                 break
             if self.exhausted or pieces.sum() > _MOST_INTERVALS + 4 * len(candidate.mesh.pinned):
                 break
@@ -152,8 +158,18 @@ class Refiner:
 
     def polished(self, candidate: Candidate) -> Candidate:
         if self._last_polished is None or candidate is not self._last_polished:
-            self._last_polished = self.adapted(self.reordered(candidate), self.tol, polish=True)
+            lengthens = self.problem.infinite and not self.setup.rounds_kinks
+            self._last_polished = self.adapted(self.reordered(candidate), self.tol, True, lengthens)
         return self._last_polished
+
+    def _can_wait(self, candidate: Candidate) -> bool:
+        """Whether one more round will end the polish, and move the objective by next to nothing."""
+        errors = self.errors(candidate)
+        return bool(
+            not (self.mesh_is_fixed or self._is_large or self.setup.rounds_kinks)
+            and errors.objective.sum() < _NEGLIGIBLE * self.tol
+            and errors.needs(self.tol, True).max() < MOST_PIECES
+        )
 
     def errors(self, candidate: Candidate) -> MeshErrors:
         if candidate not in self._errors:
@@ -191,24 +207,31 @@ class Refiner:
                     moved = {**times, moment: time + step * end}
                     yield candidate.on(Mesh.through(self.problem, edges * end / edges[-1], moved))
 
-    def lengthened(self, candidate: Candidate, tol: float) -> Candidate:
+    def lengthened(self, candidate: Candidate, tol: float, finer: Mesh | None = None) -> Candidate:
         """Solved again with twice the horizon, or less if that is enough to discount a hundredfold."""
         end = candidate.path.end
         rate = candidate.path.lasting_rate()
         added = min(end, 4.6 / rate) if rate > 0 and not self.problem.weighs_all_time else end
-        longer = self.solve(self.starts.continued(candidate, end + added))
+        longer = self.solve(self.starts.continued(candidate.on(finer) if finer else candidate, end + added))
         return self.adapted(longer, tol) if longer.converged else longer
 
-    def horizon_settled(self, candidate: Candidate, tol: float) -> tuple[Candidate, Candidate, float]:
-        """The last two horizons' solutions, and how far the objective may still be from its limit."""
+    def horizon_settled(
+        self, candidate: Candidate, tol: float, finer: Mesh | None = None
+    ) -> tuple[Candidate, Candidate, float]:
+        """The last two horizons' solutions, and how far the objective may still be from its limit.
+
+        The first lengthening also moves to the mesh `finer`. Lest the two effects cancel, the error of the
+        old mesh then counts against it.
+        """
         shorter, error, moves = candidate, np.nan, list[float]()
         for _ in range(_MOST_LENGTHENINGS):
-            longer = self.lengthened(candidate, min(tol, 1e-3))
+            longer = self.lengthened(candidate, min(tol, 1e-3), finer)
             if not longer.converged or self.exhausted:
                 break
             shorter, candidate = candidate, longer
             moves.append(longer.cost - shorter.cost)
-            error = longer.distance(shorter)
+            error = longer.distance(shorter) + (self.errors(shorter).objective.sum() if finer else 0.0)
+            finer = None
             ratio = moves[-1] / moves[-2] if len(moves) > 1 and moves[-2] else 0.5
             error *= max(1.0, min(ratio, 0.97) / (1 - min(ratio, 0.97)))
             if error <= tol:
@@ -229,10 +252,12 @@ class Refiner:
                 description, error, tol, "write the kink with a control and constraints"
             )
         if self.problem.infinite:
-            shorter, candidate, error = self.horizon_settled(candidate, tol)
+            pieces = self._pieces(candidate, tol, True)
+            waiting = candidate.mesh.split(pieces) if pieces.max() > 3 and self._can_wait(candidate) else None
+            shorter, candidate, error = self.horizon_settled(candidate, tol, waiting)
             description = "a longer horizon no longer moves the objective"
             checks["horizon"] = Check(description, error, tol, "discount more, or give a finite horizon")
-            if candidate.distance(shorter) > 0.1 * tol:
+            if waiting or candidate.distance(shorter) > 0.1 * tol:
                 candidate = self.adapted(candidate, tol, polish=True)
         for attempt in range(4):
             finer = self.solve(self._halved(candidate))

@@ -6,10 +6,10 @@ from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.constraints import breaches
 from epidsl.numeric.continuous.path import Path
-from epidsl.numeric.continuous.piecewise import Piecewise
-from epidsl.numeric.continuous.stepping import NODES, Stepper
+from epidsl.numeric.continuous.stepping import Stepper
 from epidsl.numeric.outcome import Check
 from epidsl.numeric.reports import NoValue, Reporter
+from epidsl.numeric.system import Array
 
 
 def replay_checks(setup: Setup, candidate: Candidate, tol: float, advice: str) -> dict[str, Check]:
@@ -42,17 +42,16 @@ def _replay(setup: Setup, candidate: Candidate, tol: float) -> tuple[Path, float
     path = candidate.path
     accuracy, sizes = min(max(1e-6 * tol, 1e-13), 1e-10), setup.scaling.states(path)
     stepper = Stepper(path.coordinates, accuracy, enough=30 * accuracy)
-    z, values, price = path.coordinates.start, [], 0.0
-    edges, origins, allowed = path.edges.tolist(), path.z.values[:, 0], tol * sizes
-    for k, controls in enumerate(path.u.values):
-        if path.coordinates.system.model.switches:
-            z = path.coordinates.after_resets(edges[k], z, path.u.values[k - 1, -1])
-        if (abs(drift := z - origins[k]) > allowed[k]).any():
-            price += candidate.duals.costates.values[k, 0] @ drift
-            z = origins[k]
-        stepped = stepper.step(edges[k], edges[k + 1], z, controls, sizes[k])
-        if stepped is None:
-            return None
-        values.append(stepped)
-        z = stepped[-1]
-    return Path(path.coordinates, Piecewise(path.edges, NODES, np.array(values)), path.u), float(price)
+    origins, allowed, prices = path.z.values[:, 0], tol * sizes, [0.0]
+    has_switches = bool(path.coordinates.system.model.switches)
+
+    def origin(k: int, z: Array) -> Array:
+        if has_switches:
+            z = path.coordinates.after_resets(float(path.edges[k]), z, path.u.values[k - 1, -1])
+        if not np.count_nonzero(abs(drift := z - origins[k]) > allowed[k]):
+            return z
+        prices.append(candidate.duals.costates.values[k, 0] @ drift)
+        return origins[k]
+
+    z = stepper.along(path.edges, path.coordinates.start, path.u.values, sizes, origin)
+    return None if z is None else (Path(path.coordinates, z, path.u), float(sum(prices)))

@@ -11,6 +11,7 @@ from epidsl.numeric.collocation.problem import Problem
 from epidsl.numeric.collocation.radau import POINTS, WEIGHTS
 from epidsl.numeric.constraints import size_on
 from epidsl.numeric.continuous.path import Path
+from epidsl.numeric.continuous.piecewise import Piecewise
 from epidsl.numeric.system import Array
 
 _MOST_KEPT = 12
@@ -30,9 +31,9 @@ class Scaling:
         trials = [guess.path for guess in guesses]
         gaps = [
             kernels.smoothing.measure(problem.system, replace(g.path.at_nodes(POINTS), extras=g.quantities))
-            for g in guesses
+            for g in (guesses if kernels.smoothing.sizes else ())
         ]
-        largest = np.max([_early_largest(trial, trial.z.values) for trial in trials], axis=0)
+        largest = np.max([_early_largest(trial, trial.z) for trial in trials], axis=0)
         fallback = np.append(probe.size, np.ones(coordinates.size - coordinates.count))
         costs = {id(trial): (trial, _cost_size(problem, trial)) for trial in trials}
         sizes = [size for _, size in costs.values() if 0 < size < np.inf]
@@ -47,8 +48,7 @@ class Scaling:
     def states(self, path: Path) -> Array:
         """A size for z in each interval. It follows growth, from a seed or in an economy, but not decay."""
         coordinates = path.coordinates
-        running = np.maximum.accumulate(abs(path.z.values).max(axis=1), axis=0)
-        early = _early_largest(path, path.z.values)
+        running, early = np.maximum.accumulate(path.z.magnitudes), _early_largest(path, path.z)
         floor = np.where(
             coordinates.start == 0, np.maximum(early, 1e-2 * self.typical_z), 1e-3 * self.typical_z
         )
@@ -59,8 +59,8 @@ class Scaling:
     def controls(self, path: Path, solved: bool) -> Array:
         """A size for each control in each interval. Until a solve has shown its size, it may be large."""
         floor = self.problem.probe.control_size * (1e-3 if solved else 0.1)
-        running = np.maximum.accumulate(abs(path.u.values).max(axis=1), axis=0)
-        return np.maximum(running, np.maximum(floor, _early_largest(path, path.u.values)))
+        running = np.maximum.accumulate(path.u.magnitudes)
+        return np.maximum(running, np.maximum(floor, _early_largest(path, path.u)))
 
     def cost(self, path: Path) -> float:
         """The size of the objective's terms, before any cancel."""
@@ -76,15 +76,14 @@ class Scaling:
         return max(abs(cost), 1e-2 * self.cost(path))
 
 
-def _early_largest(path: Path, values: Array) -> Array:
+def _early_largest(path: Path, part: Piecewise) -> Array:
     """The largest magnitudes before discounting has made the path matter little."""
-    early = path.start_discounts > 0.05
-    return abs(values[early]).max(axis=(0, 1), initial=0.0)
+    return part.magnitudes.T.compress(path.start_discounts > 0.05, axis=1).max(axis=1, initial=0.0)
 
 
 def _cost_size(problem: Problem, path: Path) -> float:
     points, system = path.at_nodes(POINTS), problem.system
-    weights = np.outer(np.diff(path.edges), WEIGHTS).ravel() * points.discount
+    weights = ((path.edges[1:] - path.edges[:-1])[:, None] * WEIGHTS).ravel() * points.discount
     with np.errstate(all="ignore"):
         size = abs(system.evaluate([problem.payoff], points)[0]) @ weights
     terminal = {q.symbol: q.expr for q in problem.quantities if q.kind == "terminal"}

@@ -22,6 +22,7 @@ from epidsl.numeric.continuous.coordinates import Coordinates
 from epidsl.numeric.continuous.path import Path
 from epidsl.numeric.continuous.probing import Probe
 from epidsl.numeric.continuous.trajectory import Trajectory
+from epidsl.numeric.grid.domain import Trials
 from epidsl.numeric.outcome import Progress
 from epidsl.numeric.system import Array, Points
 
@@ -97,8 +98,9 @@ class Search:
         self.unresolved: list[Candidate] = []
 
     @property
-    def trial_states(self) -> Array:
-        return np.hstack([guess.path.at_nodes(STATE_NODES).states for guess in self.first_guesses])
+    def trials(self) -> Trials:
+        states = np.hstack([guess.path.at_nodes(STATE_NODES).states for guess in self.first_guesses])
+        return Trials(states, self.coordinates)
 
     def guess_from(self, hint: Hint) -> Guess:
         """On the hint's own mesh, thinned if it is fine, and carried on to the horizon if it stops short."""

@@ -122,9 +122,11 @@ class Shadows:
 
     def _sample(self, t: Array, side: Array) -> Points:
         path, conditions = self.candidate.path, self.conditions
-        points = path.sample(t, side)
-        costates = self._costates(t, side) / _exp(self._times_state(t, side) * path.z(t, side))
-        costates /= points.discount ** self._times_discount(t, side)
+        where = path.z.locate(t, side)
+        z = path.z.at(*where)
+        points = path.points_from(t, side, z, path.u(t, side))
+        costates = self._costates.at(*where) / _exp(self._times_state.at(*where) * z)
+        costates /= np.where(self._times_discount.at(*where), points.discount, 1.0)
         extras: dict[str, Array | float] = dict(self.numbers)
         extras |= {
             costate.symbol.name: row for costate, row in zip(conditions.costates, costates, strict=False)
@@ -133,7 +135,7 @@ class Shadows:
             extras[conditions.value.symbol.name] = -costates[-1]
         if conditions.discount.is_Symbol:
             extras[conditions.discount.name] = points.discount
-        extras |= {name: density(t, side)[0] / points.discount for name, density in self._densities.items()}
+        extras |= {name: mass.at(*where)[0] / points.discount for name, mass in self._densities.items()}
         return replace(points, extras=extras)
 
     def _masses(self, constraint: PathConstraint) -> Array:
@@ -179,4 +181,4 @@ class Shadows:
 
 def _exp(z: Array) -> Array:
     """Kept within a range where products with the discount stay finite."""
-    return np.exp(np.clip(z, -350, 350))
+    return np.exp(np.minimum(np.maximum(z, -350.0), 350.0))

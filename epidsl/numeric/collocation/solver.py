@@ -92,8 +92,8 @@ def _attempt(
 
     With `diagnose`, trouble is first put down to the problem itself.
     """
-    if diagnose and (coarse := coarse_start(search.problem.probe, search.trial_states)):
-        hints = [*hints, Hint.of("a coarse grid's policy", coarse.until(min(coarse.end, search.starts.end)))]
+    if diagnose and (coarse := coarse_start(search.problem.probe, search.trials, search.starts.end)):
+        hints = [*hints, Hint.of("a coarse grid's policy", coarse)]
     search.first_guesses += map(search.guess_from, hints)
     optima = search.explore(search.first_guesses)
     if not optima and diagnose:

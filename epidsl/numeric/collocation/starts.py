@@ -1,5 +1,6 @@
 """Unlike first guesses, each a simulation of a simple policy, with the horizon and mesh they suggest."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -45,13 +46,14 @@ class Starts:
         self._lower, self._upper = self.probe.state_bounds
         levels = {"low controls": _LOW, "middling controls": 0.5, "high controls": _HIGH}
         self._policies = {name: constant_policy(self._controls(level)) for name, level in levels.items()}
+        self._begun: dict[str, March] = {}  # the trials that found the first horizon
         self.end, active = (end, end) if end else self._first_horizon()
         if coordinates.count <= _LARGE_MODEL:
             self._policies.update(self._further_policies(active))
 
     def guesses(self, end: float) -> list[Guess]:
         """One for each start, on the horizon `end` unless the solver moves the end."""
-        trials = {name: self._trial(policy, end) for name, policy in self._policies.items()}
+        trials = {name: self._trial(name, end) for name in self._policies}
         guides = [trial.edges for trial in trials.values()]
         most = (
             _MOST_FIRST_INTERVALS
@@ -120,14 +122,18 @@ class Starts:
 
         def holds(t: float, z: Array) -> bool:
             states = coordinates.to_states(np.array([t]), z[:, None])[:, 0]
-            return bool(((states >= least) & (states <= most)).all())
+            return np.count_nonzero((states >= least) & (states <= most)) == len(states)
 
         return holds
 
-    def _trial(self, policy: Piecewise, end: float) -> Path:
+    def _trial(self, name: str, end: float) -> Path:
         """The policy simulated for as long as that makes sense, and then held where it got to."""
-        march = March(self.stepper, policy, self.coordinates.start)
-        march.advance(end, self._within_reason(march.z))
+        policy, march = self._policies[name], self._begun.pop(name, None)
+        if march is None or march.time > end or march.stuck:
+            march = March(self.stepper, policy, self.coordinates.start)
+        least = math.ceil(8 * (1 - march.time / end))
+        if least:
+            march.advance(end, self._within_reason(self.coordinates.start), least)
         path = march.path()
         if path.end >= end:
             return path
@@ -154,6 +160,7 @@ class Starts:
         reach = 2000 * probe.quick_time
         limit = probe.fixed_end or max(reach if problem.model.constraints else min(latest, reach), earliest)
         marches = [March(self.stepper, policy, self.coordinates.start) for policy in self._policies.values()]
+        self._begun = dict(zip(self._policies, marches, strict=True))
         rests = [self._time_to_rest(march, limit, earliest) for march in marches]
         found = [time for time in rests if time is not None and np.isfinite(time)]
         active = min(found, default=limit if probe.fixed_end else probe.span)
@@ -161,7 +168,8 @@ class Starts:
             return probe.fixed_end, active
         if not problem.infinite:
             return max(min(found, default=4 * probe.quick_time), earliest), active
-        earliest = max(earliest, *(2 * self._first_breach(march.path()) for march in marches))
+        if problem.model.constraints:
+            earliest = max(earliest, *(2 * self._first_breach(march.path()) for march in marches))
         if np.isfinite(faint) and (not found or np.inf in rests):
             return max(faint, earliest, min(max(found, default=0.0), latest)), min(active, faint)
         return max(min(max(found, default=20 * probe.quick_time), latest), earliest), min(active, latest)

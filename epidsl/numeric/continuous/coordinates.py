@@ -35,29 +35,36 @@ class Coordinates:
         moving = {TIME.name, *(part.name for part in (*model.states, *model.controls))}
         self.carries_discount = not moving.isdisjoint(model.depends_on(model.discount_rate))
         self.size = self.count + self.carries_discount
-        self.z = ca.SX.sym("z", self.size)
+        self.z, self._shift_symbols, self.inputs = self.system.shared("coordinates", self._symbols)
         self.in_logs: Mask = np.zeros(self.size, bool)
         self._shift, self._shift_rate = np.zeros(self.count), np.zeros(self.count)
         if use_logs and self.count:
             self._choose_logs()
         self._logged, self._is_shifted = np.flatnonzero(self.in_logs), bool(self._shift.any())
-        self._shift_symbols = ca.SX.sym("shift", self.count, 2)
-        self.inputs = ca.vertcat(self.system.p, ca.vec(self._shift_symbols))
         log_shift = np.log(np.where(self._shift, self._shift, 1))
         self.settings = np.concatenate([self.system.parameters, log_shift, self._shift_rate])
+        self.is_unbounded = bool(np.isinf(probe.state_bounds).all())
         self.layout = tuple(self.in_logs), tuple(self._shift > 0), tuple(probe.domain[0])
         self.start = self.from_states(np.zeros(1), self.system.initial_state[:, None], np.ones(1))[:, 0]
+
+    def _symbols(self) -> tuple[ca.SX, ca.SX, ca.SX]:
+        shifts = ca.SX.sym("shift", self.count, 2)
+        return ca.SX.sym("z", self.size), shifts, ca.vertcat(self.system.p, ca.vec(shifts))
 
     def shift(self, t: Array) -> Array:
         return self._shift[:, None] * np.exp(-self._shift_rate[:, None] * t)
 
     def to_states(self, t: Array, z: Array) -> Array:
         states, logs = z[: self.count].copy(), self._logged
-        grown = np.exp(np.minimum(states[logs], 700))
+        if not len(logs):
+            return states
+        grown = np.exp(np.minimum(z.take(logs, 0), 700.0))
         states[logs] = np.maximum(grown - self.shift(t)[logs], 0) if self._is_shifted else grown
-        if len(logs) and not t.all():
-            untouched = (t == 0) & (z[: self.count] == self.start[: self.count, None])
-            return np.where(untouched, self.system.initial_state[:, None], states)
+        if np.count_nonzero(t) < len(t):
+            for k in (t == 0).nonzero()[0].tolist():
+                np.copyto(
+                    states[:, k], self.system.initial_state, where=(z[:, k] == self.start)[: self.count]
+                )
         return states
 
     def from_states(self, t: Array, states: Array, discount: Array) -> Array:
@@ -67,11 +74,11 @@ class Coordinates:
 
     def discount(self, t: Array, z: Array) -> Array:
         exponent = -z[-1] if self.carries_discount else -self.probe.discount_rate * t
-        return np.exp(np.minimum(np.maximum(exponent, -300), 300))
+        return np.exp(np.minimum(np.maximum(exponent, -300.0), 300.0))
 
     def bounds(self, t: Array) -> tuple[Array, Array]:
         """The state bounds that a solver must impose, as bounds on z, with a column for each time."""
-        if np.isinf(self.probe.state_bounds).all():
+        if self.is_unbounded:
             return np.full((self.size, len(t)), -np.inf), np.full((self.size, len(t)), np.inf)
         lower, upper = (np.repeat(bound[:, None], len(t), axis=1) for bound in self.probe.state_bounds)
         low, high = (self.from_states(t, bound, np.ones(len(t))) for bound in (lower, upper))

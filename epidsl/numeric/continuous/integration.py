@@ -10,9 +10,11 @@ from epidsl.numeric.continuous.path import CONTROL_NODES, Path
 from epidsl.numeric.continuous.piecewise import Piecewise, to_chebyshev
 from epidsl.numeric.continuous.stepping import NODES, Stepper
 from epidsl.numeric.faults import first_fault
+from epidsl.numeric.nlp.sparse import largest
 from epidsl.numeric.system import Array, Points
 
 _MOST_INTERVALS = 20_000
+_HIGHEST_TERMS = to_chebyshev(NODES)[-2:]
 
 
 @dataclass
@@ -31,7 +33,7 @@ class March:
 
     def __post_init__(self) -> None:
         coordinates = self.stepper.coordinates
-        self._length, self._largest = coordinates.probe.quick_time / 4, abs(self.z)
+        self._length, self._floor = coordinates.probe.quick_time / 4, 1e-4 * abs(self.z)
         self._is_relative = ~coordinates.in_logs & (np.arange(coordinates.size) < coordinates.count)
         known = coordinates.probe.start
         self._smallest = abs(known[known != 0]).min(initial=1.0)
@@ -48,17 +50,18 @@ class March:
         changes = self.policy.edges[(self.policy.edges > self.time) & (self.policy.edges < end)]
         longest = (end - self.time) / least
         for stop in sorted({*dates.tolist(), *changes.tolist(), float(end)}):
-            controls = self.policy.on(np.array([self.time, stop]), CONTROL_NODES)[0]
+            period = self.policy.edges[1:-1].searchsorted((self.time + stop) / 2, "right")
+            controls = self.policy.values[period].repeat(len(CONTROL_NODES), axis=0)
             while self.time < stop:
                 length = min(self._length, longest)
                 target = stop if self.time + 1.05 * length >= stop else self.time + length
-                values = self._attempt(target, controls)
+                values, magnitudes = self._attempt(target, controls)
                 if self.stuck or (values is not None and not keep_going(target, values[-1])):
                     return False
                 if values is not None:
                     self.edges.append(target)
                     self.values.append(values)
-                    self.z, self._largest = values[-1], np.maximum(self._largest, abs(values).max(axis=0))
+                    self.z, self._floor = values[-1], np.maximum(self._floor, 1e-4 * magnitudes)
         return True
 
     def path(self) -> Path:
@@ -76,30 +79,37 @@ class March:
         states = last[:, None] + (last - before)[:, None] * ahead
         return first_fault(coordinates.system, Points(t, t + 1e-3 * step, states, self.policy(t), t))
 
-    def _attempt(self, target: float, controls: Array) -> Array | None:
+    def _attempt(self, target: float, controls: Array) -> tuple[Array | None, Array]:
+        """z at the nodes if the interval is accurate, and its largest magnitudes."""
         time, coordinates, sizes = self.time, self.stepper.coordinates, abs(self.z)
-        length, scale = target - time, np.maximum(sizes, 1e-4 * self._largest)
+        length, scale = target - time, np.maximum(sizes, self._floor)
         scale = np.where(scale > 0, np.maximum(scale, 1e-9 * self._smallest), self._smallest)
         multiples = coordinates.probe.multiples
         if len(multiples):
             scale[multiples] = np.maximum(scale[multiples], coordinates.probe.size[multiples])
         z = coordinates.after_resets(time, self.z, controls[0])
         values = self.stepper.step(
-            time, target, z, controls, np.where(self._is_relative, np.maximum(scale, abs(z)), 1)
+            time,
+            target,
+            z,
+            controls,
+            np.where(self._is_relative, scale if z is self.z else np.maximum(scale, abs(z)), 1.0),
         )
         shortest = 1e-11 * max(time, coordinates.probe.quick_time)
         if values is None:
             self._length = length / 8
             self.stuck = length < 1e4 * shortest
-            return None
-        size = np.where(self._is_relative, np.maximum(scale, abs(values).max(axis=0)), 1 + 1e-2 * sizes)
-        roughness = abs(to_chebyshev(NODES)[-2:] @ (values - z)) / size
-        error = float(roughness.max(initial=0.0)) / (300 * self.stepper.accuracy)
+            return None, sizes
+        magnitudes = np.maximum.reduce(abs(values))
+        size = np.where(self._is_relative, np.maximum(scale, magnitudes), 1.0 + 1e-2 * sizes)
+        error = float(largest((_HIGHEST_TERMS.dot(values - z) / size).ravel())) / (
+            300 * self.stepper.accuracy
+        )
         proposed = length * min(max(0.8 * max(error, 1e-12) ** (-1 / 7), 0.25), 3)
         # A step cut short by a date says little about the next one.
         self._length = proposed if error > 1e-3 else max(proposed, self._length)
         self.stuck = len(self.values) >= _MOST_INTERVALS or self._length < shortest
-        return values if error <= 1 else None
+        return values if error <= 1 else None, magnitudes
 
 
 def constant_policy(controls: Array) -> Piecewise:

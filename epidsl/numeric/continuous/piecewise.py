@@ -6,6 +6,7 @@ from functools import cache, cached_property
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from epidsl.numeric.nlp.sparse import Index
 from epidsl.numeric.system import Array
 
 
@@ -22,7 +23,9 @@ def lagrange(nodes: tuple[float, ...], at: Array | tuple[float, ...]) -> Array:
 
 @cache
 def _lagrange(nodes: tuple[float, ...], at: tuple[float, ...]) -> Array:
-    return chebyshev.chebvander(2 * np.array(at) - 1, len(nodes) - 1) @ to_chebyshev(nodes)
+    weights = chebyshev.chebvander(2 * np.array(at) - 1, len(nodes) - 1) @ to_chebyshev(nodes)
+    coincide = np.equal.outer(at, nodes)
+    return np.where(coincide.any(axis=1, keepdims=True), coincide, weights)
 
 
 @cache
@@ -51,6 +54,11 @@ def inside_node_times(edges: Array, nodes: Array | tuple[float, ...]) -> tuple[A
     return times, times + 1e-6 * (middles - times)
 
 
+def over_nodes(combine: np.ufunc, values: Array) -> Array:
+    """Reduces the second of three axes. With a short last axis, numpy does that slowly in place."""
+    return combine.reduce(values.transpose(1, 0, 2).copy())
+
+
 @dataclass(frozen=True)
 class Piecewise:
     """`values[k, j]` is a vector, taken at fraction `nodes[j]` of interval k. It may jump at the edges."""
@@ -61,23 +69,53 @@ class Piecewise:
 
     def __call__(self, t: Array, side: Array | None = None) -> Array:
         """A column for each time, from the interval that holds `side`. Constant beyond the ends."""
+        return self.at(*self.locate(t, side))
+
+    def locate(self, t: Array, side: Array | None = None) -> tuple[Index, Array]:
+        """Each time's interval, and its fraction of the way across. These serve all on the same edges."""
         interval = self.edges[1:-1].searchsorted(t if side is None else side, "right")
-        first, powers, lengths = self._polynomials
-        if not len(powers):
-            return first.take(interval, 1)
-        fraction = np.minimum(np.maximum((t - self.edges.take(interval)) / lengths.take(interval), 0), 1)
-        centred, (slope, *lower) = fraction - 0.5, powers.take(interval, 2)
+        fraction = (t - self.edges[interval]) / self._lengths[interval]
+        return interval, np.minimum(np.maximum(fraction, 0.0), 1.0)
+
+    def at(self, interval: Index, fraction: Array) -> Array:
+        first = self._rises[0].take(interval, 1)
+        if len(self.nodes) == 1:
+            return first
+        centred, (rise, *lower) = fraction - 0.5, self._powers
+        rise = rise.take(interval, 1)
         for coefficients in lower:
-            slope = slope * centred + coefficients
-        # Interpolating differences returns constants, and the value at a left edge, without rounding.
-        return first.take(interval, 1) + (fraction - self.nodes[0]) * slope
+            rise *= centred
+            rise += coefficients.take(interval, 1)
+        rise *= fraction - self.nodes[0]
+        return np.add(first, rise, rise)
+
+    def columns_at(self, nodes: Array | tuple[float, ...]) -> Array:
+        """A column for each of `node_times`."""
+        first, rises = self._rises
+        values = rises.T @ lagrange(self.nodes, nodes).T[1:] + first.reshape(-1, 1)
+        return values.reshape(len(first), first.shape[1] * len(nodes))
 
     @cached_property
-    def _polynomials(self) -> tuple[Array, Array, Array]:
-        first, lengths = self.values[:, 0], self.edges[1:] - self.edges[:-1]
-        rises = (self.values[:, 1:] - first[:, None]).transpose(1, 2, 0)
-        powers = _to_powers(self.nodes) @ rises.reshape(len(rises), first.size) if len(rises) else rises
-        return first.T.copy(), powers.reshape(rises.shape), np.where(lengths > 0, lengths, 1)
+    def magnitudes(self) -> Array:
+        """The largest in each interval. The result is kept, and so must not be changed."""
+        return over_nodes(np.maximum, abs(self.values))
+
+    @cached_property
+    def _lengths(self) -> Array:
+        lengths = self.edges[1:] - self.edges[:-1]
+        return np.where(lengths > 0, lengths, 1.0)
+
+    @cached_property
+    def _rises(self) -> tuple[Array, Array]:
+        """Interpolating differences returns constants, and the value at a left edge, without rounding."""
+        by_node = np.array(self.values.transpose(1, 2, 0), float, order="C")
+        first = by_node[0]
+        return first, (by_node[1:] - first).reshape(len(self.nodes) - 1, first.size)
+
+    @cached_property
+    def _powers(self) -> Array:
+        first, rises = self._rises
+        return (_to_powers(self.nodes) @ rises).reshape(len(rises), *first.shape)
 
     def at_nodes(self, nodes: Array | tuple[float, ...]) -> Array:
         """Like `values`, at other fractions of the same intervals."""

@@ -60,7 +60,7 @@ class Stepper:
         """z at each of NODES, or None where the integrator gives up. `controls` has a row per node."""
         if self.enough:
             if (known := self._explicitly(start, end, z, controls, scale)) is not None:
-                return z + scale * (_hermite() @ known)
+                return z + scale * _hermite().dot(known)
             if self._functions.is_large and (rows := self._node_by_node(start, end, z, controls, scale)):
                 return np.array(rows)
         self._load(start, end, z, controls, scale)
@@ -77,10 +77,7 @@ class Stepper:
     def across(self, z: Piecewise, controls: Array, scales: Array) -> Piecewise:
         """Each interval of `z` on its own, from its first value. It is NaN where the integrator gives up."""
         edges, origins, count = z.edges, z.values[:, 0], len(z.values)
-        shared = np.append(self._constants, self.settings)[None].repeat(count, axis=0)
-        inputs = np.column_stack(
-            [edges[:-1], np.diff(edges), origins, scales, controls.reshape(count, -1), shared]
-        )
+        inputs = self._table(edges, origins, controls, scales)
         known, errors = call_at_columns(self._functions.explicit, inputs.T)
         changes = _hermite() @ known.T.reshape(count, 2 * len(_STEP_ENDS), origins.shape[1])
         values = origins[:, None] + scales[:, None] * changes
@@ -90,6 +87,37 @@ class Stepper:
             stepped = self.step(edges[k], edges[k + 1], origins[k], controls[k], scales[k])
             values[k] = np.nan if stepped is None else stepped
         return Piecewise(edges, NODES, values)
+
+    def along(
+        self, edges: Array, z: Array, controls: Array, scales: Array, origin: Callable[[int, Array], Array]
+    ) -> Piecewise | None:
+        """One interval after another, each from where `origin` puts the last one's end. None as in `step`."""
+        count, size = scales.shape
+        run, known, error = self._explicit
+        start, change, inputs = self._inputs[2 : 2 + size], known[len(_STEP_ENDS) - 1], self._inputs
+        origins, changes = np.empty((count, size)), np.zeros((count, *known.shape))
+        by_other_means = {}
+        for k, row in enumerate(self._table(edges, origins, controls, scales)):
+            inputs[:] = row
+            start[:] = origins[k] = z = origin(k, z)
+            run()
+            if error[0] <= self.enough:
+                changes[k], z = known, z + scales[k] * change
+            elif (stepped := self.step(edges[k], edges[k + 1], z, controls[k], scales[k])) is None:
+                return None
+            else:
+                by_other_means[k], z = stepped, stepped[-1]
+        values = origins[:, None] + scales[:, None] * (_hermite() @ changes)
+        for k, stepped in by_other_means.items():
+            values[k] = stepped
+        return Piecewise(edges, NODES, values)
+
+    def _table(self, edges: Array, origins: Array, controls: Array, scales: Array) -> Array:
+        """The inputs for each interval, a row each."""
+        count, starts = len(origins), edges[:-1, None]
+        shared = np.concatenate([self._constants, self.settings])[None].repeat(count, axis=0)
+        parts = [starts, edges[1:, None] - starts, origins, scales, controls.reshape(count, -1), shared]
+        return np.concatenate(parts, axis=1)
 
     def _load(self, start: float, end: float, z: Array, controls: Array, scale: Array) -> None:
         parts = [np.array([start, end - start]), z, scale, controls.ravel(), self._constants, self.settings]

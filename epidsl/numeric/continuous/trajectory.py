@@ -16,6 +16,7 @@ from epidsl.numeric.system import Array, Points, System
 _roots, _weights = np.polynomial.legendre.leggauss(6)
 GAUSS_NODES, GAUSS_WEIGHTS = (_roots + 1) / 2, _weights / 2
 _SCAN_NODES = np.linspace(0, 1, 13)
+_CLIMB_NODES = np.linspace(0, 1, 129)
 _UNSETTLED = "it diverges or does not settle"
 
 
@@ -142,10 +143,8 @@ class Trajectory:
         summits = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]))
         summits = summits[values[summits] >= values.max() - 1e-2 * np.ptp(values)]
         highest = summits[np.argsort(-values[summits], kind="stable")[:4]]
-        found = [
-            self._climb(expr, numbers, times[max(i - 2, 0)], times[min(i + 2, len(times) - 1)])
-            for i in highest
-        ]
+        brackets = times[np.maximum(highest - 2, 0)], times[np.minimum(highest + 2, len(times) - 1)]
+        found = list(zip(*self._climb(expr, numbers, *brackets), strict=True))
         found += [(values[i], times[i]) for i in summits]
         top = max(value for value, _ in found)
         located = [time for value, time in found if value >= top - 1e-3 * noise]
@@ -223,13 +222,19 @@ class Trajectory:
         near, there = (times[np.argmax(gap <= share)] for share in (1e-4, 1e-8))
         return bool(there < 0.75 * times[-1] and there - near < 0.05 * there)
 
-    def _climb(self, expr: sympy.Expr, numbers: Numbers, low: float, high: float) -> tuple[float, float]:
+    def _climb(self, expr: sympy.Expr, numbers: Numbers, low: Array, high: Array) -> tuple[Array, Array]:
+        """The highest value between each pair of times, and when it is reached."""
+        each = np.arange(len(low))
         for _ in range(4):
-            grid = np.linspace(low, high, 129)
-            values = self._values(expr, numbers, grid)
-            best = int(np.argmax(values))
-            low, high = grid[max(best - 1, 0)], grid[min(best + 1, 128)]
-        return float(values[best]), float(grid[best])
+            grid = low[:, None] + (high - low)[:, None] * _CLIMB_NODES
+            grid[:, -1] = high
+            values = self._values(expr, numbers, grid.ravel()).reshape(grid.shape)
+            best = values.argmax(axis=1)
+            low, high = (
+                grid[each, np.maximum(best - 1, 0)],
+                grid[each, np.minimum(best + 1, grid.shape[1] - 1)],
+            )
+        return values[each, best], grid[each, best]
 
     def _cumulative(
         self, expr: sympy.Expr, numbers: Numbers, discounted: bool
@@ -263,6 +268,9 @@ class Trajectory:
 
         def cumulative(t: Array) -> Array:
             panel = np.searchsorted(cuts, t, "right") - 1
-            return totals[panel] + np.where(t > cuts[panel], panels(cuts[panel], t), 0)
+            is_inside = t > cuts[panel]
+            return totals[panel] + (
+                np.where(is_inside, panels(cuts[panel], t), 0) if is_inside.any() else 0.0
+            )
 
         return cumulative, scale

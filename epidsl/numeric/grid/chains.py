@@ -4,15 +4,16 @@ from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from epidsl.numeric.grid.mesh import Indices
+from epidsl.numeric.nlp.sparse import summed
+from epidsl.numeric.scipy_routines import lapack
 from epidsl.numeric.system import Array
 
 Solver = Callable[[Array, bool], Array]
 
-_SMALL = 250  # nodes; so small a grid is not worth importing scipy for
+_SMALL = 300  # nodes; so small a grid is not worth importing scipy.sparse for
 _SMALL_LOOP = 50
 _SMALL_BLOCK = 2000
 _LARGEST_EXACT_LOOP = 15_000  # in three dimensions, beyond which exact factors fill up
@@ -26,7 +27,8 @@ class Moves:
         self._parts: list[tuple[Indices, Indices, Array]] = [(nowhere, nowhere, np.empty(0))]
 
     def add(self, rows: Indices, columns: Indices, weights: Array) -> None:
-        rows, columns, weights = np.broadcast_arrays(rows, columns, weights)
+        if not rows.shape == columns.shape == weights.shape:
+            rows, columns, weights = np.broadcast_arrays(rows, columns, weights)
         used = weights != 0
         self._parts.append((rows[used], columns[used], weights[used]))
 
@@ -55,19 +57,17 @@ class Moves:
 
 
 def _small_solver(rows: Indices, columns: Indices, weights: Array, size: int) -> Solver:
-    places, which = np.unique(
-        np.append(columns * size + rows, np.arange(size) * (size + 1)), return_inverse=True
-    )
-    values = np.bincount(which, np.append(-weights, np.ones(size)))
-    starts = np.searchsorted(places, np.arange(size + 1) * size)
-    matrix = ca.DM(ca.Sparsity(size, size, starts.tolist(), (places % size).tolist()), values.tolist())
-
-    def solve(right: Array, transposed: bool) -> Array:
-        if not np.isfinite(values).all():
-            return np.full(size, np.nan)
-        return np.array(ca.solve(matrix.T if transposed else matrix, right.tolist(), "csparse").nonzeros())
-
-    return solve
+    """As a band, which on a mesh is as wide as the last axis is long."""
+    if not np.isfinite(weights).all():
+        return lambda right, transposed: np.full(size, np.nan)
+    reach = int(abs(rows - columns).max())
+    height = 3 * reach + 1
+    band = summed(columns * (height - 1) + rows + 2 * reach, -weights, size * height).reshape(size, height).T
+    band[2 * reach] += 1
+    factors, pivots, failure = lapack().dgbtrf(band, reach, reach, overwrite_ab=True)
+    if failure:
+        raise RuntimeError("the chain's matrix is singular")
+    return lambda right, transposed: lapack().dgbtrs(factors, reach, reach, right, pivots, transposed)[0]
 
 
 def _sparse_solver(rows: Indices, columns: Indices, weights: Array, size: int, dimensions: int) -> Solver:

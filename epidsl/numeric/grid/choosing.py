@@ -1,6 +1,7 @@
 """The best controls at many states at once: a scan of their whole range, then ever closer looks."""
 
 from collections.abc import Callable
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -14,6 +15,7 @@ _OPEN_MARGIN = 1e-9
 _DECADES = 8  # that an unbounded control covers on each side of its typical size
 _SCAN_POINTS = {1: 9, 2: 5, 3: 4}
 _LEAST_PARABOLA = 1e-6
+_ROUGH = 0.05  # a precision that only a start for another method asks for
 _PROJECTIONS = 7
 _ALLOWED = 1e-10
 _STRAY_PRICE = 1e6  # in units of the objective's size: any allowed control beats any other
@@ -42,9 +44,7 @@ class Chooser:
         self.lower = lower + margin * (opens[:, 0] | (probe.domain[1] & (lower == 0)))
         self.upper = upper - margin * opens[:, 1]
         points = _SCAN_POINTS.get(self.count, 3)
-        self._scans = [
-            np.linspace(0, 1, points if bounded else 2 * points - 1) for bounded in self._is_bounded
-        ]
+        self._scan = self._lattice([points if bounded else 2 * points - 1 for bounded in self._is_bounded])
 
     def best(self, at: Place, merit: Merit, size: int, known: Array | None = None) -> Array:
         """For `size` points. The controls `known` are kept unless others are better."""
@@ -52,23 +52,21 @@ class Chooser:
             return np.empty((0, size))
         if self.equations.problem.agent == "private":
             return self._equilibrium(at, merit, size)
-        scans = [np.linspace(0, 1, 65)] if self.count == 1 and size * 65 <= _BATCH else self._scans
-        lattice = np.array(list(product(*scans))).T
-        u = np.array([self._control(j, shares) for j, shares in enumerate(lattice)])[:, :, None].repeat(
-            size, 2
-        )
+        steps, lattice = self._fine_scan if self.count == 1 and size * 65 <= _BATCH else self._scan
+        u = lattice[:, :, None].repeat(size, 2)
         u, score = self._winner(
             at, merit, u if known is None else np.concatenate([known[:, None], u], axis=1)
         )
-        reach = int(np.clip(_BATCH // (2 * size), 1, 16)) if self.count == 1 else 1
-        offsets = np.delete(np.arange(-reach, reach + 1), reach)[:, None]
+        reach = min(max(_BATCH // (2 * size), 1), 16) if self.count == 1 else 1
+        offsets = np.array([[offset] for offset in range(-reach, reach + 1) if offset])
         # Controls that pull on each other need more looks than halving would give.
         shrink = reach + 1 if self.count == 1 else 1.6
-        steps = np.array([scan[1] for scan in scans])
         while (steps > (last := self.precision / np.where(self._is_bounded, 1, self._span))).any():
             steps = steps / shrink
             for j in np.flatnonzero(steps * shrink > last).tolist():
                 u, score = self._better(at, merit, self._moved(u, j, offsets * steps[j]), u, score)
+        if self.precision > _ROUGH:
+            return u
         # A parabola's summit makes a smooth policy smooth, where the steps alone would leave a staircase.
         for j, step in enumerate(np.maximum(steps, _LEAST_PARABOLA)):
             below, above = self._scores(at, merit, self._moved(u, j, np.array([[-step], [step]])))[1]
@@ -130,8 +128,18 @@ class Chooser:
         away = abs(u - self._origin[:, None]) + self._unit[:, None]
         return np.where(self._is_bounded[:, None], (self.upper - self.lower)[:, None], away)
 
+    @cached_property
+    def _fine_scan(self) -> tuple[Array, Array]:
+        return self._lattice([65])
+
+    def _lattice(self, counts: list[int]) -> tuple[Array, Array]:
+        """The step in each control's share, and the controls at every combination of shares."""
+        steps = 1 / (np.array(counts) - 1)
+        shares = np.array(list(product(*map(range, counts)))) * steps
+        return steps, np.array([self._control(j, row) for j, row in enumerate(shares.T)])
+
     def _control(self, j: int, share: Array) -> Array:
-        share = np.clip(share, 0, 1)
+        share = np.minimum(np.maximum(share, 0.0), 1.0)
         if self._is_bounded[j]:
             return self.lower[j] * (1 - share) + self.upper[j] * share
         u = self._origin[j] + self._unit[j] * np.sinh(self._first[j] + self._span[j] * share)
@@ -165,7 +173,9 @@ class Chooser:
         if self.equations.is_limited:
             price = _STRAY_PRICE * self.equations.problem.value_size
             score = score - price * np.maximum(terms.stray - 10 * _ALLOWED, 0)
-        return u, np.broadcast_to(np.where(np.isfinite(score), score, -np.inf), u.shape[1:])
+        scores = np.full(u.shape[1:], -np.inf)
+        np.copyto(scores, score, where=np.isfinite(score))
+        return u, scores
 
     def _equilibrium(self, at: Place, merit: Merit, size: int) -> Array:
         """Controls from which no one agent gains by departing, by bisection on each in turn."""

@@ -10,13 +10,14 @@ from epidsl.numeric.continuous.piecewise import Piecewise
 from epidsl.numeric.continuous.probing import Probe
 from epidsl.numeric.continuous.trajectory import Trajectory
 from epidsl.numeric.grid import scope
-from epidsl.numeric.grid.domain import first_meshes
+from epidsl.numeric.grid.domain import Trials, first_meshes
 from epidsl.numeric.grid.equations import Place
 from epidsl.numeric.grid.feedback import Feedback
 from epidsl.numeric.grid.fitting import respaced
 from epidsl.numeric.grid.iteration import Level, solve_level
 from epidsl.numeric.grid.problem import Problem
 from epidsl.numeric.grid.stages import Calendar
+from epidsl.numeric.nlp.sparse import largest
 from epidsl.numeric.system import Array, Points
 
 _MOST_DECLARED_STATES = 6
@@ -25,13 +26,14 @@ _CELLS = {1: 128, 2: 14}
 _ROUGH = 0.1
 _STEPS = 90
 _FAINT = 1e-3
+_FADED = 1e-2  # of the highest value so far
 
 
 @np.errstate(all="ignore")
-def coarse_start(probe: Probe, seen: Array | None = None) -> Trajectory | None:
-    """The planner's path under the grid's policy, or None where that would not be quick.
+def coarse_start(probe: Probe, seen: Trials | None = None, end: float = np.inf) -> Trajectory | None:
+    """The planner's path under the grid's policy, up to `end` at most, or None if that would not be quick.
 
-    `seen` holds the states on trial runs, which the grid then covers.
+    The grid covers what was `seen` on trial runs.
     """
     model = probe.system.model
     is_small = len(model.states) <= _MOST_DECLARED_STATES and 0 < len(model.controls) <= _MOST_CONTROLS
@@ -47,12 +49,12 @@ def coarse_start(probe: Probe, seen: Array | None = None) -> Trajectory | None:
         calendar = Calendar(problem)
         if calendar.count(1) > 1:
             return None
-        return _path(Feedback(problem, _solved(problem, calendar, seen), _ROUGH**2))
+        return _path(Feedback(problem, _solved(problem, calendar, seen), _ROUGH), end)
     except (ModelError, ArithmeticError, np.linalg.LinAlgError, RuntimeError):  # the last: a singular chain
         return None
 
 
-def _solved(problem: Problem, calendar: Calendar, seen: Array | None) -> Level:
+def _solved(problem: Problem, calendar: Calendar, seen: Trials | None) -> Level:
     cells, stages = _CELLS[len(problem.kept)], calendar.stages(1)
     meshes = first_meshes(problem, cells, {}, seen)
     level = solve_level(problem, meshes, stages, 1, _ROUGH, None)
@@ -61,27 +63,31 @@ def _solved(problem: Problem, calendar: Calendar, seen: Array | None) -> Level:
     return solve_level(problem, [respaced(problem, level, 0, cells)], stages, 1, _ROUGH, level)
 
 
-def _path(feedback: Feedback) -> Trajectory | None:
+def _path(feedback: Feedback, end: float) -> Trajectory | None:
     """Euler steps, in logs for a state that cannot reach zero. A start need be no better."""
     problem, chooser, mesh = feedback.problem, feedback.choosers[0], feedback.meshes[0]
-    probe, kept, policy = problem.probe, problem.kept, feedback.policy(0, 0)
+    probe, kept, policy = problem.probe, np.array(problem.kept), feedback.policy(0, 0)
     least, most = np.where(problem.non_negative, 0, -np.inf), probe.state_bounds[1]
     small, rates = np.where(probe.stays_positive, 1e-300, 0.02 * probe.size), _rates(probe)
     t, states, discount, times, rows = 0.0, problem.start, 1.0, [], []
-    longest, before = problem.quick_time / 8, np.zeros(len(kept))
+    longest, before, highest = problem.quick_time / 8, np.zeros(len(kept)), states
     for _ in range(_STEPS):
-        x = states[kept]
-        u = chooser.allowed(Place(t, t, x[:, None]), mesh.at_point(policy, x.tolist())[:, None])[:, 0]
+        x = states.take(kept)
+        u = mesh.at_point(policy, x.tolist())
+        if chooser.equations.is_limited:
+            u = chooser.allowed(Place(t, t, x[:, None]), u[:, None])[:, 0]
         times.append(t)
         rows.append(np.concatenate([states, u, [discount]]))
-        if discount < _FAINT:
+        if discount < _FAINT or t >= end:
             break
         motion, rate = rates(t, states, u)
-        speed = (motion / (abs(states) + small))[kept]
+        is_falling, highest = motion < 0, np.maximum(highest, states)
+        # A state that has faded matters little, and a step in its log follows its fall however long it is.
+        speed = (motion / (abs(states) + np.maximum(small, _FADED * highest * is_falling))).take(kept)
         # Turning back and forth means that the steps overshoot a point of rest.
-        longest *= 0.4 if (speed * before).min() < 0 else 1.15
-        step, before = min(0.3 / abs(speed).max(), longest), speed
-        shrinks, change = probe.stays_positive & (motion < 0) & (states > 0), step * motion
+        longest *= 0.4 if np.count_nonzero(speed * before < 0) else 1.15
+        step, before = min(0.3 / largest(speed), longest), speed
+        shrinks, change = probe.stays_positive & is_falling & (states > 0), step * motion
         states = np.where(shrinks, states * np.exp(change / states), states + change)
         states, t = np.minimum(np.maximum(states, least), most), t + step
         discount *= np.exp(-step * rate)
@@ -94,7 +100,7 @@ def _path(feedback: Feedback) -> Trajectory | None:
         x, u, discount = np.split(lines(t, side), [len(problem.start), -1])
         return Points(t, side, x, u, discount[0])
 
-    return Trajectory(probe.system, edges, sample, infinite=True)
+    return Trajectory(probe.system, edges, sample, infinite=True).until(min(end, edges[-1]))
 
 
 def _rates(probe: Probe) -> Callable[[float, Array, Array], tuple[Array, float]]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,12 +24,22 @@ _FARTHEST = 1e9
 _FAINT = 1e-4
 
 
-def first_meshes(problem: Problem, cells: int, ranges: Ranges, seen: Array | None = None) -> list[Mesh]:
-    """One for each regime, evenly spaced in position. `seen` holds all states on trials, if some were run."""
-    seen = _trial_points(problem) if seen is None else seen[problem.kept]
+class Trials(NamedTuple):
+    """All states at the points of some trial runs, and the coordinates that those were run in."""
+
+    states: Array
+    coordinates: Coordinates
+
+
+def first_meshes(problem: Problem, cells: int, ranges: Ranges, trials: Trials | None = None) -> list[Mesh]:
+    """One for each regime, evenly spaced in position. Without `trials`, it runs its own."""
+    seen = trials.states[problem.kept] if trials else _trial_points(problem)
     seen = np.where(np.isfinite(seen), seen, seen[:, :1])
     lowest, highest = seen.min(axis=1), seen.max(axis=1)
-    in_logs, starts = Coordinates(problem.probe).in_logs, _smallest_starts(problem)
+    in_logs, starts = (
+        (trials.coordinates if trials else Coordinates(problem.probe)).in_logs,
+        _smallest_starts(problem),
+    )
     meshes = []
     for regime in problem.regimes:
         axes = [

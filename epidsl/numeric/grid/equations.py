@@ -55,8 +55,7 @@ class Equations:
         if mesh is not None:
             self._add_ends(mesh)
         self.is_limited = bool(self._excesses)
-        self._place = [formulas.t, formulas.side, *ca.vertsplit(formulas.x)]
-        self._inputs = [*self._place, *ca.vertsplit(formulas.u)]
+        self._place, self._inputs = formulas.place, formulas.inputs
         self._stray = sum((ca.fmax(excess, 0) for excess in self._excesses), ca.SX(0))
 
     def terms(self, at: Place, u: Rows, own: Rows | None = None) -> Terms:
@@ -98,6 +97,8 @@ class Equations:
 
     @cached_property
     def _terms(self) -> Vectorised:
+        if not self.is_limited:
+            return self._formulas.unlimited_terms
         return Vectorised(self._inputs, [self._stray, self._breach, *self._formulas.outputs])
 
     @cached_property

@@ -13,6 +13,7 @@ from epidsl.numeric.constraints import constraint_size
 from epidsl.numeric.grid.problem import Problem, Regime, samples
 from epidsl.numeric.lowering import Lowering
 from epidsl.numeric.system import Points, column
+from epidsl.numeric.vectorised import Vectorised
 
 
 class _OwnChoice(Lowering):
@@ -35,6 +36,8 @@ class Formulas:
         model = regime.model
         self.t, self.side, self.x = ca.SX.sym("t"), ca.SX.sym("side"), ca.SX.sym("x", len(problem.kept))
         self.u, self.own = (ca.SX.sym(name, len(model.controls)) for name in ("u", "own"))
+        self.place = [self.t, self.side, *self.x.elements()]
+        self.inputs = [*self.place, *self.u.elements()]
         self.now = self._lowering(model, self.x)
         self.motion = column([self.now(model.laws[name]) for name in problem.names])
         self.outputs = self._outputs(self.now)
@@ -64,6 +67,11 @@ class Formulas:
 
     def target_limits(self, switch: Switch, landing: ca.SX, later: int = 0) -> list[ca.SX]:
         return self._state_limits(self.problem.regimes[self.problem.index[switch.target]], landing, later)
+
+    @cached_property
+    def unlimited_terms(self) -> Vectorised:
+        """Where no limit applies, and so on any mesh: no stray, no breach, and then `outputs`."""
+        return Vectorised(self.inputs, [ca.SX(0), ca.SX(0), *self.outputs])
 
     @cached_property
     def own_outputs(self) -> list[ca.SX]:

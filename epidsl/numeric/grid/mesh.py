@@ -1,6 +1,7 @@
 """Axes, the meshes that they span, and interpolation on them."""
 
 import math
+from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -76,6 +77,19 @@ class Axis:
         cell = np.minimum(place.astype(np.intp), len(self.nodes) - 2)
         return cell, place - cell
 
+    def locate_one(self, x: float) -> tuple[int, float]:
+        """Like `locate`, in plain Python."""
+        position = x / self.ceiling + (math.asinh(x / self.floor) if self.in_logs else 0.0)
+        positions = self._listed_positions
+        if not position > positions[0]:
+            return 0, 0.0
+        cell = bisect(positions, position, 1, len(positions) - 1) - 1
+        return cell, min((position - positions[cell]) / (positions[cell + 1] - positions[cell]), 1.0)
+
+    @cached_property
+    def _listed_positions(self) -> list[float]:
+        return self.positions.tolist()
+
     def linear(self, x: Array) -> Stencil:
         cell, fraction = self.locate(x)
         return [(cell, 1 - fraction), (cell + 1, fraction)]
@@ -139,8 +153,8 @@ class Mesh:
         """Like `interpolate` for a table with rows, and much quicker at a single point."""
         values = table.reshape(-1, *self.shape)
         for axis, coordinate in zip(reversed(self.axes), reversed(x), strict=True):
-            cell, fraction = axis.locate(np.float64(coordinate))  # type: ignore[arg-type]
-            values = values[..., cell : cell + 2] @ (1 - fraction, fraction)
+            cell, fraction = axis.locate_one(coordinate)
+            values = values[..., cell : cell + 2].dot((1 - fraction, fraction))
         return values
 
     def interpolate_smoothly(self, table: Array, x: Sequence[Array] | Array) -> Array:

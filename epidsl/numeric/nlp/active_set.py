@@ -7,6 +7,7 @@ safeguards, and gives up as soon as it does not converge quickly.
 import numpy as np
 
 from epidsl.numeric.nlp.blocks import OBJECTIVE_ROW, Iterate
+from epidsl.numeric.nlp.sparse import largest
 from epidsl.numeric.nlp.steps import TOLERANCE, Steps, dual_unit
 from epidsl.numeric.system import Array
 
@@ -22,7 +23,7 @@ def settled(steps: Steps, x: Array, y: Array | None = None) -> Iterate | None:
     lower, upper = steps.lower, steps.upper
     x = np.minimum(np.maximum(x, lower), upper)
     rows, residual = steps.rows_and_residual(x)
-    if not abs(residual).max() < _FARTHEST:
+    if not largest(residual) < _FARTHEST:
         return None
     if y is None:
         touching = np.minimum(x - lower, upper - x) < _TOUCHING
@@ -36,12 +37,12 @@ def settled(steps: Steps, x: Array, y: Array | None = None) -> Iterate | None:
         goal = np.minimum(np.maximum(wish, lower), upper)
         is_held = (wish != goal) & (abs(goal - x) < (_TOUCHING if iteration else _WITHIN_REACH))
         forces = np.where(is_held & (x == goal), gradient, 0)
-        error = max(abs(gradient - forces).max() / dual_unit(y, forces), abs(residual).max())
+        error = max(largest(gradient - forces) / dual_unit(y, forces), largest(residual))
         if error <= TOLERANCE and iteration:
             return steps.result("converged", y, forces, iteration) if rows[OBJECTIVE_ROW] <= ceiling else None
         pressure = _HELD * is_held
         steps.prepare(pressure)
-        if not (abs(residual).max() < _FARTHEST and steps.factorise(pressure)):
+        if not (largest(residual) < _FARTHEST and steps.factorise(pressure)):
             return None
         dx, dy = steps.step(np.where(is_held, _HELD * (x - np.where(is_held, goal, x)), gradient), residual)
         x, y = np.where(is_held, goal, np.minimum(np.maximum(x + dx, lower), upper)), y + dy

@@ -5,11 +5,13 @@ definite just when the step goes downhill along the constraints, so one factoris
 and tests it. Variables and rows that reach across all time form a small dense border.
 """
 
+from functools import cache
+
 import numpy as np
 
-from epidsl.numeric.lapack import lapack
-from epidsl.numeric.nlp.blocks import Index, summed
 from epidsl.numeric.nlp.evaluation import Evaluator
+from epidsl.numeric.nlp.sparse import Index, Sparse, summed
+from epidsl.numeric.scipy_routines import lapack
 from epidsl.numeric.system import Array
 
 _WIDEST_BORDER = 48
@@ -32,7 +34,7 @@ class BandedSystem:
         timed, row_count = self._timed, len(program.row_scale)
         self.first, last = np.full(row_count, timed - 1), np.zeros(row_count, int)
         np.minimum.at(self.first, rows, columns)
-        np.maximum.at(last, rows, np.where(columns < timed, columns, 0))
+        np.maximum.at(last, rows, columns if timed == self.size else np.where(columns < timed, columns, 0))
         is_long = stages[last] - stages[self.first] > 1
         self._long = program.imposed[is_long[program.imposed]]
         self._border = self.size - timed + len(self._long)
@@ -57,26 +59,27 @@ class BandedSystem:
             raise Unsuitable
         self._block_rows = np.zeros((count, height, 1), int)
         self._block_rows[stage[local], slot[local], 0] = local
-        self._is_long = is_long[rows]
-        across = np.where(columns < timed, columns - starts[stage[rows] % count], columns - timed + window)
-        self._block_places = ((stage[rows] * height + slot[rows]) * breadth + across)[~self._is_long]
+        block_starts = (stage * height + slot) * breadth
+        self._block_places = (block_starts - starts[stage % count])[rows] + columns
+        if timed < self.size:
+            on_border = columns >= timed
+            self._block_places[on_border] = (block_starts[rows] + columns - timed + window)[on_border]
+        if len(self._long):
+            self._is_long = is_long[rows]
+            self._block_places = self._block_places[~self._is_long]
+            long_rows = self.size + np.searchsorted(self._long, rows[self._is_long])
+            self._long_places = self._place(long_rows, columns[self._is_long])
 
-        reached = np.empty((count, breadth), int)
-        reached[:, :window] = np.minimum(starts[:, None] + np.arange(window), timed - 1)
-        reached[:, window:] = np.arange(timed, self.size)
-        below, beside = np.tril_indices(breadth)
-        self._triangle = below * breadth + beside
+        reached = np.empty((breadth, count), int)
+        reached[:window] = np.minimum(starts + np.arange(window)[:, None], timed - 1)
+        reached[window:] = np.arange(timed, self.size)[:, None]
+        below, beside = _triangle(breadth)
+        sources = ((below * breadth + beside)[:, None] + np.arange(count) * breadth**2).ravel()
+        places = self._place(reached[below].ravel(), reached[beside].ravel())
+        self._from_products = Sparse(places, sources, np.ones(len(places)))
         everything = np.arange(self.size + len(self._long))
         self._diagonal = self._place(everything, everything)
-        self._places = np.concatenate(
-            [
-                self._place(hessian.rows, hessian.columns),
-                self._place(reached[:, below].ravel(), reached[:, beside].ravel()),
-                self._place(
-                    self.size + np.searchsorted(self._long, rows[self._is_long]), columns[self._is_long]
-                ),
-            ]
-        )
+        self._hessian_places = self._place(hessian.rows, hessian.columns)
         self._rows, self._columns, self._row_count = rows, columns, row_count
 
     def _place(self, rows: Index, columns: Index) -> Index:
@@ -88,23 +91,25 @@ class BandedSystem:
         return np.where(rows < self._timed, in_band, in_border)
 
     def assemble(self, hessian: Array, jacobian: Array, stiffness: Array) -> None:
-        self._jacobian, self._stiffness = jacobian, stiffness
+        self._jacobian, self._stiffness = Sparse(self._rows, self._columns, jacobian), stiffness
         count, height, breadth = self._shape
         local = jacobian[~self._is_long] if len(self._long) else jacobian
         blocks = summed(self._block_places, local, count * height * breadth).reshape(self._shape)
         products = (blocks * stiffness[self._block_rows]).transpose(0, 2, 1) @ blocks
-        entries = [hessian, products.reshape(count, -1)[:, self._triangle].ravel()]
         length = self._timed * self._width + self._border * (self._timed + self._border)
+        self._matrix = summed(self._hessian_places, hessian, length)
+        self._from_products.add_product(products.ravel(), self._matrix)
         if len(self._long):
-            entries.append(jacobian[self._is_long])
-        self._matrix = summed(self._places, np.concatenate(entries), length)
-        self._matrix[self._diagonal[self.size :]] = -1 / stiffness[self._long]
+            self._matrix += summed(self._long_places, jacobian[self._is_long], length)
+            self._matrix[self._diagonal[self.size :]] = -1 / stiffness[self._long]
 
     def factorise(self, diagonal: Array) -> bool:
         """With `diagonal` added to the Hessian. False if the matrix is not positive definite."""
         matrix, timed = self._matrix.copy(), self._timed
-        matrix[self._diagonal[: self.size]] += diagonal
         band = matrix[: timed * self._width].reshape(timed, self._width).T
+        band[0] += diagonal[:timed]
+        if timed < self.size:
+            matrix[self._diagonal[timed : self.size]] += diagonal[timed:]
         self._factor, failure = lapack().dpbtrf(band, 1, self._width, 1)
         if failure or not self._border:
             return not failure
@@ -120,21 +125,25 @@ class BandedSystem:
         self._corner = (vectors / values) @ vectors.T
         return int((values <= 0).sum()) == len(self._long)
 
-    def times(self, x: Array) -> Array:
-        return summed(self._rows, self._jacobian * x[self._columns], self._row_count)
-
     def solve(self, gradient: Array, residual: Array) -> tuple[Array, Array]:
         """The x and y for which `H x + J'y = -gradient` and `J x - y/D = -residual`."""
         timed, pulls = self._timed, self._stiffness * residual
-        pulls[self._long] = 0
-        right = -gradient - summed(self._columns, self._jacobian * pulls[self._rows], self.size)
+        if self._border:
+            pulls[self._long] = 0
+        right = -gradient
+        self._jacobian.transposed.add_product(-pulls, right)
         x = lapack().dpbtrs(self._factor, right[:timed], 1)[0]
         if not self._border:
-            return x, self._stiffness * self.times(x) + pulls
+            return x, self._stiffness * self._jacobian.times(x, self._row_count) + pulls
         rest = self._corner @ (
             np.concatenate([right[timed:], -residual[self._long]]) - self._reach @ right[:timed]
         )
         x = np.concatenate([x - rest @ self._reach, rest[: self.size - timed]])
-        y = self._stiffness * self.times(x) + pulls
+        y = self._stiffness * self._jacobian.times(x, self._row_count) + pulls
         y[self._long] = rest[self.size - timed :]
         return x, y
+
+
+@cache
+def _triangle(size: int) -> tuple[Index, ...]:
+    return np.tril_indices(size)

@@ -7,11 +7,11 @@ from typing import Literal
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from epidsl.numeric.nlp.sparse import Index, Sparse
 from epidsl.numeric.system import Array
 
-Index = NDArray[np.int_]
 Verdict = Literal["converged", "known", "infeasible", "diverging", "not a number", "stalled"]
 OBJECTIVE_ROW = 0
 
@@ -89,18 +89,29 @@ class Kernel:
 
 
 class Entries:
-    """A sparse matrix, gathered from index arrays that broadcast together. Repeated entries add up."""
+    """A sparse matrix, gathered from index arrays that broadcast together. Repeated entries add up.
+
+    The arrays are read only by `triplets`, and must not change until then.
+    """
 
     def __init__(self) -> None:
-        self._parts = [np.empty((3, 0))]
+        self._parts: list[tuple[ArrayLike, ArrayLike, ArrayLike]] = []
 
     def add(self, rows: ArrayLike, columns: ArrayLike, values: ArrayLike = 1.0) -> None:
-        self._parts.append(table(rows, columns, values).reshape(3, -1))
+        self._parts.append((rows, columns, values))
 
-    def triplets(self) -> tuple[Index, Index, Array]:
-        rows, columns, values = np.concatenate(self._parts, axis=1)
+    def triplets(self) -> Sparse:
+        shapes = [np.broadcast(*part) for part in self._parts]
+        size, start = sum([shape.size for shape in shapes]), 0
+        whole = rows, columns, values = np.empty(size, int), np.empty(size, int), np.empty(size)
+        for part, shape in zip(self._parts, shapes, strict=True):
+            for array, given in zip(whole, part, strict=True):
+                array[start : start + shape.size].reshape(shape.shape)[...] = given
+            start += shape.size
+        if np.count_nonzero(values) == size:
+            return Sparse(*whole)
         used = values != 0
-        return rows[used].astype(int), columns[used].astype(int), values[used]
+        return Sparse(rows[used], columns[used], values[used])
 
 
 def table(*columns: ArrayLike) -> Array:
@@ -109,11 +120,6 @@ def table(*columns: ArrayLike) -> Array:
     for i, values in enumerate(columns):
         stacked[i] = values
     return stacked
-
-
-def summed(places: Index, values: Array, size: int) -> Array:
-    """A vector of zeros, with each value added at its place."""
-    return np.bincount(places, values, size) if len(places) else np.zeros(size)  # type: ignore[return-value]
 
 
 class Block:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epidsl.numeric.lapack import blas, lapack
 from epidsl.numeric.nlp.banded import Unsuitable
-from epidsl.numeric.nlp.blocks import Index, summed
 from epidsl.numeric.nlp.evaluation import Evaluator, matches
+from epidsl.numeric.nlp.sparse import Index, Sparse, summed
+from epidsl.numeric.scipy_routines import blas, lapack
 from epidsl.numeric.system import Array
 
 _DENSE_ROW = 14  # entries, from which a row's square is better formed by a matrix product
@@ -106,7 +106,8 @@ class FrontalSystem:
     def solve(self, gradient: Array, residual: Array) -> tuple[Array, Array]:
         """The x and y for which `H x + J'y = -gradient` and `J x - y/D = -residual`."""
         pulls, substitute = self._stiffness * residual, blas().dtrsv
-        x = -gradient - summed(self._columns, self._jacobian * pulls[self._rows], self.size)
+        jacobian = Sparse(self._rows, self._columns, self._jacobian)
+        x = -gradient - jacobian.transposed.times(pulls, self.size)
         fronts = [(front, *factors) for front, factors in zip(self._fronts, self._factors, strict=True)]
         fronts = [entry for entry in fronts if entry[1].size]
         for (start, split, end, *_), factor, reach in fronts:
@@ -114,6 +115,4 @@ class FrontalSystem:
             x[split:end] -= reach @ x[start:split]
         for (start, split, end, *_), factor, reach in reversed(fronts):
             x[start:split] = substitute(factor, x[start:split] - x[split:end] @ reach, lower=1, trans=1)
-        return x, self._stiffness * summed(
-            self._rows, self._jacobian * x[self._columns], self._row_count
-        ) + pulls
+        return x, self._stiffness * jacobian.times(x, self._row_count) + pulls

@@ -11,14 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from epidsl.numeric.nlp.active_set import settled
-from epidsl.numeric.nlp.blocks import OBJECTIVE_ROW, Iterate, summed
+from epidsl.numeric.nlp.blocks import OBJECTIVE_ROW, Iterate
+from epidsl.numeric.nlp.sparse import Sparse, largest, summed
 from epidsl.numeric.nlp.steps import TOLERANCE, Steps, dual_unit
+from epidsl.numeric.scipy_routines import blas
 from epidsl.numeric.system import Array
 
 Recogniser = Callable[[Array, Array], bool]
 
 _ACCEPTABLE, _ACCEPTABLE_GAP, _ACCEPTABLE_STREAK = 1e-6, 1e-7, 5
 _DAMPING = 1e-5  # of the barrier, so that it cannot push a variable with one bound away for ever
+_COLD_BARRIER, _WARM_BARRIER = 1e-1, 1e-4
+_LEAST_KEPT = 0.3  # of a bound's multiplier in one step, while the barrier is at its first height
 _SHORTEST_STEP = 1e-4
 _CRAWL, _MOST_CRAWLS = 1e-2, 6  # a short step, and how many in a row mean a jam
 _MOST_RESTORATIONS, _RESTORING_STEPS, _RESTORING_WEIGHT = 3, 20, 1e4
@@ -47,8 +51,10 @@ class InteriorPoint:
         self._limits = np.concatenate([steps.lower[below], steps.upper[above]])
         self._sides = np.repeat([1.0, -1.0], [len(below), len(above)])
         self._damping = _DAMPING * np.isinf(steps.upper - steps.lower)[self._bounded]
+        self._each = np.ones(len(self._bounded))
+        self._inwards = Sparse(self._bounded, np.arange(len(self._bounded)), self._sides)
         self._gap_tolerance = 1e-11 if warm else 1e-9
-        self.mu, self._restorations = 1e-4 if warm else 1e-1, 0
+        self.mu, self._restorations = _WARM_BARRIER if warm else _COLD_BARRIER, 0
 
     def solve(self, most_iterations: int, is_known: Recogniser | None = None) -> Iterate | None:
         """None if it gives up. It stops early once `is_known` accepts an iterate's variables and rows."""
@@ -58,11 +64,11 @@ class InteriorPoint:
         chances = [] if len(steps.slack_rows) else list(_SETTLING_GAPS)
         for iteration in range(most_iterations + 1):
             point, y, z = self.point, self.y, self.z
-            gradient, forces = steps.gradient(y), self._spread(self._sides * z)
-            dual, primal = abs(gradient - forces).max() / dual_unit(y, z), abs(point.residual).max()
+            gradient, forces = steps.gradient(y), self._force(z)
+            dual, primal = largest(gradient - forces) / dual_unit(y, z), largest(point.residual)
             error, gaps = max(dual, primal), z * point.room
-            widest = gaps.max(initial=0.0)
-            if not (dual < np.inf and abs(point.v).max() < _LARGEST):
+            widest = largest(gaps)
+            if not (dual < np.inf and largest(point.v) < _LARGEST):
                 return None
             streak = streak + 1 if dual <= _ACCEPTABLE and max(primal, widest) <= _ACCEPTABLE_GAP else 0
             is_exact = error <= TOLERANCE and widest <= self._gap_tolerance
@@ -78,7 +84,7 @@ class InteriorPoint:
                 steps.rows_and_residual(point.v)
                 steps.gradient(y)
             self._lower_barrier(error, gaps)
-            push = self._spread(self._sides * self.mu * (self._damping - 1 / point.room))
+            push = self._force(self.mu * (self._damping - 1 / point.room))
             has_moved = self._factorise() and self._advance(
                 gradient + push, steps.objective_gradient() + push
             )
@@ -114,7 +120,7 @@ class InteriorPoint:
         if self.warm:  # near a bound, the first-order condition need not hold
             y = steps.fitted_multipliers(0.0, (np.arange(len(v)) < size) + self._spread(1e-3 / point.room**2))
         else:
-            y = steps.fitted_multipliers(self._spread(self._sides * self.z), np.ones(len(v)))
+            y = steps.fitted_multipliers(self._force(self.z), np.ones(len(v)))
         if y is None:
             return False
         self.y = y
@@ -130,8 +136,8 @@ class InteriorPoint:
         if self._restorations > _MOST_RESTORATIONS or before < self._small_violation:
             return False
         for _ in range(_RESTORING_STEPS):
-            mu = max(self.mu, min(abs(point.residual).max(), 1.0))
-            push = self._spread(self._sides * mu * (self._damping - 1 / point.room))
+            mu = max(self.mu, min(largest(point.residual), 1.0))
+            push = self._force(mu * (self._damping - 1 / point.room))
             pressure = self._spread(mu / point.room**2) + mu**0.5
             dv = self.steps.towards_feasibility(push, pressure, point.residual, _RESTORING_WEIGHT)
             if dv is None:
@@ -154,14 +160,19 @@ class InteriorPoint:
 
     def _at(self, v: Array, room: Array) -> _Point:
         rows, residual = self.steps.rows_and_residual(v)
-        return _Point(v, room, rows, residual, abs(residual).sum(), np.log(room).sum() - self._damping @ room)
+        log_room = np.log(room).dot(self._each) - self._damping.dot(room)
+        return _Point(v, room, rows, residual, np.float64(blas().dasum(residual)), log_room)
 
     def _spread(self, by_bound: Array) -> Array:
         return summed(self._bounded, by_bound, len(self.steps.lower))
 
+    def _force(self, by_bound: Array) -> Array:
+        """On each variable, of bounds that push inwards."""
+        return self._inwards.times(by_bound, len(self.steps.lower))
+
     def _lower_barrier(self, error: float, gaps: Array) -> None:
         least, slack = self._gap_tolerance / 11, 1e3 if self.warm else 10
-        while self.mu > least and error <= slack * self.mu >= abs(gaps - self.mu).max(initial=0.0):
+        while self.mu > least and error <= slack * self.mu >= largest(gaps - self.mu):
             self.mu, self._filter = max(least, min(0.2 * self.mu, self.mu**1.5)), []
 
     def _factorise(self) -> bool:
@@ -180,13 +191,13 @@ class InteriorPoint:
 
     def _longest(self, values: Array, changes: Array) -> float:
         """The longest step, up to 1, that keeps a share of each positive value."""
-        kept = max(0.99, 1 - self.mu)
-        return kept / max(kept, -(changes / values).min(initial=0.0))
+        kept, shares = max(0.99, 1 - self.mu), changes / values
+        return kept / max(kept, -shares[shares.argmin()]) if len(shares) else 1.0
 
     def _advance(self, gradient: Array, uphill: Array) -> bool:
         point = self.point
         dv, dy = self.steps.step(gradient, point.residual)
-        slope, opening = float(uphill @ dv), self._sides * dv[self._bounded]
+        slope, opening = float(uphill.dot(dv)), self._sides * dv[self._bounded]
         length = first = self._longest(point.room, opening)
         while True:
             trial = self._at(point.v + length * dv, point.room + length * opening)
@@ -206,7 +217,12 @@ class InteriorPoint:
         is_crawl = length < _CRAWL and trial.violation > self._small_violation
         self._crawls = self._crawls + 1 if is_crawl else 0
         dz = (self.mu - self.z * opening) / point.room - self.z
-        z, central = self.z + self._longest(self.z, dz) * dz, self.mu / trial.room
+        if self.mu == _COLD_BARRIER:
+            # A cold start's multipliers are far off, and one that must fall should not hold back the rest.
+            z = np.maximum(self.z + dz, _LEAST_KEPT * self.z)
+        else:
+            z = self.z + self._longest(self.z, dz) * dz
+        central = self.mu / trial.room
         self.point, self.y, self.z = (
             trial,
             self.y + length * dy,

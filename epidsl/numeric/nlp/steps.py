@@ -1,13 +1,16 @@
 """Newton steps on the optimality conditions of a banded program."""
 
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
 from epidsl.numeric.nlp.banded import BandedSystem, Unsuitable
-from epidsl.numeric.nlp.blocks import OBJECTIVE_ROW, Index, Iterate, Verdict, summed
+from epidsl.numeric.nlp.blocks import OBJECTIVE_ROW, Iterate, Verdict
 from epidsl.numeric.nlp.evaluation import Evaluator
 from epidsl.numeric.nlp.frontal import FrontalSystem
+from epidsl.numeric.nlp.sparse import Index, Sparse, largest, summed
+from epidsl.numeric.scipy_routines import blas
 from epidsl.numeric.system import Array
 
 TOLERANCE = 1e-9
@@ -27,14 +30,16 @@ class Steps:
     def __init__(self, evaluator: Evaluator) -> None:
         program, jacobian = evaluator.program, evaluator.jacobian
         self.evaluator, self.size = evaluator, len(program.free)
-        self._in_objective = np.flatnonzero(jacobian.rows == OBJECTIVE_ROW)
-        self._in_rows = np.flatnonzero(jacobian.rows != OBJECTIVE_ROW)
+        count = np.count_nonzero(jacobian.rows == OBJECTIVE_ROW)
+        self._in_objective, self._in_rows = slice(count), slice(count, None)
         self._rows = jacobian.rows[self._in_rows]
+        self._entries = np.arange(len(self._rows))
         self._system = _system(evaluator, self._rows, jacobian.columns[self._in_rows])
         is_equality = program.row_lower == program.row_upper
         self.slack_rows = program.imposed[~is_equality[program.imposed]]
         self._is_imposed = np.zeros(len(is_equality))
         self._is_imposed[program.imposed] = 1
+        self._idle_rows = (self._is_imposed == 0).nonzero()[0]
         self._targets = np.where(is_equality, program.row_lower, 0)
         self.lower = np.concatenate([program.lower[program.free], program.row_lower[self.slack_rows]])
         self.upper = np.concatenate([program.upper[program.free], program.row_upper[self.slack_rows]])
@@ -42,7 +47,8 @@ class Steps:
 
     def rows_and_residual(self, v: Array) -> tuple[Array, Array]:
         rows = self.evaluator.rows(v[: self.size])
-        residual = np.where(self._is_imposed, rows - self._targets, 0)
+        residual = rows - self._targets
+        residual[self._idle_rows] = 0
         if len(self.slack_rows):
             residual[self.slack_rows] -= v[self.size :]
         return rows, residual
@@ -51,8 +57,9 @@ class Steps:
         """Of the Lagrangian without the bounds, at the point last evaluated. Steps then start from there."""
         jacobian = self.evaluator.jacobian
         self._slopes, self._bends = self.evaluator.derivatives(y)
-        gradient = summed(jacobian.columns, self._slopes * y[jacobian.rows], len(self.lower))
-        gradient[self.size :] = -y[self.slack_rows]
+        gradient = Sparse(jacobian.columns, jacobian.rows, self._slopes).times(y, len(self.lower))
+        if len(self.slack_rows):
+            gradient[self.size :] = -y[self.slack_rows]
         return gradient
 
     def objective_gradient(self) -> Array:
@@ -61,8 +68,13 @@ class Steps:
 
     def curvatures(self) -> Array:
         """The diagonal of the Hessian."""
+        return self._diagonal.times(self._bends, len(self.lower))
+
+    @cached_property
+    def _diagonal(self) -> Sparse:
         hessian = self.evaluator.hessian
-        return summed(hessian.rows, self._bends * (hessian.rows == hessian.columns), len(self.lower))
+        entries = (hessian.rows == hessian.columns).nonzero()[0]
+        return Sparse(hessian.rows[entries], entries, np.ones(len(entries)))
 
     def fitted_multipliers(self, bound_forces: Array | float, weights: Array) -> Array | None:
         """Those that best fit the first-order conditions, which count for less where `weights` is large."""
@@ -86,7 +98,8 @@ class Steps:
         curvature = summed(self.evaluator.hessian.columns, abs(self._bends), self.size)
         # Discounting makes late stages flat, and a uniform stiffness would drown their curvature in rounding.
         ahead = np.maximum.accumulate(curvature[::-1])[::-1] + max(least_curvature, _FLATTEST)
-        lengths = summed(self._rows, self._slopes[self._in_rows] ** 2, len(self._targets))
+        slopes = self._slopes[self._in_rows]
+        lengths = Sparse(self._rows, self._entries, slopes).times(slopes, len(self._targets))
         give = np.maximum(lengths / _USUAL_ROW, 1) / (self._stiffness * ahead[self._system.first])
         self._assemble(self._bends, give, pressure)
 
@@ -97,19 +110,19 @@ class Steps:
     def step(self, gradient: Array, residual: Array, accuracy: float = 1e-3) -> tuple[Array, Array]:
         """The changes in `v` and `y`. They leave at most the share `accuracy` of the residual."""
         size, slack_rows = self.size, self.slack_rows
-        wanted = accuracy * max(abs(residual).max(), 100 * TOLERANCE)
+        wanted = accuracy * max(largest(residual), 100 * TOLERANCE)
         if len(slack_rows):
             residual = residual.copy()
             residual[slack_rows] += gradient[size:] * self._slack_give
         dx, dy = self._system.solve(gradient[:size], residual)
         missed = self._give * dy
         for _ in range(3):
-            if (before := abs(missed).max()) <= wanted:
+            if (before := largest(missed)) <= wanted:
                 break
             more_x, more_y = self._system.solve(np.zeros(size), missed)
             dx, dy, missed = dx + more_x, dy + more_y, self._give * more_y
         else:
-            if abs(missed).max() > 0.1 * before:  # as where a state is on its limit
+            if largest(missed) > 0.1 * before:  # as where a state is on its limit
                 self._stiffness = min(100 * self._stiffness, _MOST_STIFFNESS)
         if len(slack_rows):
             dx = np.concatenate([dx, (dy[slack_rows] - gradient[size:]) * self._slack_give])
@@ -124,9 +137,10 @@ class Steps:
 
     def _assemble(self, bends: Array, give: Array, pressure: Array) -> None:
         """`give` is how far each row may be missed for a unit change in its multiplier."""
-        self._give, self._slack_give = give, 1 / pressure[self.size :]
-        total = give.copy()
-        total[self.slack_rows] += self._slack_give
+        self._give = total = give
+        if len(self.slack_rows):
+            self._slack_give, total = 1 / pressure[self.size :], give.copy()
+            total[self.slack_rows] += self._slack_give
         self._system.assemble(bends, self._slopes[self._in_rows], self._is_imposed / total)
 
 
@@ -140,4 +154,5 @@ def _system(evaluator: Evaluator, rows: Index, columns: Index) -> BandedSystem |
 
 def dual_unit(y: Array, bound_multipliers: Array) -> float:
     """What the gradient is measured in, since large multipliers bring large rounding errors."""
-    return max(1.0, (abs(y).sum() + abs(bound_multipliers).sum()) / (100 * (len(y) + len(bound_multipliers))))
+    multipliers = np.concatenate([y, bound_multipliers])
+    return max(1.0, blas().dasum(multipliers) / (100 * len(multipliers)))

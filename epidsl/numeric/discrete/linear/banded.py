@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from epidsl.numeric.lapack import lapack
 from epidsl.numeric.program import Index
+from epidsl.numeric.scipy_routines import lapack
 from epidsl.numeric.system import Array
 
 

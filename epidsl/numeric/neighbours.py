@@ -26,7 +26,7 @@ def broken_from_the_start(system: System) -> Diagnostic | None:
         if constraint.along_path and controls.isdisjoint(model.depends_on(constraint.excess)):
             excess = system.evaluate([constraint.excess], start)[0, 0]
             excess = abs(excess) if constraint.relation == "==" else excess
-            if excess > 1e-9 * constraint_size(system, constraint, start):
+            if excess > 0 and excess > 1e-9 * constraint_size(system, constraint, start):
                 message = f"the constraint {constraint.label} is broken at t = 0, by {excess:.3g}"
                 return Diagnostic(message, constraint.source, "loosen it, or change the initial values")
     return None

@@ -28,6 +28,7 @@ from epidsl.numeric.nlp.ipopt import solve_by_ipopt
 from epidsl.numeric.nlp.snapping import snap_to_bounds
 from epidsl.numeric.nlp.sparse import Index, summed
 from epidsl.numeric.nlp.steps import Steps
+from epidsl.numeric.nlp.wiring import Wiring
 from epidsl.numeric.system import Array
 
 _MOST_BANDED_ITERATIONS = {True: 150, False: 300}  # warm and cold
@@ -60,7 +61,9 @@ class Answer:
 class Program:
     """Minimises row 0. Everything is stated in its own units, with a typical size beside it."""
 
-    def __init__(self, objective_scale: float) -> None:
+    def __init__(self, objective_scale: float, spare: list[Wiring] | None = None) -> None:
+        """A cold solve leaves its wiring in `spare`, since the next start is often on the same mesh."""
+        self._spare = [] if spare is None else spare
         self._variables = np.empty((5, 0))
         self._rows = np.array([[objective_scale], [-np.inf], [np.inf]])
         self._blocks: list[Block] = []
@@ -104,7 +107,9 @@ class Program:
         limits = program.lower, program.upper, *(self._rows[1:] / row_scale)[:, program.imposed]
         if np.isnan(np.concatenate(limits)).any():
             return self._no_answer("not a number")
-        evaluator, most = Evaluator(program), int(min(patience, 250 if warm else 400))
+        self._spare[:] = [wiring for wiring in self._spare if not warm and wiring.fits(program)]
+        evaluator, most = Evaluator(program, *self._spare), int(min(patience, 250 if warm else 400))
+        self._spare[:] = [] if warm else [evaluator.wiring]
         recognise = is_known and (lambda values, rows: is_known(values * scale, rows * row_scale))
         try:
             found = _by_stages(evaluator, warm, most, recognise)
@@ -130,7 +135,7 @@ class Program:
     def equations(self) -> SparseEquations:
         program = self._statement()
         evaluator, free = Evaluator(program), program.free
-        is_equal, pattern = program.row_lower == program.row_upper, evaluator.jacobian
+        is_equal, pattern = program.row_lower == program.row_upper, evaluator.wiring.jacobian
         height, kept = int(is_equal.sum()), is_equal[pattern.rows]
         numbered = (pattern.columns * height + np.cumsum(is_equal)[pattern.rows] - 1)[kept]
         places, which = np.unique(numbered, return_inverse=True)

@@ -68,14 +68,21 @@ class Tape:
         self._work, self._outputs = function.sz_w(), function.nnz_out()
         self._shared_sizes = {i: function.nnz_in(i) for i in sorted(shared)}
         self._output_sizes = [function.nnz_out(i) for i in range(function.n_out())]
+        self._last_shared: bytes | None = None
+        self._last_fixed: list[Array] = []  # what followed from it
         self.is_complete = self._record(function, shared)
 
     def bound(self, count: int, shared: Array, rows: Iterable[Array]) -> Callable[[], None]:
         """Evaluates in place. `rows` has `count` values for each element of the other inputs and outputs."""
-        fixed = np.concatenate([shared, self._fixed])
-        cells = [*rows, *np.empty((self._work, count)), *[fixed[i, ...] for i in range(len(fixed))]]
-        once, repeated = self._pickers
-        for operation, pick in once:
+        cells = [*rows, *np.empty((self._work, count))]
+        once, constant_outputs, repeated = self._pickers
+        if (key := shared.tobytes()) != self._last_shared:
+            fixed = np.concatenate([shared, self._fixed])
+            self._last_shared, self._last_fixed = key, [fixed[i, ...] for i in range(len(fixed))]
+        else:
+            once = []
+        cells += self._last_fixed
+        for operation, pick in once + constant_outputs:
             operation(*pick(cells))
         steps = [(operation, pick(cells)) for operation, pick in repeated]
 
@@ -99,16 +106,14 @@ class Tape:
 
     @cached_property
     def _pickers(self) -> list[list[tuple[Callable[..., Any], Callable[[list[Array]], Any]]]]:
-        return [
-            [(operation, itemgetter(*used)) for operation, used in part] for part in (self._once, self._steps)
-        ]
+        return [[(operation, itemgetter(*used)) for operation, used in part] for part in self._parts]
 
     def broadcast(self, inputs: Iterable[Array | float]) -> list[Array]:
         """A new array for each element of the outputs. No input is shared, but their shapes may differ."""
         cells: list[Any] = [np.asarray(value, float) for value in inputs]
         outputs = slice(len(cells), len(cells) + self._outputs)
         cells += [None] * (self._outputs + self._work) + [*map(np.float64, self._fixed)]
-        for operation, (*read, written) in (*self._once, *self._steps):
+        for operation, (*read, written) in chain(*self._parts):
             if operation is np.positive:
                 cells[written] = cells[read[0]]
             else:
@@ -125,7 +130,9 @@ class Tape:
             starts[i], computed = computed, computed + function.nnz_in(i)
         self._fixed: list[float] = []
         self._once: list[_Step] = []
+        self._constant_outputs: list[_Step] = []
         self._steps: list[_Step] = []
+        self._parts = self._once, self._constant_outputs, self._steps
         held: dict[int, int] = {}  # the cell that stands for each of CasADi's registers
         for k in range(function.n_instructions()):
             code, read, written = (
@@ -146,7 +153,8 @@ class Tape:
                     self._steps.append((operation, (*used[:-1], output)))
                     held[read[0]] = output
                 else:
-                    (self._once if source >= fixed else self._steps).append((np.positive, (source, output)))
+                    part = self._constant_outputs if source >= fixed else self._steps
+                    part.append((np.positive, (source, output)))
             elif code in _OPERATIONS:
                 operands = [held[register] for register in read] * (2 if code == ca.OP_TWICE else 1)
                 is_fixed = min(operands) >= fixed

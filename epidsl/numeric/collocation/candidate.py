@@ -8,7 +8,7 @@ import numpy as np
 from epidsl.numeric.collocation.mesh import Mesh
 from epidsl.numeric.collocation.radau import STATE_NODES
 from epidsl.numeric.continuous.path import CONTROL_NODES, Path
-from epidsl.numeric.continuous.piecewise import Piecewise
+from epidsl.numeric.continuous.piecewise import Piecewise, over_nodes
 from epidsl.numeric.system import Array
 
 FIRST_SMOOTHING = 1e-2
@@ -93,6 +93,7 @@ class Candidate(Guess):
 
 def on_edges(path: Path, edges: Array) -> Path:
     # Between the nodes of a coarse mesh a log may overshoot, to a share of the population far above 1.
-    ceiling = np.where(path.coordinates.in_logs, path.z.values.max(axis=(0, 1)) + 0.1, np.inf)
+    highest = over_nodes(np.maximum, path.z.values).max(axis=0)
+    ceiling = np.where(path.coordinates.in_logs, highest + 0.1, np.inf)
     z = Piecewise(edges, STATE_NODES, np.minimum(path.z.on(edges, STATE_NODES), ceiling))
     return Path(path.coordinates, z, Piecewise(edges, CONTROL_NODES, path.u.on(edges, CONTROL_NODES)))

@@ -52,7 +52,7 @@ class Mesh:
 
     @cached_property
     def lengths(self) -> Array:
-        return np.diff(self.edges)
+        return self.edges[1:] - self.edges[:-1]
 
     @cached_property
     def anchors(self) -> Index:

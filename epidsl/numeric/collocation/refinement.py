@@ -145,8 +145,7 @@ class Refiner:
                 self._pieces(candidate, tol, False),
                 self._pieces(candidate, tol, done < polish_rounds),
             )
-            # A last light polish is left to the final refinement, which saves a solve.
-            if needed.max() == 1 and (pieces.max() <= 3 or (lengthens and self._can_wait(candidate))):
+            if needed.max() == 1 and (self._is_light(pieces) or (lengthens and self._can_wait(candidate))):
                 break
             if self.exhausted or pieces.sum() > _MOST_INTERVALS + 4 * len(candidate.mesh.pinned):
                 break
@@ -161,6 +160,11 @@ class Refiner:
             lengthens = self.problem.infinite and not self.setup.rounds_kinks
             self._last_polished = self.adapted(self.reordered(candidate), self.tol, True, lengthens)
         return self._last_polished
+
+    def _is_light(self, pieces: Index) -> bool:
+        """Whether a polish can be left to the final refinement. Near a sharp kink, big splits may stall."""
+        heavy = np.count_nonzero(pieces > 3)
+        return bool(pieces.max() < MOST_PIECES and heavy <= (0 if self.setup.rounds_kinks else 2))
 
     def _can_wait(self, candidate: Candidate) -> bool:
         """Whether one more round will end the polish, and move the objective by next to nothing."""
@@ -181,9 +185,12 @@ class Refiner:
         return np.where(mesh.lengths < 1e-9 * mesh.edges[1:], 1, self.errors(candidate).pieces(tol, polish))
 
     def _halved(self, candidate: Candidate) -> Guess:
-        """Every interval in two parts at least, and in four where the paths still want polish."""
-        wants_more = not self.mesh_is_fixed and self._pieces(candidate, self.tol, True) > 2
-        return candidate.on(candidate.mesh.split(np.full(candidate.mesh.count, 2) + 2 * wants_more))
+        """Every interval in two parts at least, and in more where the paths still want polish."""
+        pieces = self._pieces(candidate, self.tol, True) * (not self.mesh_is_fixed)
+        parts = np.where(pieces > 2, 4, 2)
+        if self._is_light(pieces):
+            parts[pieces > 3] = 12  # as fine as a round of polish and then this one would make it
+        return candidate.on(candidate.mesh.split(parts))
 
     def reordered(self, candidate: Candidate) -> Candidate:
         """Moments cannot pass each other or a date in a solve. Those that met try the other side."""
@@ -253,7 +260,11 @@ class Refiner:
             )
         if self.problem.infinite:
             pieces = self._pieces(candidate, tol, True)
-            waiting = candidate.mesh.split(pieces) if pieces.max() > 3 and self._can_wait(candidate) else None
+            waiting = (
+                candidate.mesh.split(pieces)
+                if not self._is_light(pieces) and self._can_wait(candidate)
+                else None
+            )
             shorter, candidate, error = self.horizon_settled(candidate, tol, waiting)
             description = "a longer horizon no longer moves the objective"
             checks["horizon"] = Check(description, error, tol, "discount more, or give a finite horizon")

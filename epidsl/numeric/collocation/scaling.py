@@ -78,7 +78,7 @@ class Scaling:
 
 def _early_largest(path: Path, part: Piecewise) -> Array:
     """The largest magnitudes before discounting has made the path matter little."""
-    return part.magnitudes.T.compress(path.start_discounts > 0.05, axis=1).max(axis=1, initial=0.0)
+    return np.maximum.reduce(part.magnitudes[path.start_discounts > 0.05], initial=0.0)
 
 
 def _cost_size(problem: Problem, path: Path) -> float:

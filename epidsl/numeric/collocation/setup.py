@@ -16,6 +16,7 @@ from epidsl.numeric.collocation.scaling import Scaling
 from epidsl.numeric.continuous.coordinates import Coordinates
 from epidsl.numeric.continuous.log_lowering import LogLowering
 from epidsl.numeric.continuous.stepping import Stepper
+from epidsl.numeric.nlp.wiring import Wiring
 from epidsl.numeric.system import Array, System
 from epidsl.symbolic.conditions import Conditions, derive_conditions
 
@@ -61,6 +62,10 @@ class Setup:
         if self.kernels.smoothing.sizes:
             self._stepper.settings = self.rounding(guess)
         return self._stepper
+
+    @cached_property
+    def spare_wiring(self) -> list[Wiring]:
+        return []
 
     @cached_property
     def _stepper(self) -> Stepper:

@@ -11,7 +11,7 @@ from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.continuous.faded_shadows import with_faded_shadows
 from epidsl.numeric.continuous.optimality import Excuses, Yardsticks, optimality_checks
-from epidsl.numeric.continuous.piecewise import Piecewise
+from epidsl.numeric.continuous.piecewise import Piecewise, over_nodes
 from epidsl.numeric.continuous.probing import Mask
 from epidsl.numeric.continuous.trajectory import Trajectory
 from epidsl.numeric.outcome import Check
@@ -79,9 +79,9 @@ class Shadows:
         candidate, setup = self.candidate, self.setup
         path, mesh, problem = candidate.path, candidate.mesh, setup.problem
         z_sizes = setup.scaling.states(path)
-        states = np.where(self._logs, np.exp(np.minimum(path.z.values.min(axis=1), 300)), z_sizes)[
-            :, : self._count
-        ]
+        states = np.where(
+            self._logs, np.exp(np.minimum(over_nodes(np.minimum, path.z.values), 300)), z_sizes
+        )[:, : self._count]
         sizes = Yardsticks(
             setup.scaling.cost(path), states, setup.scaling.controls(path, True), problem.probe.control_bounds
         )
@@ -113,9 +113,9 @@ class Shadows:
         discount = self._nodes.discount.reshape(-1, 4, 1)
         self._in_z, level = present / discount, _exp(np.where(self._logs, path.z.values, 0))
         forms = np.array([self._in_z / level, self._in_z, present / level, present])
-        flattest = np.nan_to_num(np.ptp(forms, axis=2) / abs(forms).max(axis=2), nan=np.inf).argmin(axis=0)[
-            :, None
-        ]
+        by_node = forms.transpose(2, 0, 1, 3).copy()
+        swings = (by_node.max(axis=0) - by_node.min(axis=0)) / abs(by_node).max(axis=0)
+        flattest = np.where(np.isnan(swings), np.inf, swings).argmin(axis=0)[:, None]
         self._costates = Piecewise(path.edges, radau.STATE_NODES, np.choose(flattest, forms))
         self._times_state = Piecewise(path.edges, (0.0,), 1.0 * self._logs * (flattest % 2))
         self._times_discount = Piecewise(path.edges, (0.0,), 1.0 * (flattest // 2))
@@ -163,7 +163,7 @@ class Shadows:
 
     def _faded_from(self) -> Array:
         path, problem, mesh = self.candidate.path, self.setup.problem, self.candidate.mesh
-        z, worth = path.z.values.max(axis=1), abs(self._in_z).max(axis=1)
+        z, worth = over_nodes(np.maximum, path.z.values), over_nodes(np.maximum, abs(self._in_z))
         sound = (
             ~self._logs
             | (z > z.max(axis=0) + np.log(0.03))

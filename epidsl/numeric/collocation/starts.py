@@ -64,16 +64,22 @@ class Starts:
         if self.problem.model.guesses:
             trials = {"the model's guess": self._users_trial(edges), **trials}
         stretches = [1.0, 0.3, 3.0, 0.1, 10.0] * len(trials)
-        return [
-            self.guess(name, trial, edges, stretches[i]) for i, (name, trial) in enumerate(trials.items())
-        ]
+        guesses: list[Guess] = []
+        for (name, trial), stretch in zip(trials.items(), stretches, strict=False):
+            if guesses and not self.problem.moments:  # only moments set one start's mesh apart
+                guesses.append(self._on(name, trial, guesses[0].mesh))
+            else:
+                guesses.append(self.guess(name, trial, edges, stretch))
+        return guesses
 
     def guess(self, name: str, trial: Path, edges: Array, stretch: float = 1.0) -> Guess:
         quantities = self._quantities(trial)
         moments = {moment: self._place(moment, trial, quantities, stretch) for moment in self.problem.moments}
         end = moments[self.problem.end] if self.problem.end else edges[-1]
         edges = np.linspace(0, end, self.intervals + 1) if self.intervals else edges * end / edges[-1]
-        mesh = Mesh.through(self.problem, edges, moments)
+        return self._on(name, trial, Mesh.through(self.problem, edges, moments))
+
+    def _on(self, name: str, trial: Path, mesh: Mesh) -> Guess:
         path = on_edges(trial, mesh.edges)
         return Guess(name, mesh, path, self._quantities(path))
 
@@ -120,11 +126,7 @@ class Starts:
         slack = 1e-7 * self.probe.size
         least, most = np.maximum(self._lower - slack, -ceiling), np.minimum(self._upper + slack, ceiling)
 
-        def holds(t: float, z: Array) -> bool:
-            states = coordinates.to_states(np.array([t]), z[:, None])[:, 0]
-            return np.count_nonzero((states >= least) & (states <= most)) == len(states)
-
-        return holds
+        return coordinates.test_for(least, most)
 
     def _trial(self, name: str, end: float) -> Path:
         """The policy simulated for as long as that makes sense, and then held where it got to."""
@@ -227,6 +229,8 @@ class Starts:
         return Path.fitted(self.coordinates, edges, sample)
 
     def _quantities(self, path: Path) -> dict[str, float]:
+        if not self.problem.quantities:
+            return {}
         reporter, values = Reporter(path.trajectory()), {}
         for quantity in self.problem.quantities:
             try:

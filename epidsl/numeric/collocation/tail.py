@@ -73,6 +73,8 @@ def _mean_states(stages: "Transcription", drift: Array, growing: Array, time: fl
     stocks = np.flatnonzero(
         ~probe.is_compartment & ~(coordinates.in_logs | stages.is_passive)[: coordinates.count]
     )
+    if not len(stocks):
+        return mean
     reach = 10 * np.maximum(np.maximum(size, abs(drift)), probe.size.max())[stocks]
     rows = program.rows(reach, -reach, reach)
     program.add_linear(rows, mean[stocks])

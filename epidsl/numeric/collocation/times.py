@@ -4,7 +4,6 @@ import numpy as np
 
 from epidsl.numeric.collocation.mesh import Mesh
 from epidsl.numeric.collocation.problem import Problem
-from epidsl.numeric.nlp.blocks import table
 from epidsl.numeric.program import Block, Index, Program
 from epidsl.numeric.system import Array
 
@@ -37,8 +36,8 @@ class MeshTimes:
         """Into the last axis of `slots`: the time at `fraction` of the interval, its length and middle."""
         if not self.mesh.moments:
             start, end = self.mesh.edges[interval], self.mesh.edges[interval + 1]
-            times = table(start + fraction * (end - start), end - start, (start + end) / 2)
-            block.feed(slots[..., :3], self._one, np.moveaxis(times, 0, -1))
+            for slot, times in enumerate((start + fraction * (end - start), end - start, (start + end) / 2)):
+                block.feed(slots[..., slot], self._one, times)
             return
         for slot, shares in enumerate(((1 - fraction, fraction), (-1.0, 1.0), (0.5, 0.5))):
             for node, share in zip((interval, interval + 1), shares, strict=True):

@@ -16,7 +16,7 @@ from epidsl.numeric.collocation.times import MeshTimes
 from epidsl.numeric.collocation.wiggles import add_wiggle_price
 from epidsl.numeric.constraints import constraint_size, size_on
 from epidsl.numeric.continuous.path import CONTROL_NODES, Path
-from epidsl.numeric.continuous.piecewise import Piecewise
+from epidsl.numeric.continuous.piecewise import Piecewise, node_times
 from epidsl.numeric.program import OBJECTIVE_ROW, Answer, Block, Index, Program
 from epidsl.numeric.system import Array, Points
 
@@ -71,13 +71,12 @@ class Transcription:
     def __init__(self, setup: Setup, guess: Guess, warm: bool) -> None:
         self.setup, self.guess, self.mesh = setup, guess, guess.mesh
         self.kernels, self.problem = setup.kernels, setup.problem
-        self.points = guess.path.at_nodes(radau.STATE_NODES)
         # A refinement's cost is as large as that of the solution it was made from, which is known.
         is_refinement = warm and guess.parent is not None and guess.parent.path.end == guess.path.end
         self.cost_size = setup.scaling.cost((guess.parent if is_refinement and guess.parent else guess).path)
         self.z_size, self.u_size = setup.scaling.states(guess.path), setup.scaling.controls(guess.path, warm)
         self.settings = setup.settings(guess)
-        self.program = Program(self.cost_size / _OBJECTIVE_SIZE)
+        self.program = Program(self.cost_size / _OBJECTIVE_SIZE, setup.spare_wiring)
         self.times = MeshTimes(self.program, self.problem, self.mesh)
         self._add_variables()
         self._add_collocation()
@@ -89,18 +88,22 @@ class Transcription:
         self.tail = add_tail(self)
         self.roughness = add_wiggle_price(self)
 
+    @property
+    def points(self) -> Points:
+        return self.guess.path.at_nodes(radau.STATE_NODES)
+
     def _add_variables(self) -> None:
         program, path, count = self.program, self.guess.path, self.mesh.count
         coordinates, varying = path.coordinates, self.kernels.varying
-        lower, upper = (bound.T.reshape(count, 4, -1)[:, 1:] for bound in coordinates.bounds(self.points.t))
+        t = node_times(path.edges, radau.POINTS)[0]
+        lower, upper = (bound.T.reshape(count, 3, -1) for bound in coordinates.bounds(t))
         # A state that decays towards its bound would leave an interior-point method no room at all.
         self.leeway = 1e-9 * self.z_size
         self.leeway[:, np.flatnonzero(self.problem.probe.domain[0])] = 0
         self.z_floor = np.concatenate([np.full_like(lower[:, :1], -np.inf), lower], axis=1)
         # States that nothing depends on stay out of the optimisation, and are integrated afterwards.
-        self.is_passive = (
-            self.kernels.is_unread & np.isinf([lower, upper]).all(axis=(0, 1, 2)) & (not self.kernels.resets)
-        )
+        is_free = coordinates.is_unbounded or np.isinf([lower, upper]).all(axis=(0, 1, 2))
+        self.is_passive = self.kernels.is_unread & is_free & (not self.kernels.resets)
         self.is_passive[coordinates.count :] = False
         guess = path.z.values[:, 1:]
         lower, upper = (
@@ -126,8 +129,9 @@ class Transcription:
             (varying, coefficients, self.u_size[:, None], interval + 0.5),
             (~varying, coefficients[0, 0], self.u_size[0], np.array(np.nan)),
         ):
-            parts = (part[..., chosen] for part in (values, size, lower, upper))
-            self.u[..., chosen] = program.variables(*parts, stage=stage)
+            if np.count_nonzero(chosen):
+                parts = (part[..., chosen] for part in (values, size, lower, upper))
+                self.u[..., chosen] = program.variables(*parts, stage=stage)
         quantities = self.problem.quantities
         self.q_size = np.array(
             [size_on(self.problem.system, q.original, self.points) or 1.0 for q in quantities]
@@ -218,7 +222,7 @@ class Transcription:
 
     def _add_path_rows(self) -> None:
         program, kernels = self.program, self.kernels
-        self.row_sizes = row_sizes(self.problem, self.points)
+        self.row_sizes = row_sizes(self.problem, self.points) if self.problem.path_rows else np.empty(0)
         self.path_rows: list[tuple[Index, Array]] = []
         for i, row in enumerate(self.problem.path_rows):
             rows = program.rows(self.row_sizes[i], *self._row_limits(row, self.row_sizes[i]))

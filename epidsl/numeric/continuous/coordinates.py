@@ -86,6 +86,20 @@ class Coordinates:
         low[self.count :], high[self.count :] = -np.inf, np.inf
         return low, high
 
+    def test_for(self, least: Array, most: Array) -> Callable[[float, Array], bool]:
+        """Whether the states lie between two limits, given one time and z there."""
+        if not self._is_shifted:  # then the limits can be put in logs once and for all
+            low, high = self.from_states(np.zeros(2), np.column_stack([least, most]), np.ones(2))[
+                : self.count
+            ].T
+            least, most = np.where(self.in_logs[: self.count] & (least <= 0), -np.inf, low), high
+
+        def holds(t: float, z: Array) -> bool:
+            values = self.to_states(np.array([t]), z[:, None])[:, 0] if self._is_shifted else z[: self.count]
+            return np.count_nonzero((values >= least) & (values <= most)) == self.count
+
+        return holds
+
     def lowering(self, kind: Callable[..., _Lowering], z: ca.SX | None = None) -> _Lowering:
         system, one = self.system, ca.SX(1)
         z = self.z if z is None else z

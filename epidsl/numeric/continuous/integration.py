@@ -33,10 +33,14 @@ class March:
 
     def __post_init__(self) -> None:
         coordinates = self.stepper.coordinates
-        self._length, self._floor = coordinates.probe.quick_time / 4, 1e-4 * abs(self.z)
+        self._length, known = coordinates.probe.quick_time / 4, coordinates.probe.start
         self._is_relative = ~coordinates.in_logs & (np.arange(coordinates.size) < coordinates.count)
-        known = coordinates.probe.start
         self._smallest = abs(known[known != 0]).min(initial=1.0)
+        # The least scale of each state. It rises with the largest value so far, unless the state is a log.
+        self._floor = np.where(self._is_relative, 0.0, 1.0)
+        self._floor[coordinates.probe.multiples] = coordinates.probe.size[coordinates.probe.multiples]
+        self._shares = 1.0 * self._is_relative, 1e-2 * ~self._is_relative
+        self._reached(self.z, abs(self.z) * self._is_relative)
 
     @property
     def time(self) -> float:
@@ -61,7 +65,7 @@ class March:
                 if values is not None:
                     self.edges.append(target)
                     self.values.append(values)
-                    self.z, self._floor = values[-1], np.maximum(self._floor, 1e-4 * magnitudes)
+                    self._reached(values[-1], magnitudes)
         return True
 
     def path(self) -> Path:
@@ -79,29 +83,27 @@ class March:
         states = last[:, None] + (last - before)[:, None] * ahead
         return first_fault(coordinates.system, Points(t, t + 1e-3 * step, states, self.policy(t), t))
 
+    def _reached(self, z: Array, magnitudes: Array) -> None:
+        self.z, self._floor = z, np.maximum(self._floor, 1e-4 * magnitudes)
+        self._scale = np.maximum(np.maximum(abs(z) * self._shares[0], self._floor), 1e-9 * self._smallest)
+        if np.count_nonzero(self._floor) < len(z):
+            self._scale[self._floor == 0] = self._smallest
+
     def _attempt(self, target: float, controls: Array) -> tuple[Array | None, Array]:
-        """z at the nodes if the interval is accurate, and its largest magnitudes."""
-        time, coordinates, sizes = self.time, self.stepper.coordinates, abs(self.z)
-        length, scale = target - time, np.maximum(sizes, self._floor)
-        scale = np.where(scale > 0, np.maximum(scale, 1e-9 * self._smallest), self._smallest)
-        multiples = coordinates.probe.multiples
-        if len(multiples):
-            scale[multiples] = np.maximum(scale[multiples], coordinates.probe.size[multiples])
+        """z at the nodes if the interval is accurate, and the largest magnitudes of what is not a log."""
+        time, coordinates, scale = self.time, self.stepper.coordinates, self._scale
+        length, (relative, absolute) = target - time, self._shares
         z = coordinates.after_resets(time, self.z, controls[0])
         values = self.stepper.step(
-            time,
-            target,
-            z,
-            controls,
-            np.where(self._is_relative, scale if z is self.z else np.maximum(scale, abs(z)), 1.0),
+            time, target, z, controls, scale if z is self.z else np.maximum(scale, abs(z) * relative)
         )
         shortest = 1e-11 * max(time, coordinates.probe.quick_time)
         if values is None:
             self._length = length / 8
             self.stuck = length < 1e4 * shortest
-            return None, sizes
-        magnitudes = np.maximum.reduce(abs(values))
-        size = np.where(self._is_relative, np.maximum(scale, magnitudes), 1.0 + 1e-2 * sizes)
+            return None, scale
+        magnitudes = np.maximum.reduce(abs(values)) * relative
+        size = np.maximum(scale, magnitudes) + absolute * abs(self.z)
         error = float(largest((_HIGHEST_TERMS.dot(values - z) / size).ravel())) / (
             300 * self.stepper.accuracy
         )

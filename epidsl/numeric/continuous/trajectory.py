@@ -89,17 +89,25 @@ class Trajectory:
         times = np.unique(node_times(self.edges, (0.0, 0.5, 1.0))[0].clip(max=self.end))
         times = np.append(times[:-1][np.diff(times) > 1e-9 * times[1:]], self.end)
         before = breaks[(breaks > 0) & (breaks < self.end)] * (1 - 1e-9)
+        rows = self._plotted(times)
         for depth in range(5):
-            ends, middles = (self.without_extras().points(t) for t in (times, (times[1:] + times[:-1]) / 2))
-            rows, halfway = (np.vstack([p.states, p.controls, p.discount]) for p in (ends, middles))
+            halfway = self._plotted(middles := (times[1:] + times[:-1]) / 2)
             sag = abs(halfway - (rows[:, 1:] + rows[:, :-1]) / 2) > 1e-4 * abs(rows).max(
                 axis=1, keepdims=True
             )
             split = sag.any(axis=0) | (np.diff(times) > self.end / 200)
-            if len(times) > 1500 * (1 + (depth == 0)):
+            if len(times) > 1500 * (1 + (depth == 0)) or not split.any():
                 break
-            times = np.union1d(times, middles.t[split])
+            places = split.nonzero()[0]
+            times, rows = (
+                np.insert(times, places + 1, middles[places]),
+                np.insert(rows, places + 1, halfway[:, places], 1),
+            )
         return np.union1d(times, before)
+
+    def _plotted(self, t: Array) -> Array:
+        points = self.without_extras().points(t)
+        return np.vstack([points.states, points.controls, points.discount])
 
     def start(self) -> Points:
         return self._start
@@ -252,7 +260,7 @@ class Trajectory:
         scale, settled_starts, settled_areas = float(abs(whole).sum()), [], []
         for depth in range(30):
             middles = (starts + ends) / 2
-            left, right = panels(starts, middles), panels(middles, ends)
+            left, right = panels(np.append(starts, middles), np.append(middles, ends)).reshape(2, -1)
             rough = (abs(left + right - whole) > 1e-11 * scale) & (depth < 29) & (len(starts) < 50_000)
             settled_starts.append(starts[~rough])
             settled_areas.append((left + right)[~rough])

@@ -23,7 +23,7 @@ from epidsl.numeric.system import Array, Points
 _MOST_DECLARED_STATES = 6
 _MOST_CONTROLS = 2
 _CELLS = {1: 128, 2: 14}
-_ROUGH = 0.1
+_ROUGH_VALUES, _ROUGH_POLICY = 0.5, 0.1  # the grid itself is no more accurate
 _STEPS = 90
 _FAINT = 1e-3
 _FADED = 1e-2  # of the highest value so far
@@ -49,7 +49,7 @@ def coarse_start(probe: Probe, seen: Trials | None = None, end: float = np.inf) 
         calendar = Calendar(problem)
         if calendar.count(1) > 1:
             return None
-        return _path(Feedback(problem, _solved(problem, calendar, seen), _ROUGH), end)
+        return _path(Feedback(problem, _solved(problem, calendar, seen), _ROUGH_POLICY), end)
     except (ModelError, ArithmeticError, np.linalg.LinAlgError, RuntimeError):  # the last: a singular chain
         return None
 
@@ -57,10 +57,10 @@ def coarse_start(probe: Probe, seen: Trials | None = None, end: float = np.inf) 
 def _solved(problem: Problem, calendar: Calendar, seen: Trials | None) -> Level:
     cells, stages = _CELLS[len(problem.kept)], calendar.stages(1)
     meshes = first_meshes(problem, cells, {}, seen)
-    level = solve_level(problem, meshes, stages, 1, _ROUGH, None)
+    level = solve_level(problem, meshes, stages, 1, _ROUGH_VALUES, None)
     if not np.isfinite(level.values).all():
         return level
-    return solve_level(problem, [respaced(problem, level, 0, cells)], stages, 1, _ROUGH, level)
+    return solve_level(problem, [respaced(problem, level, 0, cells)], stages, 1, _ROUGH_VALUES, level)
 
 
 def _path(feedback: Feedback, end: float) -> Trajectory | None:

@@ -127,7 +127,7 @@ class Equations:
             self._excesses += [*formulas.mixed_limits, *formulas.state_limits]
         else:
             self._excesses += [limit / problem.quick_time for limit in formulas.mixed_limits]
-        self._breach += sum(ca.fmax(excess, 0) for excess in self._excesses)
+        self._breach = sum((ca.fmax(excess, 0) for excess in self._excesses), self._breach)
         for limit in () if problem.is_discrete else formulas.state_limits:
             # A limit that cuts across the cells is met more gently, or each step of the chain would jolt it.
             is_oblique = ca.jacobian(limit, ca.vertcat(formulas.t, formulas.x)).nnz() > 1

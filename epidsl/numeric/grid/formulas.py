@@ -122,7 +122,7 @@ class Formulas:
 
     def _state_limits(self, regime: Regime, x: ca.SX, later: int) -> list[ca.SX]:
         problem, model = self.problem, regime.model
-        lower = self._lowering(model, x, later)
+        lower = self.now if x is self.x and regime is self.regime else self._lowering(model, x, later)
         on_states = [c for c in model.constraints if not _reads_controls(model, c)]
         limits = [limit for constraint in on_states for limit in _limits(regime, constraint, lower)]
         for i in problem.needed:

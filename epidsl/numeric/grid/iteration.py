@@ -119,7 +119,10 @@ class _Iteration:
             before, values = values, solver(chain.gain + chain.later.expected(later), False)
             if is_direct or not self.problem.model.controls:
                 return values, chain, solver
-            change = abs(values - before) / (abs(values) + np.median(abs(values)) + 1e-300)
+            sizes = abs(values)
+            change = abs(values - before) / (
+                sizes + np.partition(sizes, self.size // 2)[self.size // 2] + 1e-300
+            )
             if count and change.mean() < 0.01 * self.tol and change.max() < 2 * self.tol:
                 break
         self.unsettled = max(self.unsettled, float(change.mean()))

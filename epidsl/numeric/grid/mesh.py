@@ -131,7 +131,9 @@ class Mesh:
 
     def on_nodes(self, i: int, along: Array) -> Array:
         """The table that varies as `along` does on axis i, and not on the others."""
-        return np.broadcast_to(along.reshape(-1, *[1] * (len(self.shape) - i - 1)), self.shape).ravel()
+        table = np.empty(self.shape, along.dtype)
+        table[...] = along.reshape(-1, *[1] * (len(self.shape) - i - 1))
+        return table.ravel()
 
     def divided(self, parts: int) -> "Mesh":
         return Mesh(tuple(axis.divided(parts) for axis in self.axes))

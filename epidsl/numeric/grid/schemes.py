@@ -153,7 +153,8 @@ class Upwind(Scheme):
         self._neighbours: list[list[tuple[Indices, Array]]] = []
         for i, axis in enumerate(mesh.axes):
             per_cell = 1 / np.diff(axis.positions)
-            rates = [mesh.on_nodes(i, np.pad(per_cell, pad) * axis.stretch) for pad in ((0, 1), (1, 0))]
+            sides = np.append(per_cell, 0), np.append(0, per_cell)
+            rates = [mesh.on_nodes(i, side * axis.stretch) for side in sides]
             steps = mesh.strides[i], -mesh.strides[i]
             self._neighbours.append(
                 [(self._rows + s * (r > 0), r) for s, r in zip(steps, rates, strict=True)]

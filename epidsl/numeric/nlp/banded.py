@@ -9,8 +9,8 @@ from functools import cache
 
 import numpy as np
 
-from epidsl.numeric.nlp.evaluation import Evaluator
-from epidsl.numeric.nlp.sparse import Index, Sparse, summed
+from epidsl.numeric.nlp.sparse import Index, Sparse, product, summed
+from epidsl.numeric.nlp.wiring import Wiring
 from epidsl.numeric.scipy_routines import lapack
 from epidsl.numeric.system import Array
 
@@ -27,8 +27,8 @@ class Unsuitable(Exception):
 class BandedSystem:
     """Rows are numbered as in the program. `rows` and `columns` place the constraints' entries."""
 
-    def __init__(self, evaluator: Evaluator, rows: Index, columns: Index) -> None:
-        program, hessian = evaluator.program, evaluator.hessian
+    def __init__(self, wiring: Wiring, rows: Index, columns: Index) -> None:
+        program, hessian = wiring.program, wiring.hessian
         stages = np.floor(program.stages[program.free])
         self.size, self._timed = len(stages), int(np.isfinite(stages).sum())
         timed, row_count = self._timed, len(program.row_scale)
@@ -91,7 +91,7 @@ class BandedSystem:
         return np.where(rows < self._timed, in_band, in_border)
 
     def assemble(self, hessian: Array, jacobian: Array, stiffness: Array) -> None:
-        self._jacobian, self._stiffness = Sparse(self._rows, self._columns, jacobian), stiffness
+        self._jacobian, self._stiffness = jacobian, stiffness
         count, height, breadth = self._shape
         local = jacobian[~self._is_long] if len(self._long) else jacobian
         blocks = summed(self._block_places, local, count * height * breadth).reshape(self._shape)
@@ -125,21 +125,23 @@ class BandedSystem:
         self._corner = (vectors / values) @ vectors.T
         return int((values <= 0).sum()) == len(self._long)
 
+    def _times(self, x: Array) -> Array:
+        return product(self._rows, self._columns, self._jacobian, x, self._row_count)
+
     def solve(self, gradient: Array, residual: Array) -> tuple[Array, Array]:
         """The x and y for which `H x + J'y = -gradient` and `J x - y/D = -residual`."""
         timed, pulls = self._timed, self._stiffness * residual
         if self._border:
             pulls[self._long] = 0
-        right = -gradient
-        self._jacobian.transposed.add_product(-pulls, right)
+        right = -gradient - product(self._columns, self._rows, self._jacobian, pulls, self.size)
         x = lapack().dpbtrs(self._factor, right[:timed], 1)[0]
         if not self._border:
-            return x, self._stiffness * self._jacobian.times(x, self._row_count) + pulls
+            return x, self._stiffness * self._times(x) + pulls
         rest = self._corner @ (
             np.concatenate([right[timed:], -residual[self._long]]) - self._reach @ right[:timed]
         )
         x = np.concatenate([x - rest @ self._reach, rest[: self.size - timed]])
-        y = self._stiffness * self._jacobian.times(x, self._row_count) + pulls
+        y = self._stiffness * self._times(x) + pulls
         y[self._long] = rest[self.size - timed :]
         return x, y
 

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epidsl.numeric.nlp.sparse import Index, Sparse
+from epidsl.numeric.nlp.sparse import Index, Sparse, stacked
 from epidsl.numeric.system import Array
 
 Verdict = Literal["converged", "known", "infeasible", "diverging", "not a number", "stalled"]
@@ -95,19 +95,19 @@ class Entries:
     """
 
     def __init__(self) -> None:
-        self._parts: list[tuple[ArrayLike, ArrayLike, ArrayLike]] = []
+        self._parts: list[tuple[tuple[int, ...], int, tuple[ArrayLike, ...]]] = []
 
     def add(self, rows: ArrayLike, columns: ArrayLike, values: ArrayLike = 1.0) -> None:
-        self._parts.append((rows, columns, values))
+        if (spread := np.broadcast(rows, columns, values)).size:
+            self._parts.append((spread.shape, spread.size, (rows, columns, values)))
 
     def triplets(self) -> Sparse:
-        shapes = [np.broadcast(*part) for part in self._parts]
-        size, start = sum([shape.size for shape in shapes]), 0
+        size, start = sum([count for _, count, _ in self._parts]), 0
         whole = rows, columns, values = np.empty(size, int), np.empty(size, int), np.empty(size)
-        for part, shape in zip(self._parts, shapes, strict=True):
+        for shape, count, part in self._parts:
             for array, given in zip(whole, part, strict=True):
-                array[start : start + shape.size].reshape(shape.shape)[...] = given
-            start += shape.size
+                array[start : start + count].reshape(shape)[...] = given
+            start += count
         if np.count_nonzero(values) == size:
             return Sparse(*whole)
         used = values != 0
@@ -116,10 +116,10 @@ class Entries:
 
 def table(*columns: ArrayLike) -> Array:
     """The arrays broadcast together and stacked."""
-    stacked = np.empty((len(columns), *np.broadcast(*columns).shape))
+    filled = np.empty((len(columns), *np.broadcast(*columns).shape))
     for i, values in enumerate(columns):
-        stacked[i] = values
-    return stacked
+        filled[i] = values
+    return filled
 
 
 class Block:
@@ -157,6 +157,24 @@ class Statement:
     row_scale: Array
     row_lower: Array
     row_upper: Array
+
+    @cached_property
+    def fed(self) -> Sparse:
+        """From the scaled variables to the inputs of all blocks."""
+        blocks = self.blocks
+        slots, variables, factors = stacked(
+            [b.fed.triplets() for b in blocks], [b.inputs.size for b in blocks]
+        )
+        return Sparse(slots, variables, factors * self.scale[variables])
+
+    @cached_property
+    def collected(self) -> Sparse:
+        """From the outputs of all blocks, and then the scaled variables, to the scaled rows."""
+        rows, variables, factors = self.linear.triplets()
+        parts = [block.collected.triplets().transposed for block in self.blocks]
+        parts.append(Sparse(variables, rows, factors * self.scale[variables]))
+        slots, rows, factors = stacked(parts, [block.outputs.size for block in self.blocks])
+        return Sparse(rows, slots, factors / self.row_scale[rows])
 
     @cached_property
     def imposed(self) -> Index:

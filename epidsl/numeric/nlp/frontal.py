@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from epidsl.numeric.nlp.banded import Unsuitable
-from epidsl.numeric.nlp.evaluation import Evaluator, matches
-from epidsl.numeric.nlp.sparse import Index, Sparse, summed
+from epidsl.numeric.nlp.sparse import Index, matches, product, summed
+from epidsl.numeric.nlp.wiring import Wiring
 from epidsl.numeric.scipy_routines import blas, lapack
 from epidsl.numeric.system import Array
 
@@ -31,8 +31,8 @@ class _Front(NamedTuple):
 
 
 class FrontalSystem:
-    def __init__(self, evaluator: Evaluator, rows: Index, columns: Index) -> None:
-        program, hessian = evaluator.program, evaluator.hessian
+    def __init__(self, wiring: Wiring, rows: Index, columns: Index) -> None:
+        program, hessian = wiring.program, wiring.hessian
         self.size, self._row_count = len(program.free), len(program.row_scale)
         if not np.isfinite(program.stages[program.free]).all():
             raise Unsuitable
@@ -106,8 +106,7 @@ class FrontalSystem:
     def solve(self, gradient: Array, residual: Array) -> tuple[Array, Array]:
         """The x and y for which `H x + J'y = -gradient` and `J x - y/D = -residual`."""
         pulls, substitute = self._stiffness * residual, blas().dtrsv
-        jacobian = Sparse(self._rows, self._columns, self._jacobian)
-        x = -gradient - jacobian.transposed.times(pulls, self.size)
+        x = -gradient - product(self._columns, self._rows, self._jacobian, pulls, self.size)
         fronts = [(front, *factors) for front, factors in zip(self._fronts, self._factors, strict=True)]
         fronts = [entry for entry in fronts if entry[1].size]
         for (start, split, end, *_), factor, reach in fronts:
@@ -115,4 +114,6 @@ class FrontalSystem:
             x[split:end] -= reach @ x[start:split]
         for (start, split, end, *_), factor, reach in reversed(fronts):
             x[start:split] = substitute(factor, x[start:split] - x[split:end] @ reach, lower=1, trans=1)
-        return x, self._stiffness * jacobian.times(x, self._row_count) + pulls
+        return x, self._stiffness * product(
+            self._rows, self._columns, self._jacobian, x, self._row_count
+        ) + pulls

@@ -12,7 +12,7 @@ import numpy as np
 
 from epidsl.numeric.nlp.active_set import settled
 from epidsl.numeric.nlp.blocks import OBJECTIVE_ROW, Iterate
-from epidsl.numeric.nlp.sparse import Sparse, largest, summed
+from epidsl.numeric.nlp.sparse import largest, summed
 from epidsl.numeric.nlp.steps import TOLERANCE, Steps, dual_unit
 from epidsl.numeric.scipy_routines import blas
 from epidsl.numeric.system import Array
@@ -52,7 +52,6 @@ class InteriorPoint:
         self._sides = np.repeat([1.0, -1.0], [len(below), len(above)])
         self._damping = _DAMPING * np.isinf(steps.upper - steps.lower)[self._bounded]
         self._each = np.ones(len(self._bounded))
-        self._inwards = Sparse(self._bounded, np.arange(len(self._bounded)), self._sides)
         self._gap_tolerance = 1e-11 if warm else 1e-9
         self.mu, self._restorations = _WARM_BARRIER if warm else _COLD_BARRIER, 0
 
@@ -168,7 +167,7 @@ class InteriorPoint:
 
     def _force(self, by_bound: Array) -> Array:
         """On each variable, of bounds that push inwards."""
-        return self._inwards.times(by_bound, len(self.steps.lower))
+        return summed(self._bounded, self._sides * by_bound, len(self.steps.lower))
 
     def _lower_barrier(self, error: float, gaps: Array) -> None:
         least, slack = self._gap_tolerance / 11, 1e3 if self.warm else 10

@@ -33,7 +33,7 @@ def snap_to_bounds(evaluator: Evaluator, found: Iterate) -> Array:
         is_pressed = room < np.minimum(abs(found.bound_multipliers[program.free]), _HAIRS[0])
         if (is_pressed & (room > 0)).any():
             evaluator.rows(x)
-            pattern = evaluator.jacobian
+            pattern = evaluator.wiring.jacobian
             is_harmless = abs(evaluator.slopes()) * room[pattern.columns] <= _ROW_CHANGE / 10
             is_pressed[pattern.columns[~is_harmless & (pattern.rows != OBJECTIVE_ROW)]] = False
             yield from (is_pressed | (room < hair) for hair in _HAIRS[1:])

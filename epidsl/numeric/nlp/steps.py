@@ -9,7 +9,8 @@ from epidsl.numeric.nlp.banded import BandedSystem, Unsuitable
 from epidsl.numeric.nlp.blocks import OBJECTIVE_ROW, Iterate, Verdict
 from epidsl.numeric.nlp.evaluation import Evaluator
 from epidsl.numeric.nlp.frontal import FrontalSystem
-from epidsl.numeric.nlp.sparse import Index, Sparse, largest, summed
+from epidsl.numeric.nlp.sparse import Index, Sparse, largest, product, summed
+from epidsl.numeric.nlp.wiring import Wiring
 from epidsl.numeric.scipy_routines import blas
 from epidsl.numeric.system import Array
 
@@ -28,13 +29,14 @@ class Steps:
     """
 
     def __init__(self, evaluator: Evaluator) -> None:
-        program, jacobian = evaluator.program, evaluator.jacobian
+        program, jacobian = evaluator.program, evaluator.wiring.jacobian
         self.evaluator, self.size = evaluator, len(program.free)
         count = np.count_nonzero(jacobian.rows == OBJECTIVE_ROW)
         self._in_objective, self._in_rows = slice(count), slice(count, None)
         self._rows = jacobian.rows[self._in_rows]
-        self._entries = np.arange(len(self._rows))
-        self._system = _system(evaluator, self._rows, jacobian.columns[self._in_rows])
+        if (wiring := evaluator.wiring).newton_system is None:
+            wiring.newton_system = _system(wiring, self._rows, jacobian.columns[self._in_rows])
+        self._system: BandedSystem | FrontalSystem = wiring.newton_system
         is_equality = program.row_lower == program.row_upper
         self.slack_rows = program.imposed[~is_equality[program.imposed]]
         self._is_imposed = np.zeros(len(is_equality))
@@ -55,15 +57,15 @@ class Steps:
 
     def gradient(self, y: Array) -> Array:
         """Of the Lagrangian without the bounds, at the point last evaluated. Steps then start from there."""
-        jacobian = self.evaluator.jacobian
+        jacobian = self.evaluator.wiring.jacobian
         self._slopes, self._bends = self.evaluator.derivatives(y)
-        gradient = Sparse(jacobian.columns, jacobian.rows, self._slopes).times(y, len(self.lower))
+        gradient = product(jacobian.columns, jacobian.rows, self._slopes, y, len(self.lower))
         if len(self.slack_rows):
             gradient[self.size :] = -y[self.slack_rows]
         return gradient
 
     def objective_gradient(self) -> Array:
-        columns = self.evaluator.jacobian.columns
+        columns = self.evaluator.wiring.jacobian.columns
         return summed(columns[self._in_objective], self._slopes[self._in_objective], len(self.lower))
 
     def curvatures(self) -> Array:
@@ -72,7 +74,7 @@ class Steps:
 
     @cached_property
     def _diagonal(self) -> Sparse:
-        hessian = self.evaluator.hessian
+        hessian = self.evaluator.wiring.hessian
         entries = (hessian.rows == hessian.columns).nonzero()[0]
         return Sparse(hessian.rows[entries], entries, np.ones(len(entries)))
 
@@ -95,11 +97,11 @@ class Steps:
         return self.step(push, residual, accuracy=np.inf)[0] if self.factorise(pressure) else None
 
     def prepare(self, pressure: Array, least_curvature: float = 0.0) -> None:
-        curvature = summed(self.evaluator.hessian.columns, abs(self._bends), self.size)
+        curvature = summed(self.evaluator.wiring.hessian.columns, abs(self._bends), self.size)
         # Discounting makes late stages flat, and a uniform stiffness would drown their curvature in rounding.
         ahead = np.maximum.accumulate(curvature[::-1])[::-1] + max(least_curvature, _FLATTEST)
         slopes = self._slopes[self._in_rows]
-        lengths = Sparse(self._rows, self._entries, slopes).times(slopes, len(self._targets))
+        lengths = summed(self._rows, slopes * slopes, len(self._targets))
         give = np.maximum(lengths / _USUAL_ROW, 1) / (self._stiffness * ahead[self._system.first])
         self._assemble(self._bends, give, pressure)
 
@@ -144,12 +146,12 @@ class Steps:
         self._system.assemble(bends, self._slopes[self._in_rows], self._is_imposed / total)
 
 
-def _system(evaluator: Evaluator, rows: Index, columns: Index) -> BandedSystem | FrontalSystem:
-    stages = evaluator.program.stages[evaluator.program.free]
+def _system(wiring: Wiring, rows: Index, columns: Index) -> BandedSystem | FrontalSystem:
+    stages = wiring.program.stages[wiring.program.free]
     if np.count_nonzero(stages < 1) > _MANY_IN_A_STAGE:
         with suppress(Unsuitable):
-            return FrontalSystem(evaluator, rows, columns)
-    return BandedSystem(evaluator, rows, columns)
+            return FrontalSystem(wiring, rows, columns)
+    return BandedSystem(wiring, rows, columns)
 
 
 def dual_unit(y: Array, bound_multipliers: Array) -> float:

@@ -23,6 +23,7 @@ _ACCEPTABLE, _ACCEPTABLE_GAP, _ACCEPTABLE_STREAK = 1e-6, 1e-7, 5
 _DAMPING = 1e-5  # of the barrier, so that it cannot push a variable with one bound away for ever
 _COLD_BARRIER, _WARM_BARRIER = 1e-1, 1e-4
 _LEAST_KEPT = 0.3  # of a bound's multiplier in one step, while the barrier is at its first height
+_MOST_EVEN_SHIFTS, _FLAT_SHARE = 20, 1e-3
 _SHORTEST_STEP = 1e-4
 _CRAWL, _MOST_CRAWLS = 1e-2, 6  # a short step, and how many in a row mean a jam
 _MOST_RESTORATIONS, _RESTORING_STEPS, _RESTORING_WEIGHT = 3, 20, 1e4
@@ -53,7 +54,7 @@ class InteriorPoint:
         self._damping = _DAMPING * np.isinf(steps.upper - steps.lower)[self._bounded]
         self._each = np.ones(len(self._bounded))
         self._gap_tolerance = 1e-11 if warm else 1e-9
-        self.mu, self._restorations = _WARM_BARRIER if warm else _COLD_BARRIER, 0
+        self.mu, self._restorations, self._shifted_steps = _WARM_BARRIER if warm else _COLD_BARRIER, 0, 0
 
     def solve(self, most_iterations: int, is_known: Recogniser | None = None) -> Iterate | None:
         """None if it gives up. It stops early once `is_known` accepts an iterate's variables and rows."""
@@ -178,14 +179,16 @@ class InteriorPoint:
         """With the least shift of the Hessian, among those tried, that makes the step go downhill."""
         pressure, shift = self._spread(self.z / self.point.room), 0.0
         self.steps.prepare(pressure, self.mu)
-        while not self.steps.factorise(pressure + shift):
+        # An even shift lets one sharp bend slow down all else. That is safer, until it has gone on for long.
+        spread = self.steps.bending() + _FLAT_SHARE if self._shifted_steps >= _MOST_EVEN_SHIFTS else 1.0
+        while not self.steps.factorise(pressure + shift * spread):
             if not shift:
                 shift = self._shift / 3 if self._shift else 1e-4
             else:
                 shift *= 8 if self._shift else 100
             if shift > 1e7:
                 return False
-        self._shift = shift or self._shift
+        self._shift, self._shifted_steps = shift or self._shift, self._shifted_steps + (shift > 0)
         return True
 
     def _longest(self, values: Array, changes: Array) -> float:

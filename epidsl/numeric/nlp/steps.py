@@ -72,6 +72,14 @@ class Steps:
         """The diagonal of the Hessian."""
         return self._diagonal.times(self._bends, len(self.lower))
 
+    def bending(self) -> Array:
+        """How much of the Hessian each variable's row holds, over the mean of all rows."""
+        hessian, sizes = self.evaluator.wiring.hessian, abs(self._bends)
+        totals = summed(hessian.rows, sizes, len(self.lower)) + summed(
+            hessian.columns, sizes, len(self.lower)
+        )
+        return totals / (totals.mean() + 1e-300)
+
     @cached_property
     def _diagonal(self) -> Sparse:
         hessian = self.evaluator.wiring.hessian

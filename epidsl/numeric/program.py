@@ -98,7 +98,7 @@ class Program:
     def solve(
         self, warm: bool, patience: float = np.inf, is_known: Recogniser | None = None, insist: bool = True
     ) -> Answer:
-        """`is_known` is shown the variables and rows near the end, and may cut the solve short.
+        """`is_known` is shown the variables, rows and duality gap near the end, and may cut the solve short.
 
         Unless told to `insist`, it does not call on IPOPT where the quick methods give up.
         """
@@ -110,7 +110,11 @@ class Program:
         self._spare[:] = [wiring for wiring in self._spare if not warm and wiring.fits(program)]
         evaluator, most = Evaluator(program, *self._spare), int(min(patience, 250 if warm else 400))
         self._spare[:] = [] if warm else [evaluator.wiring]
-        recognise = is_known and (lambda values, rows: is_known(values * scale, rows * row_scale))
+        recognise = is_known and (
+            lambda values, rows, gap: is_known(
+                values * scale, rows * row_scale, gap * row_scale[OBJECTIVE_ROW]
+            )
+        )
         try:
             found = _by_stages(evaluator, warm, most, recognise)
         except Unsuitable:

@@ -92,10 +92,13 @@ def _attempt(
 
     With `diagnose`, trouble is first put down to the problem itself.
     """
+    simulated, from_grid = list(search.first_guesses), []
     if diagnose and (coarse := coarse_start(search.problem.probe, search.trials, search.starts.end)):
-        hints = [*hints, Hint.of("a coarse grid's policy", coarse)]
-    search.first_guesses += map(search.guess_from, hints)
-    optima = search.explore(search.first_guesses)
+        from_grid.append(search.guess_from(Hint.of("a coarse grid's policy", coarse)))
+    hinted, users = [search.guess_from(hint) for hint in hints], int(bool(model.guesses))
+    search.first_guesses += hinted + from_grid
+    # The grid's start comes early, since later ones can then stop as they near its optimum.
+    optima = search.explore([*simulated[:users], *from_grid, *simulated[users:], *hinted])
     if not optima and diagnose:
         if fault := _fault_in_every_start(search):
             return _no_answer(model, "failed", fault), []

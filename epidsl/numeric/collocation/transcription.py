@@ -10,6 +10,7 @@ from epidsl.model.parts import Constraint
 from epidsl.numeric.collocation import radau
 from epidsl.numeric.collocation.candidate import Candidate, Duals, Guess
 from epidsl.numeric.collocation.problem import PathRow, Problem, Quantity
+from epidsl.numeric.collocation.recognition import Recognition
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.collocation.tail import add_tail
 from epidsl.numeric.collocation.times import MeshTimes
@@ -22,7 +23,6 @@ from epidsl.numeric.system import Array, Points
 
 # A large objective keeps the barrier from bending late controls, whose discounted weight is small.
 _OBJECTIVE_SIZE = 1e3
-_CLOSE_IN_COST, _CLOSE_IN_POLICY = 1e-4, 0.01
 
 
 class DirectSetup(Setup):
@@ -36,17 +36,12 @@ class DirectSetup(Setup):
         self, guess: Guess, warm: bool, patience: float, known: Sequence[Candidate], insist: bool
     ) -> Candidate:
         transcription = Transcription(self, guess, warm)
-        reached: list[Candidate] = []
-
-        def is_known(values: Array, rows: Array) -> bool:
-            reached.extend(optimum for optimum in known if transcription.is_close_to(optimum, values, rows))
-            return bool(reached)
-
+        recognition = Recognition(transcription, known) if known else None
         # On a long chain, one iteration of IPOPT from a hopeless start can take seconds.
         insist = insist and not (known and len(self.problem.probe.multiples))
-        answer = transcription.program.solve(warm, patience, is_known if known else None, insist)
-        if answer.verdict == "known":
-            return replace(reached[0], iterations=answer.iterations)
+        answer = transcription.program.solve(warm, patience, recognition, insist)
+        if recognition and recognition.reached:
+            return replace(recognition.reached, iterations=answer.iterations)
         return transcription.read(answer)
 
 
@@ -247,17 +242,6 @@ class Transcription:
         sizes = [constraint_size(self.problem.system, constraint, self.points) for constraint in constraints]
         self.end_rows = self.program.rows(sizes, [0 if c.relation == "==" else -np.inf for c in constraints])
         block.collect(np.append(OBJECTIVE_ROW, self.end_rows), block.outputs[0])
-
-    def is_close_to(self, optimum: Candidate, values: Array, rows: Array) -> bool:
-        """Whether an iterate has all but reached an optimum that was found on this same mesh."""
-        if self.mesh.moments or not np.array_equal(optimum.mesh.edges, self.mesh.edges):
-            return False
-        if abs(rows[OBJECTIVE_ROW] - rows[self.roughness] - optimum.cost) > _CLOSE_IN_COST * optimum.size:
-            return False
-        gaps = abs(radau.BERNSTEIN_AT_CONTROL_NODES @ values[self.u] - optimum.path.u.values).mean(axis=1)
-        weights = self.mesh.lengths * optimum.path.start_discounts
-        sizes = self.setup.scaling.controls(optimum.path, solved=False)
-        return bool((weights @ (gaps / sizes) <= _CLOSE_IN_POLICY * weights.sum()).all())
 
     def read(self, answer: Answer) -> Candidate:
         values, guess = answer.values, self.guess

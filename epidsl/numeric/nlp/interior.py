@@ -17,7 +17,7 @@ from epidsl.numeric.nlp.steps import TOLERANCE, Steps, dual_unit
 from epidsl.numeric.scipy_routines import blas
 from epidsl.numeric.system import Array
 
-Recogniser = Callable[[Array, Array], bool]
+Recogniser = Callable[[Array, Array, float], bool]
 
 _ACCEPTABLE, _ACCEPTABLE_GAP, _ACCEPTABLE_STREAK = 1e-6, 1e-7, 5
 _DAMPING = 1e-5  # of the barrier, so that it cannot push a variable with one bound away for ever
@@ -57,7 +57,7 @@ class InteriorPoint:
         self.mu, self._restorations, self._shifted_steps = _WARM_BARRIER if warm else _COLD_BARRIER, 0, 0
 
     def solve(self, most_iterations: int, is_known: Recogniser | None = None) -> Iterate | None:
-        """None if it gives up. It stops early once `is_known` accepts an iterate's variables and rows."""
+        """None if it gives up. It stops early once `is_known` accepts the variables, rows and duality gap."""
         if not self._start():
             return None
         steps, streak = self.steps, 0
@@ -75,7 +75,7 @@ class InteriorPoint:
             if is_exact or (streak >= _ACCEPTABLE_STREAK and self.mu < self._gap_tolerance):
                 return steps.result("converged", y, forces, iteration)
             is_close = max(dual, widest, 10 * primal) < _NEARLY_THERE
-            if is_close and is_known and is_known(steps.evaluator.values, point.rows):
+            if is_close and is_known and is_known(steps.evaluator.values, point.rows, z.dot(point.room)):
                 return steps.result("known", y, forces, iteration)
             if is_close and chances and max(widest, primal) < chances[0] and iteration:
                 del chances[0]

@@ -1,5 +1,7 @@
 """The quick solvers of staged programs, against IPOPT and against CasADi's own evaluation."""
 
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -58,6 +60,41 @@ def test_a_maximum_does_not_pass_for_a_minimum(warm):
     block.feed(block.inputs[:, 0], variables)
     block.collect(OBJECTIVE_ROW, block.outputs)
     assert abs(program.solve(warm).values) == approx(1)
+
+
+def test_starts_that_share_a_wiring_end_where_they_do_alone():
+    search = Search(Probe.of(epidsl.parse(MODELS["a path constraint"])), 1e-5, 12, lambda message: None)
+    setup, guesses = search.setup, search.first_guesses
+    alone = [Transcription(replace(setup), guess, False).program.solve(warm=False) for guess in guesses]
+    wirings = []
+    for guess, expected in zip(guesses, alone, strict=True):
+        found = Transcription(setup, guess, False).program.solve(warm=False)
+        wirings += setup.spare_wiring
+        assert (found.iterations, found.values.tolist()) == (expected.iterations, expected.values.tolist())
+    assert wirings == wirings[:1] * len(guesses)
+
+
+def test_a_wiring_is_not_lent_to_a_program_with_other_settings():
+    x, centre, spare = ca.SX.sym("x"), ca.SX.sym("centre"), []
+    kernel = Kernel(x, centre, (x - centre) ** 2)
+    for wanted in (1.0, 2.0):
+        program = programs.Program(1.0, spare)
+        block = program.block(kernel, 3, np.array([wanted]))
+        block.feed(block.inputs[:, 0], program.variables(np.zeros(3), stage=np.arange(3)))
+        block.collect(OBJECTIVE_ROW, block.outputs)
+        assert program.solve(warm=False).values == approx(wanted)
+
+
+def test_one_sharp_bend_does_not_stall_the_rest(monkeypatch):
+    # The first variable sits on a steep summit until the second, which is nearly flat, has passed 3.
+    monkeypatch.delattr(programs, "solve_by_ipopt")
+    x = ca.SX.sym("x", 2)
+    cost = 1e3 * ca.tanh(x[1] - 3) * x[0] ** 2 + 0.1 * (x[1] - 5) ** 2
+    program = programs.Program(1.0)
+    block = program.block(Kernel(x, ca.SX.sym("none", 0), cost), 1, np.empty(0))
+    block.feed(block.inputs[0], program.variables(np.zeros(2), stage=0))
+    block.collect(OBJECTIVE_ROW, block.outputs)
+    assert program.solve(warm=False).values == approx([0, 5])
 
 
 def test_many_points_at_once_give_what_casadi_gives_at_each():

@@ -30,6 +30,19 @@ def test_rows_are_filled_as_casadi_fills_them_whenever_the_inputs_change():
 
 
 @np.errstate(all="ignore")
+def test_each_binding_keeps_its_own_shared_values():
+    tape, values = Tape(FUNCTION, shared=(1,)), (0.7, 0.7, 1.9, 0.7)
+    outputs = np.empty((len(values), len(FORMULAS), GRID.shape[1]))
+    runs = [
+        tape.bound(GRID.shape[1], np.array([p]), [*GRID, *rows])
+        for p, rows in zip(values, outputs, strict=True)
+    ]
+    for run, p, rows in zip(runs, values, outputs, strict=True):
+        run()
+        assert rows == approx(FUNCTION(GRID, p).full())
+
+
+@np.errstate(all="ignore")
 def test_inputs_broadcast():
     found = np.broadcast_arrays(*Vectorised([X, Y, P], FORMULAS)(XS, YS[:, None], 0.7))
     assert np.reshape(found, (len(FORMULAS), -1)) == approx(FUNCTION(GRID, 0.7).full())

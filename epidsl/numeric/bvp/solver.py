@@ -11,11 +11,12 @@ from epidsl.numeric.bvp.deviation import deviation_check
 from epidsl.numeric.bvp.method import ConditionsSetup
 from epidsl.numeric.bvp.saddles import missing_saddle, rest_points, starts_towards_saddles
 from epidsl.numeric.collocation.candidate import Candidate
-from epidsl.numeric.collocation.refinement import Diverges, Refiner, Verified
+from epidsl.numeric.collocation.refinement import Diverges, Refiner
 from epidsl.numeric.collocation.results import outcome_of
 from epidsl.numeric.collocation.search import ROUGH, Search
 from epidsl.numeric.collocation.solver import divergence, solve_by_collocation
 from epidsl.numeric.collocation.unseeded import with_unseeded_held
+from epidsl.numeric.collocation.verification import Verified, verify
 from epidsl.numeric.continuous.probing import Probe
 from epidsl.numeric.neighbours import broken_from_the_start
 from epidsl.numeric.outcome import Check, Outcome, Progress, Status
@@ -108,7 +109,7 @@ def _equilibria(search: Search, refiner: Refiner) -> tuple[Verified, list[Candid
         refiner.adapted(root, ROUGH) for root, limit in zip(roots, crossed, strict=True) if not limit
     ):
         if not any(root.distance(known.candidate) < 3 * ROUGH for known in verified):
-            verified.append(_with_deviation(refiner, refiner.verified(root)))
+            verified.append(_with_deviation(refiner, verify(refiner, root)))
     best, *others = sorted(verified, key=lambda each: (not each.passed, each.candidate.cost))
     return best, [
         o.candidate for o in others if o.passed and o.candidate.distance(best.candidate) > 20 * search.tol

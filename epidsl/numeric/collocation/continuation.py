@@ -14,8 +14,9 @@ from epidsl.model.expressions import TIME, At, When
 from epidsl.model.model import Model
 from epidsl.model.parts import Bounds
 from epidsl.model.rewriting import rewrite_expressions
-from epidsl.numeric.collocation.refinement import Diverges, Verified
+from epidsl.numeric.collocation.refinement import Diverges
 from epidsl.numeric.collocation.search import Hint, Search
+from epidsl.numeric.collocation.verification import Verified
 from epidsl.numeric.continuous.probing import Probe
 from epidsl.numeric.continuous.trajectory import Trajectory
 from epidsl.numeric.system import Array, Points

@@ -1,8 +1,8 @@
-"""Taking one local optimum to the tolerance: finer mesh, longer horizon, sharper kinks, and the evidence."""
+"""Taking one local optimum to the tolerance: finer mesh, longer horizon and sharper kinks."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -16,13 +16,13 @@ from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.collocation.shadows import Shadows
 from epidsl.numeric.collocation.starts import Starts
 from epidsl.numeric.collocation.wiggles import is_shaken
-from epidsl.numeric.outcome import Check, Progress
+from epidsl.numeric.outcome import Progress
 from epidsl.numeric.program import Index
 
 _MOST_ROUNDS = 14
 _POLISH_ROUNDS = 5
 _LARGE_MODEL = 24  # states and controls
-_MOST_INTERVALS = 2500
+MOST_INTERVALS = 2500
 _MOST_EFFORT = 600_000  # iterations times intervals
 _MOST_LENGTHENINGS = 26
 _MOST_CROSSINGS = 40
@@ -36,21 +36,6 @@ class Diverges(Exception):
     """The objective moves by ever more as the horizon is lengthened."""
 
 
-@dataclass(frozen=True)
-class Verified:
-    candidate: Candidate
-    checks: dict[str, Check] = field(default_factory=dict)
-    shorter: Candidate | None = None  # the same optimum on the horizon before the last lengthening
-
-    @property
-    def passed(self) -> bool:
-        return all(check.passed for check in self.checks.values())
-
-    @property
-    def is_cut_short(self) -> bool:
-        return "horizon" in self.checks and not self.checks["horizon"].passed
-
-
 class Refiner:
     def __init__(self, setup: Setup, starts: Starts, tol: float, progress: Progress) -> None:
         self.setup, self.starts, self.tol, self.progress = setup, starts, tol, progress
@@ -60,7 +45,6 @@ class Refiner:
         self.iterations = self._effort = 0
         self._most_effort: float = _MOST_EFFORT
         self._insists = True
-        self._advice = "drop --intervals so that the mesh can adapt" if self.mesh_is_fixed else _ADVICE
         self._last_shadows: Shadows | None = None
         self._last_polished: Candidate | None = None
         self._errors = WeakKeyDictionary[Candidate, MeshErrors]()
@@ -147,7 +131,7 @@ class Refiner:
             )
             if needed.max() == 1 and (self._is_light(pieces) or (lengthens and self._can_wait(candidate))):
                 break
-            if self.exhausted or pieces.sum() > _MOST_INTERVALS + 4 * len(candidate.mesh.pinned):
+            if self.exhausted or pieces.sum() > MOST_INTERVALS + 4 * len(candidate.mesh.pinned):
                 break
             finer = self.solve(candidate.on(candidate.mesh.split(pieces)))
             if not finer.converged:
@@ -160,6 +144,13 @@ class Refiner:
             lengthens = self.problem.infinite and not self.setup.rounds_kinks
             self._last_polished = self.adapted(self.reordered(candidate), self.tol, True, lengthens)
         return self._last_polished
+
+    def waiting_polish(self, candidate: Candidate) -> Mesh | None:
+        """The mesh of a round that `polished` has left to the next lengthening, if it has."""
+        pieces = self._pieces(candidate, self.tol, True)
+        return (
+            candidate.mesh.split(pieces) if self._can_wait(candidate) and not self._is_light(pieces) else None
+        )
 
     def _is_light(self, pieces: Index) -> bool:
         """Whether a polish can be left to the final refinement. Near a sharp kink, big splits may stall."""
@@ -184,7 +175,7 @@ class Refiner:
         mesh = candidate.mesh
         return np.where(mesh.lengths < 1e-9 * mesh.edges[1:], 1, self.errors(candidate).pieces(tol, polish))
 
-    def _halved(self, candidate: Candidate) -> Guess:
+    def halved(self, candidate: Candidate) -> Guess:
         """Every interval in two parts at least, and in more where the paths still want polish."""
         pieces = self._pieces(candidate, self.tol, True) * (not self.mesh_is_fixed)
         parts = np.where(pieces > 2, 4, 2)
@@ -249,51 +240,6 @@ class Refiner:
             raise Diverges
         return shorter, candidate, error
 
-    def verified(self, candidate: Candidate) -> Verified:
-        tol, checks, shorter, advice = self.tol, {}, None, self._advice
-        candidate = self.polished(candidate)
-        if self.setup.rounds_kinks:
-            candidate, error = self.sharpened(candidate, tol)
-            description = "sharpening the rounded kinks no longer moves the objective"
-            checks["smoothing"] = Check(
-                description, error, tol, "write the kink with a control and constraints"
-            )
-        if self.problem.infinite:
-            pieces = self._pieces(candidate, tol, True)
-            waiting = (
-                candidate.mesh.split(pieces)
-                if not self._is_light(pieces) and self._can_wait(candidate)
-                else None
-            )
-            shorter, candidate, error = self.horizon_settled(candidate, tol, waiting)
-            description = "a longer horizon no longer moves the objective"
-            checks["horizon"] = Check(description, error, tol, "discount more, or give a finite horizon")
-            if waiting or candidate.distance(shorter) > 0.1 * tol:
-                candidate = self.adapted(candidate, tol, polish=True)
-        for attempt in range(4):
-            finer = self.solve(self._halved(candidate))
-            error = finer.distance(candidate) if finer.converged else np.nan
-            answer = finer if finer.converged and not self.mesh_is_fixed else candidate
-            mesh_check = Check("halving the mesh no longer moves the objective", error, tol, advice)
-            verified = Verified(answer, self._evidence(answer, mesh_check), shorter)
-            if verified.checks["constraints"].error > tol / 2:
-                # Where a path just touches a limit, a finer mesh may straddle a point that the last hit.
-                answer = self.adapted(answer, tol / 4)
-                verified = Verified(answer, self._evidence(answer, mesh_check), shorter)
-            is_last = self.exhausted or self.mesh_is_fixed or not finer.converged
-            if verified.passed or is_last or answer.mesh.count > _MOST_INTERVALS:
-                break
-            candidate = self.adapted(answer, tol / 4 ** (attempt + 1))
-        return replace(verified, checks=verified.checks | checks)
-
-    def _evidence(self, candidate: Candidate, mesh_check: Check) -> dict[str, Check]:
-        checks = replay_checks(self.setup, candidate, self.tol, self._advice) | {"mesh": mesh_check}
-        return (
-            checks
-            if self.setup.conditions.gaps
-            else checks | self.shadows(candidate).checks(self.tol, self._advice)
-        )
-
     def _following_jumps(self, candidate: Candidate) -> Candidate:
         """With a moving node wherever the path crosses a jump. A fixed mesh would pin the crossing."""
         smoothing, mesh = self.setup.kernels.smoothing, candidate.mesh
@@ -327,9 +273,6 @@ class Refiner:
             if error <= tol and replay_checks(self.setup, candidate, tol, "")["objective"].error <= 0.7 * tol:
                 break
         return self.adapted(candidate, tol, polish=True), error
-
-
-_ADVICE = "loosen --tol, bound the controls, or give a `guess:`"
 
 
 def _surely_diverges(moves: list[float], discounted: bool) -> bool:

@@ -10,9 +10,9 @@ from epidsl.numeric.collocation.chains import with_members_shadows
 from epidsl.numeric.collocation.continuation import runs_of
 from epidsl.numeric.collocation.cycles import with_parts_shadows
 from epidsl.numeric.collocation.differences import with_own_shadows
-from epidsl.numeric.collocation.refinement import Verified
 from epidsl.numeric.collocation.search import Search
 from epidsl.numeric.collocation.unseeded import with_held_shadows
+from epidsl.numeric.collocation.verification import Verified
 from epidsl.numeric.continuous.trajectory import Trajectory
 from epidsl.numeric.outcome import Outcome, Rival, status_of
 from epidsl.numeric.reports import evaluate_reports

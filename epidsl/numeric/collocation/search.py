@@ -12,12 +12,13 @@ from epidsl.numeric.collocation.kernels import Kernels
 from epidsl.numeric.collocation.mesh import graded_edges
 from epidsl.numeric.collocation.problem import Problem
 from epidsl.numeric.collocation.radau import STATE_NODES
-from epidsl.numeric.collocation.refinement import SPURIOUS, Diverges, Refiner, Verified
+from epidsl.numeric.collocation.refinement import SPURIOUS, Diverges, Refiner
 from epidsl.numeric.collocation.scaling import Scaling
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.collocation.starts import Sampler, Starts
 from epidsl.numeric.collocation.swings import without_late_swings
 from epidsl.numeric.collocation.transcription import DirectSetup
+from epidsl.numeric.collocation.verification import Verified, verify
 from epidsl.numeric.continuous.coordinates import Coordinates
 from epidsl.numeric.continuous.path import Path
 from epidsl.numeric.continuous.probing import Probe
@@ -129,7 +130,7 @@ class Search:
     def finish(self, optima: list[Candidate]) -> Found | None:
         if not optima:
             return None
-        best, rivals = self.refiner.verified(optima[0]), []
+        best, rivals = verify(self.refiner, optima[0]), []
         for rough in optima[1:]:
             is_outdone = best.passed and self._is_outdone(rough, [best.candidate])
             looks_worse = best.passed and self._looks_worse(rough, [best.candidate])
@@ -152,7 +153,7 @@ class Search:
         """The winner, and the loser if it is sound. In a near tie, passing the checks counts for more."""
         is_tie = rival.distance(best.candidate) <= ROUGH
         with self.refiner.within(2 * _RIVAL_EFFORT if is_tie and best.passed else np.inf):
-            other = self.refiner.verified(rival)
+            other = verify(self.refiner, rival)
         if other.passed != best.passed and _are_too_close_to_rank(best, other):
             wins = other.passed
         else:

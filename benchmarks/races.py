@@ -1,6 +1,6 @@
 """What is measured, against what, and the bars to be met."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from measuring import Entrant
 
@@ -10,7 +10,10 @@ WELFARE_LOSS, PEAK_ILL = 1.494957, 2.382892
 
 @dataclass(frozen=True)
 class Race:
-    """`bar` is on the ratio of times, and with `memory_too` on that of memory. `once` is for the slow."""
+    """`bar` is on the ratio of times, and with `memory_too` on that of memory.
+
+    `once` is for the slow. A `brief` race is run three times as often, since its times scatter more.
+    """
 
     group: str
     name: str
@@ -21,6 +24,7 @@ class Race:
     most_mib: float | None = None
     most_seconds: float | None = None
     once: bool = False
+    brief: bool = False
 
 
 def _epidsl(arguments: str) -> Entrant:
@@ -46,6 +50,10 @@ def _tenfold(name: str, command: str, parameter: str, usual: int, once: bool = F
 
 LOCKDOWN = Entrant("epidsl solve lockdown --json", WELFARE_LOSS, ("reports", "welfare_loss"))
 SAIS = Entrant("epidsl solve sais --json", PEAK_ILL, ("reports", "peak_ill"))
+NEW_VSL = _again("lockdown vsl 21 20 welfare_loss", WELFARE_LOSS)
+NEW_BETA = _again("lockdown beta 70 73 welfare_loss", WELFARE_LOSS)
+BY_HAND = _by_hand("lockdown", WELFARE_LOSS, True)
+BY_HAND_AGAIN = replace(BY_HAND, command=f"{BY_HAND.command} --again")
 SWEEP = Entrant(
     "epidsl sweep lockdown --over vsl=10:59.5:100 --workers 2 --json",
     WELFARE_LOSS,
@@ -64,10 +72,15 @@ RACES = (
     ),
     Race(
         "again",
-        "lockdown again over the hand-written build and solve",
-        _again("lockdown vsl 21 20 welfare_loss", WELFARE_LOSS),
-        _by_hand("lockdown", WELFARE_LOSS, True),
+        "lockdown again, new vsl, over the hand-written build and solve",
+        NEW_VSL,
+        BY_HAND,
         2,
+        brief=True,
+    ),
+    Race("again", "lockdown again, new beta, over the same", NEW_BETA, BY_HAND, 2, brief=True),
+    Race(
+        "again", "lockdown again, new vsl, over a second build and solve", NEW_VSL, BY_HAND_AGAIN, brief=True
     ),
     Race(
         "again",

@@ -48,14 +48,15 @@ def main() -> int:
     races = [race for race in RACES if race.group in (options.groups or GROUPS)]
 
     results = {}
-    for once, runs in ((False, options.runs), (True, 1)):
-        if heat := [race for race in races if race.once == once]:
-            entrants = (entrant for race in heat for entrant in (race.ours, race.against) if entrant)
-            costs = measure_in_turns(list(dict.fromkeys(entrants)), runs)
-            results |= {race: judged(race, costs) for race in heat}
+    counts = {race: 1 if race.once else options.runs * (3 if race.brief else 1) for race in races}
+    for runs in dict.fromkeys(counts.values()):
+        heat = [race for race in races if counts[race] == runs]
+        entrants = (entrant for race in heat for entrant in (race.ours, race.against) if entrant)
+        costs = measure_in_turns(list(dict.fromkeys(entrants)), runs)
+        results |= {race: judged(race, costs) for race in heat}
 
     machine = f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores"
-    print(f"{machine}, Python {platform.python_version()}; medians of {options.runs} runs\n")
+    print(f"{machine}, Python {platform.python_version()}; medians of {options.runs} runs, more if brief\n")
     for row in (
         ["race", "epidsl", "against", "ratio", "bar"],
         ["---"] * 5,

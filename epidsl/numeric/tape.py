@@ -68,22 +68,20 @@ class Tape:
         self._work, self._outputs = function.sz_w(), function.nnz_out()
         self._shared_sizes = {i: function.nnz_in(i) for i in sorted(shared)}
         self._output_sizes = [function.nnz_out(i) for i in range(function.n_out())]
-        self._last_shared: bytes | None = None
-        self._last_fixed: list[Array] = []  # what followed from it
+        self._last: tuple[bytes | None, list[Array]] = None, []  # shared values, and what follows from them
         self.is_complete = self._record(function, shared)
 
     def bound(self, count: int, shared: Array, rows: Iterable[Array]) -> Callable[[], None]:
         """Evaluates in place. `rows` has `count` values for each element of the other inputs and outputs."""
         cells = [*rows, *np.empty((self._work, count))]
-        once, constant_outputs, repeated = self._pickers
-        if (key := shared.tobytes()) != self._last_shared:
-            fixed = np.concatenate([shared, self._fixed])
-            self._last_shared, self._last_fixed = key, [fixed[i, ...] for i in range(len(fixed))]
-        else:
-            once = []
-        cells += self._last_fixed
-        for operation, pick in once + constant_outputs:
+        (once, constant_outputs, repeated), (last, fixed) = self._pickers, self._last
+        if is_new := shared.tobytes() != last:
+            values = np.concatenate([shared, self._fixed])
+            fixed = [values[i, ...] for i in range(len(values))]
+        cells += fixed
+        for operation, pick in chain(once if is_new else (), constant_outputs):
             operation(*pick(cells))
+        self._last = shared.tobytes(), fixed
         steps = [(operation, pick(cells)) for operation, pick in repeated]
 
         def run() -> None:

@@ -30,7 +30,12 @@ def shadow_symbol(state: str) -> sympy.Symbol:
 
 
 def names_in(expr: sympy.Basic) -> set[str]:
-    return {free.name for free in expr.free_symbols}
+    return set(_names_in(expr))
+
+
+@lru_cache(maxsize=4096)
+def _names_in(expr: sympy.Basic) -> tuple[str, ...]:
+    return tuple(free.name for free in expr.free_symbols)
 
 
 class Node(sympy.Function):

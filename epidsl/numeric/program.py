@@ -20,7 +20,6 @@ from epidsl.numeric.nlp.blocks import (
     Kernel,
     Statement,
     Verdict,
-    table,
 )
 from epidsl.numeric.nlp.evaluation import Evaluator
 from epidsl.numeric.nlp.interior import InteriorPoint, Recogniser
@@ -58,14 +57,35 @@ class Answer:
     iterations: int
 
 
+class _Table:
+    """A column for each variable or row. The arrays given are copied at once."""
+
+    def __init__(self, height: int) -> None:
+        self._room, self.count = np.empty((height, 1024)), 0
+
+    def add(self, *rows: ArrayLike) -> Index:
+        """The new columns' numbers, in the shape that the arrays broadcast to."""
+        spread, first = np.broadcast(*rows), self.count
+        self.count += spread.size
+        if self.count > self._room.shape[1]:
+            self._room = np.concatenate([self._room, np.empty((len(rows), self.count))], axis=1)
+        for row, values in zip(self._room[:, first : self.count], rows, strict=True):
+            row.reshape(spread.shape)[...] = values
+        return np.arange(first, self.count).reshape(spread.shape)
+
+    @property
+    def whole(self) -> Array:
+        return self._room[:, : self.count]
+
+
 class Program:
     """Minimises row 0. Everything is stated in its own units, with a typical size beside it."""
 
     def __init__(self, objective_scale: float, spare: list[Wiring] | None = None) -> None:
         """A cold solve leaves its wiring in `spare`, since the next start is often on the same mesh."""
         self._spare = [] if spare is None else spare
-        self._variables = np.empty((5, 0))
-        self._rows = np.array([[objective_scale], [-np.inf], [np.inf]])
+        self._variables, self._rows = _Table(5), _Table(3)
+        self._rows.add(objective_scale, -np.inf, np.inf)
         self._blocks: list[Block] = []
         self._linear = Entries()
         self.add_linear = self._linear.add
@@ -80,15 +100,13 @@ class Program:
         stage: ArrayLike = np.nan,
     ) -> Index:
         """`stage` counts from 0 through time. A program whose rows link only neighbours solves faster."""
-        self._variables, numbers = _appended(self._variables, table(guess, scale, lower, upper, stage))
-        return numbers
+        return self._variables.add(guess, scale, lower, upper, stage)
 
     def constants(self, values: ArrayLike) -> Index:
         return self.variables(values, 1.0, values, values)
 
     def rows(self, scale: ArrayLike, lower: ArrayLike = 0.0, upper: ArrayLike = 0.0) -> Index:
-        self._rows, numbers = _appended(self._rows, table(scale, lower, upper))
-        return numbers
+        return self._rows.add(scale, lower, upper)
 
     def block(self, kernel: Kernel, count: int, settings: Array) -> Block:
         self._blocks.append(Block(kernel, count, settings))
@@ -104,7 +122,7 @@ class Program:
         """
         program = self._statement()
         scale, row_scale = program.scale, program.row_scale
-        limits = program.lower, program.upper, *(self._rows[1:] / row_scale)[:, program.imposed]
+        limits = program.lower, program.upper, *(self._rows.whole[1:] / row_scale)[:, program.imposed]
         if np.isnan(np.concatenate(limits)).any():
             return self._no_answer("not a number")
         self._spare[:] = [wiring for wiring in self._spare if not warm and wiring.fits(program)]
@@ -129,7 +147,7 @@ class Program:
         multipliers[OBJECTIVE_ROW], multipliers[program.imposed] = 1.0, found.multipliers
         return Answer(
             found.verdict,
-            np.clip(evaluator.values * scale, *self._variables[2:4]),
+            np.clip(evaluator.values * scale, *self._variables.whole[2:4]),
             rows * row_scale,
             multipliers * row_scale[0] / row_scale,
             found.bound_multipliers * row_scale[0] / scale,
@@ -164,14 +182,16 @@ class Program:
         )
 
     def _no_answer(self, verdict: Verdict, iterations: int = 0) -> Answer:
-        rows = np.full(self._rows.shape[1], np.nan)
-        return Answer(verdict, self._variables[0], rows, rows, np.zeros(self._variables.shape[1]), iterations)
+        rows = np.full(self._rows.count, np.nan)
+        return Answer(
+            verdict, self._variables.whole[0], rows, rows, np.zeros(self._variables.count), iterations
+        )
 
     def _statement(self) -> Statement:
-        scale, row_scale = self._variables[1], self._rows[0]
-        guess, lower, upper = self._variables[[0, 2, 3]] / scale
+        scale, row_scale = self._variables.whole[1], self._rows.whole[0]
+        guess, lower, upper = self._variables.whole[[0, 2, 3]] / scale
         guess = np.where(lower == upper, lower, guess)
-        stages, limits = self._variables[4], self._rows[1:] / row_scale
+        stages, limits = self._variables.whole[4], self._rows.whole[1:] / row_scale
         return Statement(self._blocks, self._linear, scale, guess, lower, upper, stages, row_scale, *limits)
 
 
@@ -184,10 +204,3 @@ def _by_stages(evaluator: Evaluator, warm: bool, most: int, is_known: Recogniser
     if warm and not len(steps.slack_rows) and (found := settled(steps, program.guess[program.free])):
         return found
     return InteriorPoint(steps, warm).solve(min(most, _MOST_BANDED_ITERATIONS[warm]), is_known)
-
-
-def _appended(known: Array, more: Array) -> tuple[Array, Index]:
-    """The table with more columns, and their numbers in the shape that they came in."""
-    first, count = known.shape[1], more[0].size
-    numbers = first + np.arange(count).reshape(more.shape[1:])
-    return np.concatenate([known, more.reshape(len(known), count)], axis=1), numbers

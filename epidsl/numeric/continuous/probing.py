@@ -1,7 +1,7 @@
 """What a model's equations reveal when tried at sample points: signs, domains, sizes and speeds."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import casadi as ca
 import numpy as np
@@ -197,19 +197,17 @@ class Probe:
         return states.copy(), controls, times
 
     def _drawn(self, non_negative: Mask) -> tuple[Array, Array, Array]:
-        random = np.random.default_rng(0)
         lower, upper = self.system.state_bounds
+        levels, factors, fractions, moments = _draws(len(lower), self.system.u.numel())
         # Compartments are drawn to sum to less than the population, as formulas like 1 - S - I expect.
         share = np.where(self.is_compartment, 1 / max(self.is_compartment.sum(), 1), 1.0)
-        states = (self.size * share)[:, None] * random.uniform(0.01, 1, (len(lower), _SAMPLES))
-        states *= np.where(non_negative[:, None], 1, random.choice([-100, -1, 1, 100], states.shape))
-        fractions = random.choice([1e-9, 0.3, 0.7, 1 - 1e-9], (_SAMPLES, self.system.u.numel()))
-        fractions[:2] = [[1e-9], [1 - 1e-9]]
+        states = (self.size * share)[:, None] * levels
+        states *= np.where(non_negative[:, None], 1, factors)
         controls = self.controls_at(fractions).T
         end = max(self.fixed_end or 10 * self.span, 1.1 * self.dates.last_known)
         edges = np.concatenate([[0], self.dates.between(0, end), [end]])
         period = np.arange(_SAMPLES) * (len(edges) - 1) // _SAMPLES
-        times = edges[period] + np.diff(edges)[period] * random.uniform(0.01, 0.99, _SAMPLES)
+        times = edges[period] + np.diff(edges)[period] * moments
         states = np.clip(states, lower[:, None], upper[:, None])
         for i, state in enumerate(self.system.model.states):
             if isinstance(state, Total):  # what was drawn is its remainder
@@ -260,3 +258,14 @@ class Probe:
         lower, upper = self.system.state_bounds
         lower = np.where(self.stays_positive & (lower <= 0), -np.inf, lower)
         return np.where(self.domain[0], np.maximum(lower, 0), lower), upper
+
+
+@lru_cache(maxsize=16)
+def _draws(states: int, controls: int) -> tuple[Array, Array, Array, Array]:
+    """For each sample: the states' levels and factors, and shares of the controls' ranges and a period."""
+    random = np.random.default_rng(0)
+    levels = random.uniform(0.01, 1, (states, _SAMPLES))
+    factors = random.choice([-100, -1, 1, 100], levels.shape)
+    fractions = random.choice([1e-9, 0.3, 0.7, 1 - 1e-9], (_SAMPLES, controls))
+    fractions[:2] = [[1e-9], [1 - 1e-9]]
+    return levels, factors, fractions, random.uniform(0.01, 0.99, _SAMPLES)

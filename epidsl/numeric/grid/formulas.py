@@ -1,6 +1,6 @@
 """One regime's payoff, motion, switches and constraints, lowered over the kept states."""
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 import casadi as ca
 import numpy as np
@@ -11,7 +11,7 @@ from epidsl.model.model import Model
 from epidsl.model.parts import Constraint, Switch
 from epidsl.numeric.constraints import constraint_size
 from epidsl.numeric.grid.problem import Problem, Regime, samples
-from epidsl.numeric.lowering import Lowering
+from epidsl.numeric.lowering import Lowering, add, multiply
 from epidsl.numeric.system import Points, column
 from epidsl.numeric.vectorised import Vectorised
 
@@ -94,10 +94,15 @@ class Formulas:
 
     def _lowering(self, model: Model, x: ca.SX, later: int = 0) -> Lowering:
         problem = self.problem
-        names = {name: ca.SX(value) for name, value in model.parameter_values.items()}
+        values = model.parameter_values
+        names = dict(zip(values, ca.SX(list(values.values())).elements(), strict=True))
         for i, state in enumerate(model.states):
-            parts = (weight * x[k] for k, weight in enumerate(problem.spread[i]) if weight)
-            value = sum(parts, ca.SX(problem.offset[i]))
+            parts = (
+                multiply(ca.SX(w), kept)
+                for w, kept in zip(problem.spread[i].tolist(), x.elements(), strict=True)
+                if w
+            )
+            value = reduce(add, parts, ca.SX(float(problem.offset[i])))
             # A corner of the mesh can hold more than the total, of which this state is the rest.
             may_be_negative = i in problem.kept or not problem.probe.domain[0][i]
             names[state.name] = value if may_be_negative else ca.fmax(value, 0)

@@ -114,14 +114,6 @@ class Entries:
         return Sparse(rows[used], columns[used], values[used])
 
 
-def table(*columns: ArrayLike) -> Array:
-    """The arrays broadcast together and stacked."""
-    filled = np.empty((len(columns), *np.broadcast(*columns).shape))
-    for i, values in enumerate(columns):
-        filled[i] = values
-    return filled
-
-
 class Block:
     """A kernel applied `count` times. Index `inputs` and `outputs` to `feed` and `collect` them.
 

@@ -81,7 +81,8 @@ class Kernel:
             if self._has_branches
             else ca.gradient(ca.dot(self._weights, self._outputs), active)
         )
-        bends = ca.jacobian(gradient, active, {"allow_reverse": False})
+        # The other triangle would come to the same values by formulas of its own.
+        bends = ca.triu2symm(ca.triu(ca.jacobian(gradient, active, {"allow_reverse": False})))
         return ca.diagcat(ca.SX(self._inert, self._inert), bends)
 
     def _weighted(self, name: str, outputs: list[ca.SX]) -> ca.Function:

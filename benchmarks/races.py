@@ -12,7 +12,7 @@ WELFARE_LOSS, PEAK_ILL = 1.494957, 2.382892
 class Race:
     """`bar` is on the ratio of times, and with `memory_too` on that of memory.
 
-    `once` is for the slow. A `brief` race is run three times as often, since its times scatter more.
+    `once` is for the slow. A race that `scatters`, as a time taken inside a process does, is run more often.
     """
 
     group: str
@@ -24,7 +24,7 @@ class Race:
     most_mib: float | None = None
     most_seconds: float | None = None
     once: bool = False
-    brief: bool = False
+    scatters: bool = False
 
 
 def _epidsl(arguments: str) -> Entrant:
@@ -76,11 +76,15 @@ RACES = (
         NEW_VSL,
         BY_HAND,
         2,
-        brief=True,
+        scatters=True,
     ),
-    Race("again", "lockdown again, new beta, over the same", NEW_BETA, BY_HAND, 2, brief=True),
+    Race("again", "lockdown again, new beta, over the same", NEW_BETA, BY_HAND, 2, scatters=True),
     Race(
-        "again", "lockdown again, new vsl, over a second build and solve", NEW_VSL, BY_HAND_AGAIN, brief=True
+        "again",
+        "lockdown again, new vsl, over a second build and solve",
+        NEW_VSL,
+        BY_HAND_AGAIN,
+        scatters=True,
     ),
     Race(
         "again",
@@ -88,6 +92,7 @@ RACES = (
         _again("sais xi1 4.8 4.75 peak_ill", PEAK_ILL),
         _by_hand("sais", PEAK_ILL, True),
         2,
+        scatters=True,
     ),
     Race("sweep", "100 points over one solve", SWEEP, LOCKDOWN, 8, most_mib=400),
     _tenfold("periods", f"solve {PERIODS}", "T", 300),

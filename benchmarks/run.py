@@ -41,14 +41,16 @@ def described(cost: Cost) -> str:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"of {', '.join(GROUPS)} (default: all)")
-    parser.add_argument("--runs", type=int, default=5, help="timed runs of each race (default: 5)")
+    parser.add_argument(
+        "--runs", type=int, default=5, help="timed runs of each race, tripled for `again` (default: 5)"
+    )
     options = parser.parse_args()
     if options.runs < 1 or not set(options.groups) <= set(GROUPS):
         parser.error(f"give one run or more, and groups among {', '.join(GROUPS)}")
     races = [race for race in RACES if race.group in (options.groups or GROUPS)]
 
     results = {}
-    counts = {race: 1 if race.once else options.runs * (3 if race.brief else 1) for race in races}
+    counts = {race: 1 if race.once else options.runs * (3 if race.scatters else 1) for race in races}
     for runs in dict.fromkeys(counts.values()):
         heat = [race for race in races if counts[race] == runs]
         entrants = (entrant for race in heat for entrant in (race.ours, race.against) if entrant)
@@ -56,7 +58,7 @@ def main() -> int:
         results |= {race: judged(race, costs) for race in heat}
 
     machine = f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores"
-    print(f"{machine}, Python {platform.python_version()}; medians of {options.runs} runs, more if brief\n")
+    print(f"{machine}, Python {platform.python_version()}; medians of {options.runs} runs\n")
     for row in (
         ["race", "epidsl", "against", "ratio", "bar"],
         ["---"] * 5,

@@ -25,9 +25,9 @@ from epidsl.numeric.nlp.evaluation import Evaluator
 from epidsl.numeric.nlp.interior import InteriorPoint, Recogniser
 from epidsl.numeric.nlp.ipopt import solve_by_ipopt
 from epidsl.numeric.nlp.snapping import snap_to_bounds
-from epidsl.numeric.nlp.sparse import Index, summed
 from epidsl.numeric.nlp.steps import Steps
 from epidsl.numeric.nlp.wiring import Wiring
+from epidsl.numeric.sparse import Index, summed
 from epidsl.numeric.system import Array
 
 _MOST_BANDED_ITERATIONS = {True: 150, False: 300}  # warm and cold

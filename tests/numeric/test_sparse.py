@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from epidsl.numeric import sparse
 from epidsl.numeric.grid.chains import Moves
-from epidsl.numeric.nlp import sparse
 
 
 def refusing(*arguments):

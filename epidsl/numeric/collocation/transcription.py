@@ -67,8 +67,9 @@ class Transcription:
         self.setup, self.guess, self.mesh = setup, guess, guess.mesh
         self.kernels, self.problem = setup.kernels, setup.problem
         # A refinement's cost is as large as that of the solution it was made from, which is known.
-        is_refinement = warm and guess.parent is not None and guess.parent.path.end == guess.path.end
-        self.cost_size = setup.scaling.cost((guess.parent if is_refinement and guess.parent else guess).path)
+        parent = guess.parent
+        like = parent if warm and parent and parent.path.end == guess.path.end else guess
+        self.cost_size = setup.scaling.cost(like.path)
         self.z_size, self.u_size = setup.scaling.states(guess.path), setup.scaling.controls(guess.path, warm)
         self.settings = setup.settings(guess)
         self.program = Program(self.cost_size / _OBJECTIVE_SIZE, setup.spare_wiring)

@@ -89,9 +89,8 @@ class Coordinates:
     def test_for(self, least: Array, most: Array) -> Callable[[float, Array], bool]:
         """Whether the states lie between two limits, given one time and z there."""
         if not self._is_shifted:  # then the limits can be put in logs once and for all
-            low, high = self.from_states(np.zeros(2), np.column_stack([least, most]), np.ones(2))[
-                : self.count
-            ].T
+            limits = self.from_states(np.zeros(2), np.column_stack([least, most]), np.ones(2))
+            low, high = limits[: self.count].T
             least, most = np.where(self.in_logs[: self.count] & (least <= 0), -np.inf, low), high
 
         def holds(t: float, z: Array) -> bool:

@@ -10,7 +10,7 @@ from epidsl.numeric.continuous.path import CONTROL_NODES, Path
 from epidsl.numeric.continuous.piecewise import Piecewise, to_chebyshev
 from epidsl.numeric.continuous.stepping import NODES, Stepper
 from epidsl.numeric.faults import first_fault
-from epidsl.numeric.nlp.sparse import largest
+from epidsl.numeric.sparse import largest
 from epidsl.numeric.system import Array, Points
 
 _MOST_INTERVALS = 20_000
@@ -104,9 +104,8 @@ class March:
             return None, scale
         magnitudes = np.maximum.reduce(abs(values)) * relative
         size = np.maximum(scale, magnitudes) + absolute * abs(self.z)
-        error = float(largest((_HIGHEST_TERMS.dot(values - z) / size).ravel())) / (
-            300 * self.stepper.accuracy
-        )
+        roughness = _HIGHEST_TERMS.dot(values - z) / size
+        error = float(largest(roughness.ravel())) / (300 * self.stepper.accuracy)
         proposed = length * min(max(0.8 * max(error, 1e-12) ** (-1 / 7), 0.25), 3)
         # A step cut short by a date says little about the next one.
         self._length = proposed if error > 1e-3 else max(proposed, self._length)

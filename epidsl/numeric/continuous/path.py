@@ -81,9 +81,8 @@ class Path:
         ends = self._amounts(coordinates.to_states(times, self.z.columns_at((0.0, 1.0))))
         sizes = abs(ends).max(axis=1)
         # Most runs that still move show it at their edges, which are quick to read.
-        if np.count_nonzero(
-            abs(ends[:, times.searchsorted(0.7 * self.end)] - ends[:, -1]) > 2 * accuracy * sizes
-        ):
+        late_moves = abs(ends[:, times.searchsorted(0.7 * self.end)] - ends[:, -1])
+        if np.count_nonzero(late_moves > 2 * accuracy * sizes):
             return False
         t = self.end * np.linspace(0.7, 1, 24) ** 1.1
         z = self.z(t)

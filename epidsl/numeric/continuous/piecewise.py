@@ -6,7 +6,7 @@ from functools import cache, cached_property
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from epidsl.numeric.nlp.sparse import Index
+from epidsl.numeric.sparse import Index
 from epidsl.numeric.system import Array
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from epidsl.numeric.grid.mesh import Indices
-from epidsl.numeric.nlp.sparse import summed
 from epidsl.numeric.scipy_routines import lapack
+from epidsl.numeric.sparse import summed
 from epidsl.numeric.system import Array
 
 Solver = Callable[[Array, bool], Array]

@@ -17,7 +17,7 @@ from epidsl.numeric.grid.fitting import respaced
 from epidsl.numeric.grid.iteration import Level, solve_level
 from epidsl.numeric.grid.problem import Problem
 from epidsl.numeric.grid.stages import Calendar
-from epidsl.numeric.nlp.sparse import largest
+from epidsl.numeric.sparse import largest
 from epidsl.numeric.system import Array, Points
 
 _MOST_DECLARED_STATES = 6

@@ -36,10 +36,8 @@ def first_meshes(problem: Problem, cells: int, ranges: Ranges, trials: Trials | 
     seen = trials.states[problem.kept] if trials else _trial_points(problem)
     seen = np.where(np.isfinite(seen), seen, seen[:, :1])
     lowest, highest = seen.min(axis=1), seen.max(axis=1)
-    in_logs, starts = (
-        (trials.coordinates if trials else Coordinates(problem.probe)).in_logs,
-        _smallest_starts(problem),
-    )
+    coordinates = trials.coordinates if trials else Coordinates(problem.probe)
+    in_logs, starts = coordinates.in_logs, _smallest_starts(problem)
     meshes = []
     for regime in problem.regimes:
         axes = [

@@ -120,9 +120,8 @@ class _Iteration:
             if is_direct or not self.problem.model.controls:
                 return values, chain, solver
             sizes = abs(values)
-            change = abs(values - before) / (
-                sizes + np.partition(sizes, self.size // 2)[self.size // 2] + 1e-300
-            )
+            median = np.partition(sizes, self.size // 2)[self.size // 2]
+            change = abs(values - before) / (sizes + median + 1e-300)
             if count and change.mean() < 0.01 * self.tol and change.max() < 2 * self.tol:
                 break
         self.unsettled = max(self.unsettled, float(change.mean()))

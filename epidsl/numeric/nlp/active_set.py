@@ -7,8 +7,8 @@ safeguards, and gives up as soon as it does not converge quickly.
 import numpy as np
 
 from epidsl.numeric.nlp.blocks import OBJECTIVE_ROW, Iterate
-from epidsl.numeric.nlp.sparse import largest
 from epidsl.numeric.nlp.steps import TOLERANCE, Steps, dual_unit
+from epidsl.numeric.sparse import largest
 from epidsl.numeric.system import Array
 
 _MOST_ITERATIONS = 8

@@ -9,9 +9,9 @@ from functools import cache
 
 import numpy as np
 
-from epidsl.numeric.nlp.sparse import Index, Sparse, product, summed
 from epidsl.numeric.nlp.wiring import Wiring
 from epidsl.numeric.scipy_routines import lapack
+from epidsl.numeric.sparse import Index, Sparse, product, summed
 from epidsl.numeric.system import Array
 
 _WIDEST_BORDER = 48

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epidsl.numeric.nlp.sparse import Index, Sparse, stacked
+from epidsl.numeric.sparse import Index, Sparse, stacked
 from epidsl.numeric.system import Array
 
 Verdict = Literal["converged", "known", "infeasible", "diverging", "not a number", "stalled"]

@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from epidsl.numeric.nlp.blocks import Statement
-from epidsl.numeric.nlp.sparse import Sparse
 from epidsl.numeric.nlp.wiring import Wiring
+from epidsl.numeric.sparse import Sparse
 from epidsl.numeric.system import Array
 
 

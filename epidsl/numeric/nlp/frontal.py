@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from epidsl.numeric.nlp.banded import Unsuitable
-from epidsl.numeric.nlp.sparse import Index, matches, product, summed
 from epidsl.numeric.nlp.wiring import Wiring
 from epidsl.numeric.scipy_routines import blas, lapack
+from epidsl.numeric.sparse import Index, matches, product, summed
 from epidsl.numeric.system import Array
 
 _DENSE_ROW = 14  # entries, from which a row's square is better formed by a matrix product

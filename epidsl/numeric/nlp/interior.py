@@ -12,9 +12,9 @@ import numpy as np
 
 from epidsl.numeric.nlp.active_set import settled
 from epidsl.numeric.nlp.blocks import OBJECTIVE_ROW, Iterate
-from epidsl.numeric.nlp.sparse import largest, summed
 from epidsl.numeric.nlp.steps import TOLERANCE, Steps, dual_unit
 from epidsl.numeric.scipy_routines import blas
+from epidsl.numeric.sparse import largest, summed
 from epidsl.numeric.system import Array
 
 Recogniser = Callable[[Array, Array, float], bool]

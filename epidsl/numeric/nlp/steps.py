@@ -9,9 +9,9 @@ from epidsl.numeric.nlp.banded import BandedSystem, Unsuitable
 from epidsl.numeric.nlp.blocks import OBJECTIVE_ROW, Iterate, Verdict
 from epidsl.numeric.nlp.evaluation import Evaluator
 from epidsl.numeric.nlp.frontal import FrontalSystem
-from epidsl.numeric.nlp.sparse import Index, Sparse, largest, product, summed
 from epidsl.numeric.nlp.wiring import Wiring
 from epidsl.numeric.scipy_routines import blas
+from epidsl.numeric.sparse import Index, Sparse, largest, product, summed
 from epidsl.numeric.system import Array
 
 TOLERANCE = 1e-9

@@ -9,7 +9,7 @@ import numpy as np
 
 from epidsl.numeric.calls import bound_with_settings
 from epidsl.numeric.nlp.blocks import OBJECTIVE_ROW, Statement
-from epidsl.numeric.nlp.sparse import Index, matches
+from epidsl.numeric.sparse import Index, matches
 from epidsl.numeric.system import Array
 
 Calls = list[Callable[[], Any]]

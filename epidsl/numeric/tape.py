@@ -65,7 +65,7 @@ class Tape:
     """`shared` numbers the inputs that are the same at every point. What follows from them is done once."""
 
     def __init__(self, function: ca.Function, shared: Collection[int]) -> None:
-        self._work, self._outputs = function.sz_w(), function.nnz_out()
+        self._work = function.sz_w()
         self._shared_sizes = {i: function.nnz_in(i) for i in sorted(shared)}
         self._output_sizes = [function.nnz_out(i) for i in range(function.n_out())]
         self._last: tuple[bytes | None, list[Array]] = None, []  # shared values, and what follows from them
@@ -109,8 +109,9 @@ class Tape:
     def broadcast(self, inputs: Iterable[Array | float]) -> list[Array]:
         """A new array for each element of the outputs. No input is shared, but their shapes may differ."""
         cells: list[Any] = [np.asarray(value, float) for value in inputs]
-        outputs = slice(len(cells), len(cells) + self._outputs)
-        cells += [None] * (self._outputs + self._work) + [*map(np.float64, self._fixed)]
+        count = sum(self._output_sizes)
+        outputs = slice(len(cells), len(cells) + count)
+        cells += [None] * (count + self._work) + [*map(np.float64, self._fixed)]
         for operation, (*read, written) in chain(*self._parts):
             if operation is np.positive:
                 cells[written] = cells[read[0]]
@@ -121,11 +122,10 @@ class Tape:
     def _record(self, function: ca.Function, shared: Collection[int]) -> bool:
         """Cells are numbered through the rows, the work space, the shared inputs and other fixed values."""
         varying = [function.nnz_in(i) * (i not in shared) for i in range(function.n_in())]
-        results = [function.nnz_out(i) for i in range(function.n_out())]
-        *starts, work, fixed = np.cumsum([0, *varying, *results, self._work]).tolist()
+        *starts, work, fixed = np.cumsum([0, *varying, *self._output_sizes, self._work]).tolist()
         computed = fixed
-        for i in sorted(shared):
-            starts[i], computed = computed, computed + function.nnz_in(i)
+        for i, size in self._shared_sizes.items():
+            starts[i], computed = computed, computed + size
         self._fixed: list[float] = []
         self._once: list[_Step] = []
         self._constant_outputs: list[_Step] = []

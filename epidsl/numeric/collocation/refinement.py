@@ -141,8 +141,9 @@ class Refiner:
 
     def polished(self, candidate: Candidate) -> Candidate:
         if self._last_polished is None or candidate is not self._last_polished:
-            lengthens = self.problem.infinite and not self.setup.rounds_kinks
-            self._last_polished = self.adapted(self.reordered(candidate), self.tol, True, lengthens)
+            self._last_polished = self.adapted(
+                self.reordered(candidate), self.tol, polish=True, lengthens=self.problem.infinite
+            )
         return self._last_polished
 
     def waiting_polish(self, candidate: Candidate) -> Mesh | None:

@@ -124,7 +124,7 @@ class Shadows:
         path, conditions = self.candidate.path, self.conditions
         where = path.z.locate(t, side)
         z = path.z.at(*where)
-        points = path.points_from(t, side, z, path.u(t, side))
+        points = path.points_from(t, side, z, path.u.at(*where))
         costates = self._costates.at(*where) / _exp(self._times_state.at(*where) * z)
         costates /= np.where(self._times_discount.at(*where), points.discount, 1.0)
         extras: dict[str, Array | float] = dict(self.numbers)
@@ -135,7 +135,7 @@ class Shadows:
             extras[conditions.value.symbol.name] = -costates[-1]
         if conditions.discount.is_Symbol:
             extras[conditions.discount.name] = points.discount
-        extras |= {name: mass.at(*where)[0] / points.discount for name, mass in self._densities.items()}
+        extras |= {name: each.at(*where)[0] / points.discount for name, each in self._densities.items()}
         return replace(points, extras=extras)
 
     def _masses(self, constraint: PathConstraint) -> Array:

@@ -34,13 +34,13 @@ class March:
     def __post_init__(self) -> None:
         coordinates = self.stepper.coordinates
         self._length, known = coordinates.probe.quick_time / 4, coordinates.probe.start
-        self._is_relative = ~coordinates.in_logs & (np.arange(coordinates.size) < coordinates.count)
+        is_relative = ~coordinates.in_logs & (np.arange(coordinates.size) < coordinates.count)
         self._smallest = abs(known[known != 0]).min(initial=1.0)
         # The least scale of each state. It rises with the largest value so far, unless the state is a log.
-        self._floor = np.where(self._is_relative, 0.0, 1.0)
+        self._floor = np.where(is_relative, 0.0, 1.0)
         self._floor[coordinates.probe.multiples] = coordinates.probe.size[coordinates.probe.multiples]
-        self._shares = 1.0 * self._is_relative, 1e-2 * ~self._is_relative
-        self._reached(self.z, abs(self.z) * self._is_relative)
+        self._relative, self._absolute = 1.0 * is_relative, 1e-2 * ~is_relative
+        self._reached(self.z, abs(self.z) * is_relative)
 
     @property
     def time(self) -> float:
@@ -85,25 +85,25 @@ class March:
 
     def _reached(self, z: Array, magnitudes: Array) -> None:
         self.z, self._floor = z, np.maximum(self._floor, 1e-4 * magnitudes)
-        self._scale = np.maximum(np.maximum(abs(z) * self._shares[0], self._floor), 1e-9 * self._smallest)
+        self._scale = np.maximum(np.maximum(abs(z) * self._relative, self._floor), 1e-9 * self._smallest)
         if np.count_nonzero(self._floor) < len(z):
             self._scale[self._floor == 0] = self._smallest
 
     def _attempt(self, target: float, controls: Array) -> tuple[Array | None, Array]:
         """z at the nodes if the interval is accurate, and the largest magnitudes of what is not a log."""
         time, coordinates, scale = self.time, self.stepper.coordinates, self._scale
-        length, (relative, absolute) = target - time, self._shares
+        length = target - time
         z = coordinates.after_resets(time, self.z, controls[0])
         values = self.stepper.step(
-            time, target, z, controls, scale if z is self.z else np.maximum(scale, abs(z) * relative)
+            time, target, z, controls, scale if z is self.z else np.maximum(scale, abs(z) * self._relative)
         )
         shortest = 1e-11 * max(time, coordinates.probe.quick_time)
         if values is None:
             self._length = length / 8
             self.stuck = length < 1e4 * shortest
             return None, scale
-        magnitudes = np.maximum.reduce(abs(values)) * relative
-        size = np.maximum(scale, magnitudes) + absolute * abs(self.z)
+        magnitudes = np.maximum.reduce(abs(values)) * self._relative
+        size = np.maximum(scale, magnitudes) + self._absolute * abs(self.z)
         roughness = _HIGHEST_TERMS.dot(values - z) / size
         error = float(largest(roughness.ravel())) / (300 * self.stepper.accuracy)
         proposed = length * min(max(0.8 * max(error, 1e-12) ** (-1 / 7), 0.25), 3)

@@ -58,11 +58,15 @@ class Stepper:
 
     def step(self, start: float, end: float, z: Array, controls: Array, scale: Array) -> Array | None:
         """z at each of NODES, or None where the integrator gives up. `controls` has a row per node."""
-        if self.enough:
-            if (known := self._explicitly(start, end, z, controls, scale)) is not None:
-                return z + scale * _hermite().dot(known)
-            if self._functions.is_large and (rows := self._node_by_node(start, end, z, controls, scale)):
-                return np.array(rows)
+        if self.enough and (known := self._explicitly(start, end, z, controls, scale)) is not None:
+            return z + scale * _hermite().dot(known)
+        return self._slowly(start, end, z, controls, scale)
+
+    def _slowly(self, start: float, end: float, z: Array, controls: Array, scale: Array) -> Array | None:
+        """Like `step`, where a few explicit steps will not do."""
+        may_step = self.enough and self._functions.is_large
+        if may_step and (rows := self._node_by_node(start, end, z, controls, scale)):
+            return np.array(rows)
         self._load(start, end, z, controls, scale)
         run, changes = self._implicit
         changes[:] = np.nan
@@ -103,7 +107,7 @@ class Stepper:
             run()
             if error[0] <= self.enough:
                 changes[k], z = known, z + scales[k] * change
-            elif (stepped := self.step(edges[k], edges[k + 1], z, controls[k], scales[k])) is None:
+            elif (stepped := self._slowly(edges[k], edges[k + 1], z, controls[k], scales[k])) is None:
                 return None
             else:
                 by_other_means[k], z = stepped, stepped[-1]

@@ -73,9 +73,7 @@ def _path(feedback: Feedback, end: float) -> Trajectory | None:
     longest, before, highest = problem.quick_time / 8, np.zeros(len(kept)), states
     for _ in range(_STEPS):
         x = states.take(kept)
-        u = mesh.at_point(policy, x.tolist())
-        if chooser.equations.is_limited:
-            u = chooser.allowed(Place(t, t, x[:, None]), u[:, None])[:, 0]
+        u = chooser.allowed(Place(t, t, x[:, None]), mesh.at_point(policy, x.tolist())[:, None])[:, 0]
         times.append(t)
         rows.append(np.concatenate([states, u, [discount]]))
         if discount < _FAINT or t >= end:

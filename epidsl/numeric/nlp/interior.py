@@ -168,7 +168,7 @@ class InteriorPoint:
 
     def _force(self, by_bound: Array) -> Array:
         """On each variable, of bounds that push inwards."""
-        return summed(self._bounded, self._sides * by_bound, len(self.steps.lower))
+        return self._spread(self._sides * by_bound)
 
     def _lower_barrier(self, error: float, gaps: Array) -> None:
         least, slack = self._gap_tolerance / 11, 1e3 if self.warm else 10

@@ -3,6 +3,8 @@
 from math import e, exp, log, pi, sqrt, tanh
 
 import epidsl
+from epidsl.numeric.collocation.search import Search
+from epidsl.numeric.continuous.probing import Probe
 
 REGULATOR = "states: x = 1\ncontrols: u\ndynamics: x' = u\nminimize: x^2 + u^2\n"
 CART = "states: x = 1; v = 0\ncontrols: u in [-1, 1]\ndynamics: x' = v; v' = u\n"
@@ -120,6 +122,10 @@ ROUGH = {
         20.8,
     ),
 }
+
+
+def search_for(model, intervals=None):
+    return Search(Probe.of(model), 1e-5, intervals, lambda message: None)
 
 
 def solved(model, **options):

@@ -10,12 +10,10 @@ from pytest import approx
 import epidsl
 from epidsl.numeric import program as programs
 from epidsl.numeric.calls import call_at_columns
-from epidsl.numeric.collocation.search import Search
 from epidsl.numeric.collocation.transcription import Transcription
-from epidsl.numeric.continuous.probing import Probe
 from epidsl.numeric.nlp import steps
 from epidsl.numeric.nlp.blocks import OBJECTIVE_ROW, Kernel
-from tests.numeric.known_answers import SIR, SMOOTH
+from tests.numeric.known_answers import SIR, SMOOTH, search_for
 
 EPIDEMIC = SIR + "controls: L in [0, 0.4]\nminimize: L^2 + 5*I\nhorizon: 120\n"
 MODELS = {
@@ -27,7 +25,7 @@ MODELS = {
 
 
 def staged_program(text):
-    search = Search(Probe.of(epidsl.parse(text)), 1e-5, 12, lambda message: None)
+    search = search_for(epidsl.parse(text), intervals=12)
     return Transcription(search.setup, search.first_guesses[2], warm=False).program
 
 
@@ -63,7 +61,7 @@ def test_a_maximum_does_not_pass_for_a_minimum(warm):
 
 
 def test_starts_that_share_a_wiring_end_where_they_do_alone():
-    search = Search(Probe.of(epidsl.parse(MODELS["a path constraint"])), 1e-5, 12, lambda message: None)
+    search = search_for(epidsl.parse(MODELS["a path constraint"]), intervals=12)
     setup, guesses = search.setup, search.first_guesses
     alone = [Transcription(replace(setup), guess, False).program.solve(warm=False) for guess in guesses]
     wirings = []

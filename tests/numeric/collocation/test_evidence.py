@@ -9,10 +9,8 @@ from pytest import approx
 import epidsl
 from epidsl.numeric.collocation import radau
 from epidsl.numeric.collocation.replay import replay_checks
-from epidsl.numeric.collocation.search import Search
 from epidsl.numeric.collocation.shadows import Shadows
-from epidsl.numeric.continuous.probing import Probe
-from tests.numeric.known_answers import REGULATOR, ROUGH, solved
+from tests.numeric.known_answers import REGULATOR, ROUGH, search_for, solved
 
 
 def test_the_quadrature_is_exact_up_to_degree_four():
@@ -45,7 +43,7 @@ def test_a_tighter_tolerance_is_met():
 
 @pytest.fixture(scope="module")
 def regulator():
-    search = Search(Probe.of(epidsl.parse(REGULATOR + "horizon: 1")), 1e-5, None, lambda message: None)
+    search = search_for(epidsl.parse(REGULATOR + "horizon: 1"))
     return search.setup, search.run()[0].candidate
 
 

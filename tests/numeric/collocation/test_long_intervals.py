@@ -7,10 +7,8 @@ from pytest import approx
 
 import epidsl
 from epidsl.numeric.collocation.results import outcome_of
-from epidsl.numeric.collocation.search import Search
 from epidsl.numeric.collocation.swings import without_late_swings
-from epidsl.numeric.continuous.probing import Probe
-from tests.numeric.known_answers import solved
+from tests.numeric.known_answers import search_for, solved
 
 WAVES = """
 sets: stage = 1..4
@@ -34,10 +32,6 @@ dynamics: x' = u - x
 minimize: 1 + (u^2 - 1)^2 + 0.01*(u - 1)^2
 discount rate: 0.1
 """
-
-
-def search_for(model):
-    return Search(Probe.of(model), 1e-5, None, lambda message: None)
 
 
 def test_a_control_that_earns_from_shaking_is_calmed_and_the_answer_is_unbiased():

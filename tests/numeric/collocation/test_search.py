@@ -8,11 +8,9 @@ from pytest import approx
 
 import epidsl
 from epidsl.numeric.collocation.recognition import Recognition
-from epidsl.numeric.collocation.search import Search
 from epidsl.numeric.collocation.transcription import Transcription
-from epidsl.numeric.continuous.probing import Probe
 from epidsl.numeric.program import OBJECTIVE_ROW
-from tests.numeric.known_answers import REGULATOR, solved
+from tests.numeric.known_answers import REGULATOR, search_for, solved
 
 WELLS = """
 parameters: tilt = 0
@@ -22,10 +20,6 @@ dynamics: x' = u
 minimize: 1 + (x^2 - 1)^2 + tilt*x + u^2
 discount rate: 0.1
 """
-
-
-def search_of(text):
-    return Search(Probe.of(epidsl.parse(text)), 1e-5, None, lambda message: None)
 
 
 @pytest.mark.parametrize("tilt", [-1e-4, 1e-4])
@@ -54,7 +48,7 @@ def test_of_two_optima_that_are_close_in_value_the_better_is_returned_and_the_ot
     ],
 )
 def test_an_optimum_is_known_on_another_mesh_by_its_value_and_its_policy(excess, gap, stretch, is_known):
-    search = search_of(REGULATOR + "horizon: 1")
+    search = search_for(epidsl.parse(REGULATOR + "horizon: 1"))
     optimum = search.run()[0].candidate
     stages = Transcription(search.setup, search.first_guesses[0], warm=False)
     answer, recognition = stages.program.solve(warm=False), Recognition(stages, [optimum])
@@ -65,7 +59,7 @@ def test_an_optimum_is_known_on_another_mesh_by_its_value_and_its_policy(excess,
 
 
 def test_a_finer_mesh_cannot_hide_what_a_longer_horizon_changes():
-    search = search_of(REGULATOR + "discount rate: 0.1")
+    search = search_for(epidsl.parse(REGULATOR + "discount rate: 0.1"))
     refiner, guess = search.refiner, search.first_guesses[1]
     few = guess.mesh.edges[[0, guess.mesh.count // 2, -1]]
     coarse = refiner.solve(search.starts.guess("coarse", guess.path, few), warm=False)

@@ -34,16 +34,16 @@ __all__ = [
 
 # Each name is imported on first use, so that `epidsl --help` does not wait for sympy and CasADi.
 _HOMES = {
-    "Comparison": "epidsl.output.comparison",
-    "Derivation": "epidsl.output.derivation",
+    "Comparison": "epidsl.output.results.comparison",
+    "Derivation": "epidsl.output.results.derivation",
     "Model": "epidsl.model.model",
     "ModelError": "epidsl.model.diagnostics",
     "Replication": "epidsl.replication.results",
     "Report": "epidsl.output.html.report",
-    "Solution": "epidsl.output.solution",
-    "SteadyState": "epidsl.output.steady",
-    "SteadyStates": "epidsl.output.steady",
-    "Sweep": "epidsl.output.sweep",
+    "Solution": "epidsl.output.results.solution",
+    "SteadyState": "epidsl.output.results.steady",
+    "SteadyStates": "epidsl.output.results.steady",
+    "Sweep": "epidsl.output.results.sweep",
     "compare": "epidsl.api",
     "derive": "epidsl.api",
     "load": "epidsl.language.loading",
@@ -62,12 +62,12 @@ if TYPE_CHECKING:
     from epidsl.language.loading import load, parse
     from epidsl.model.diagnostics import ModelError
     from epidsl.model.model import Model
-    from epidsl.output.comparison import Comparison
-    from epidsl.output.derivation import Derivation
     from epidsl.output.html.report import Report
-    from epidsl.output.solution import Solution
-    from epidsl.output.steady import SteadyState, SteadyStates
-    from epidsl.output.sweep import Sweep
+    from epidsl.output.results.comparison import Comparison
+    from epidsl.output.results.derivation import Derivation
+    from epidsl.output.results.solution import Solution
+    from epidsl.output.results.steady import SteadyState, SteadyStates
+    from epidsl.output.results.sweep import Sweep
     from epidsl.replication.results import Replication
     from epidsl.replication.running import replicate
 else:

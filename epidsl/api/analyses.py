@@ -9,8 +9,8 @@ from epidsl.output.errors import require_choice
 from epidsl.studies.calibration import calibrated
 
 if TYPE_CHECKING:
-    from epidsl.output.derivation import Derivation
-    from epidsl.output.steady import SteadyStates
+    from epidsl.output.results.derivation import Derivation
+    from epidsl.output.results.steady import SteadyStates
 
 
 def derive(model: ModelLike, *, agent: Agent = "planner", expand: bool = False) -> "Derivation":
@@ -19,7 +19,7 @@ def derive(model: ModelLike, *, agent: Agent = "planner", expand: bool = False) 
     model = as_model(model)
 
     from epidsl.numeric.support import in_one_regime, unsupported_chances
-    from epidsl.output.derivation import Derivation
+    from epidsl.output.results.derivation import Derivation
 
     if errors := unsupported_chances(model):
         raise ModelError(errors)
@@ -32,6 +32,6 @@ def steady_states(model: ModelLike, *, agent: Agent = "planner") -> "SteadyState
     model = calibrated(as_model(model))
 
     from epidsl.numeric.steady.search import find_steady_states
-    from epidsl.output.steady import SteadyStates
+    from epidsl.output.results.steady import SteadyStates
 
     return SteadyStates(find_steady_states(model, agent))

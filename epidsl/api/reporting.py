@@ -17,8 +17,8 @@ from epidsl.api.runs import as_solution, simulate, solve
 from epidsl.model.model import Agent
 from epidsl.output.errors import bad_argument, require_choice
 from epidsl.output.files import PathLike
-from epidsl.output.grid_arguments import Switches, checked_switches
-from epidsl.output.solution import Solution
+from epidsl.output.results.grid_arguments import Switches, checked_switches
+from epidsl.output.results.solution import Solution
 
 if TYPE_CHECKING:
     from epidsl.output.html.report import Report

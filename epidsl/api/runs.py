@@ -19,9 +19,9 @@ from epidsl.model.model import Agent
 from epidsl.numeric.outcome import DEFAULT_TOLERANCE
 from epidsl.output.errors import bad_argument, require_choice
 from epidsl.output.files import PathLike
-from epidsl.output.grid_arguments import Ranges, Switches, checked_ranges, checked_switches
-from epidsl.output.progress import terminal_progress
-from epidsl.output.solution import Solution
+from epidsl.output.results.grid_arguments import Ranges, Switches, checked_ranges, checked_switches
+from epidsl.output.results.solution import Solution
+from epidsl.output.text.progress import terminal_progress
 from epidsl.studies.calibration import prepared
 
 _MOST_INTERVALS = 100_000

@@ -16,11 +16,11 @@ from epidsl.api.arguments import (
 from epidsl.model.model import Agent
 from epidsl.output.errors import bad_argument, require_choice
 from epidsl.output.files import PathLike, output_path
-from epidsl.output.progress import terminal_progress
+from epidsl.output.text.progress import terminal_progress
 
 if TYPE_CHECKING:
-    from epidsl.output.comparison import Comparison
-    from epidsl.output.sweep import Sweep
+    from epidsl.output.results.comparison import Comparison
+    from epidsl.output.results.sweep import Sweep
 
 _MOST_WORKERS = 1024
 
@@ -53,8 +53,8 @@ def compare(
         raise bad_argument(f"reports must be a dict of expressions by name, not {reports!r}")
     model = as_model(model)
 
-    from epidsl.output.comparison import Comparison
-    from epidsl.studies import comparison
+    from epidsl.output.results.comparison import Comparison
+    from epidsl.studies.comparisons import comparison
 
     first = comparison.Side(model, agent)
     second = comparison.Side(model if other is None else as_model(other), other_agent)
@@ -96,12 +96,12 @@ def sweep(
     cores, or on Dask given a `scheduler` address or a `client`. One that fails is a row that says why. With a
     `checkpoint` file, finished points are saved as they come and are not computed again.
     """
-    from epidsl.output.sweep import Sweep
-    from epidsl.output.sweep_arguments import check_combination
-    from epidsl.studies.axes import MOST_POINTS, read_axes
-    from epidsl.studies.job import Job
-    from epidsl.studies.points import make_plan
-    from epidsl.studies.sweep import Machines, kind_of_work, run_sweep
+    from epidsl.output.results.sweep import Sweep
+    from epidsl.output.results.sweep_arguments import check_combination
+    from epidsl.studies.sweeps.axes import MOST_POINTS, read_axes
+    from epidsl.studies.sweeps.job import Job
+    from epidsl.studies.sweeps.points import make_plan
+    from epidsl.studies.sweeps.sweep import Machines, kind_of_work, run_sweep
 
     require_choice("method", method, METHODS)
     require_choice("agent", agent, get_args(Agent))

@@ -15,7 +15,7 @@ from epidsl.output.files import output_path, plot_format
 
 if TYPE_CHECKING:
     from epidsl import Model, Solution
-    from epidsl.output.page import Page
+    from epidsl.output.text.page import Page
 
 # A comma starts another setting only where a name and `=` follow, which leaves `max(a, b)` whole.
 _NEXT_SETTING = re.compile(r"[,;]\s*(?=[^\W\d]\w*(?:\[[^\]]*\])?\s*=(?!=))")
@@ -123,7 +123,7 @@ def solution_reply(options: Namespace, solution: "Solution") -> Reply:
     solution = replace(solution, warnings=(*solution.warnings, *write_files(options, solution)))
 
     def text() -> "Page":
-        from epidsl.output.summary import summary_page
+        from epidsl.output.text.summary import summary_page
 
         return summary_page(solution)
 

@@ -12,7 +12,7 @@ from epidsl.output.documents import Document, document, json_text
 from epidsl.output.errors import ARGUMENTS, diagnostic_text
 
 if TYPE_CHECKING:
-    from epidsl.output.page import Page
+    from epidsl.output.text.page import Page
 
 DONE, NO_SOLUTION, BAD_INPUT = 0, 1, 2
 

@@ -4,7 +4,7 @@ import os
 import unicodedata
 from pathlib import Path, PurePath
 
-from epidsl.language.twins import with_plain_spaces
+from epidsl.language.confusables import with_plain_spaces
 
 
 def located(name: str, folder: Path) -> Path:

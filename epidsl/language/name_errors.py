@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterable
 
 from epidsl.language.builtin_functions import FUNCTION_NAMES
+from epidsl.language.confusables import foreign_letter, look_alike
 from epidsl.language.faults import already_reported, choices, did_you_mean
 from epidsl.language.scope import Scope
 from epidsl.language.tree import Item, Node
-from epidsl.language.twins import foreign_letter, look_alike
 from epidsl.model.diagnostics import ModelError, Source, refusal
 
 _FOREIGN_NAMES = {

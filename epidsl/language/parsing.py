@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import accumulate, pairwise
 
 from epidsl.language.collector import collector_paused
+from epidsl.language.confusables import with_plain_spaces
 from epidsl.language.decode import split_lines
 from epidsl.language.faults import Faults
 from epidsl.language.grammar import Branch, Unexpected, grammar
@@ -12,7 +13,6 @@ from epidsl.language.layout import BRACKETS, ONE_ITEM, split_items, split_sectio
 from epidsl.language.syntax_errors import explain
 from epidsl.language.tokens import SECTIONS, Word, joined, words_by_line
 from epidsl.language.tree import Item, Node, flow_name
-from epidsl.language.twins import with_plain_spaces
 from epidsl.model.diagnostics import ModelError, Source, refusal
 
 DEEPEST_NESTING = 100

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from epidsl.language.confusables import without_confusables
 from epidsl.language.decode import spelled_out
 from epidsl.language.grammar import grammar
-from epidsl.language.twins import without_twins
 from epidsl.model.diagnostics import Source
 
 # By header: the kind of its items, and the rule that reads one.
@@ -39,7 +39,7 @@ SECTIONS = {
     "uncertain": ("uncertain", "uncertain"),
 }
 _PLAIN = {"ARROW": "->", "MINUS": "-", "TIMES": "*", "DIVIDE": "/", "PRIME": "'", "_TILDE": "~"}
-_TWINS = str.maketrans(
+_CONFUSABLES = str.maketrans(
     {
         **dict.fromkeys("≤⩽≦", "<="),
         **dict.fromkeys("≥⩾≧", ">="),
@@ -68,7 +68,7 @@ class Word:
 def words_by_line(lines: list[str], file: str) -> Iterator[list[Word]]:
     """The words of each line that has any."""
     for number, line in enumerate(lines, 1):
-        plain, places = without_twins(line)
+        plain, places = without_confusables(line)
         words, end = [], None
         for kind, match in grammar().scan(plain):
             first, last = places[match.start()], places[match.end() - 1]
@@ -93,5 +93,5 @@ def _plain(kind: str, text: str) -> str:
     if kind == "NAME":
         return spelled_out(text)
     if kind == "SUPERSCRIPT":
-        return f"^{text.translate(_TWINS)}"
-    return text.translate(_TWINS) if kind in ("NUMBER", "RELATION") else _PLAIN.get(kind, text)
+        return f"^{text.translate(_CONFUSABLES)}"
+    return text.translate(_CONFUSABLES) if kind in ("NUMBER", "RELATION") else _PLAIN.get(kind, text)

@@ -20,7 +20,7 @@ def require_choice(what: str, value: object, known: Collection[str]) -> None:
 
 def diagnostic_text(diagnostic: Diagnostic) -> str:
     """For a terminal, which would obey any control character in a model's line or a file's name."""
-    from epidsl.output.page import printable
+    from epidsl.output.text.page import printable
 
     text = printable(str(diagnostic))
     return "epidsl" + text.removeprefix(str(ARGUMENTS)) if diagnostic.source == ARGUMENTS else text

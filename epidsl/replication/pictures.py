@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from epidsl.output.files import write_file
-from epidsl.output.plots import COLOURS, DASHES, literal, save_figure
+from epidsl.output.plots.paths import COLOURS, DASHES, literal, save_figure
 from epidsl.replication.formulas import NoValue
 from epidsl.replication.papers import Table
 from epidsl.replication.reading import Readings

@@ -9,7 +9,7 @@ from textwrap import fill
 
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.output.documents import Document, document, json_text
-from epidsl.output.page import Cell, Page, number_text, styled
+from epidsl.output.text.page import Cell, Page, number_text, styled
 from epidsl.replication.formulas import NoValue, Term, Value, terms_in, value_of
 from epidsl.replication.papers import Paper, Target
 

@@ -9,13 +9,13 @@ from pathlib import Path
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.output.errors import ARGUMENTS, bad_argument, require_choice
 from epidsl.output.files import PathLike
-from epidsl.output.progress import terminal_progress
+from epidsl.output.text.progress import terminal_progress
 from epidsl.replication.formulas import NoValue, terms_in
 from epidsl.replication.papers import Paper, Table, bundled_papers, read_paper
 from epidsl.replication.reading import Reader, Readings, Task
 from epidsl.replication.results import Figure, Replication, judged
-from epidsl.studies.runs import Runs
-from epidsl.studies.workers import run_locally, usable_cores
+from epidsl.studies.sweeps.runs import Runs
+from epidsl.studies.sweeps.workers import run_locally, usable_cores
 
 _MOST_WORKERS = 8  # each may need half a gigabyte
 

@@ -17,7 +17,7 @@ EPIDSL = [sys.executable, "-m", "epidsl"]
 # Stands in for `solve`: one compiled call that would take hours and never looks for signals.
 ENDLESS_SOLVE = """
 import casadi, os
-from epidsl.output.progress import terminal_progress
+from epidsl.output.text.progress import terminal_progress
 def run(options):
     x = casadi.SX.sym("x")
     endless = casadi.Function("step", [x], [casadi.sin(x)])

@@ -54,5 +54,5 @@ def test_a_saved_simulation_starts_a_solve(command):
 def test_a_plain_solve_imports_none_of_this():
     code = "import sys; from epidsl.cli.main import run; run(['simulate', 'sir']); print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    assert "epidsl.output.solution" in modules
+    assert "epidsl.output.results.solution" in modules
     assert not re.findall(r"jinja2|output\.html|output\.saved|rebuilding|restart", modules)

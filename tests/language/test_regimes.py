@@ -6,7 +6,7 @@ import pytest
 
 from epidsl import parse
 from epidsl.model.expressions import symbol
-from epidsl.output.equations import equations_text
+from epidsl.output.text.equations import equations_text
 
 TEXT = """
 time: discrete

@@ -12,7 +12,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> Reply:
-    from epidsl.output.equations import equations_document, equations_text
+    from epidsl.output.text.equations import equations_document, equations_text
 
     model = chosen_model(options)
     return Reply(

@@ -39,7 +39,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> Reply:
-    from epidsl.output.comparison import summary_of
+    from epidsl.output.results.comparison import summary_of
 
     model = shared.chosen_model(Namespace(**vars(options) | {"fix": []}))
     other = _second_model(options)

@@ -13,7 +13,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> Reply:
-    from epidsl.output.page import Page
+    from epidsl.output.text.page import Page
 
     page, entries = Page(), []
     folders: dict[str, list[tuple[str, str]]] = {}

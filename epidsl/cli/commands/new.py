@@ -33,7 +33,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> Reply:
-    from epidsl.output.page import printable
+    from epidsl.output.text.page import printable
 
     if os.path.basename(options.name).lower() in ("", ".", "..", ".epi"):
         raise bad_argument(f"'{options.name}' is not a file's name", "for example: epidsl new flu")

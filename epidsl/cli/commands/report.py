@@ -21,7 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> Reply:
-    from epidsl.output.page import printable
+    from epidsl.output.text.page import printable
 
     model = shared.chosen_model(options)
     shared.check_files(options, model)

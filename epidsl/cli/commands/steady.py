@@ -9,7 +9,7 @@ from epidsl.cli.reply import Reply
 from epidsl.output.files import output_path
 
 if TYPE_CHECKING:
-    from epidsl.output.page import Page
+    from epidsl.output.text.page import Page
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -27,7 +27,7 @@ def run(options: Namespace) -> Reply:
         found.to_csv(options.csv)
 
     def text() -> "Page":
-        from epidsl.output.steady_text import steady_page
+        from epidsl.output.text.steady import steady_page
 
         return steady_page(found, [target.name for target in model.calibrations], options.full)
 

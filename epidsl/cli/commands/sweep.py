@@ -47,8 +47,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> Reply:
-    from epidsl.output.sweep import summary_of
-    from epidsl.studies.checkpoint import discard_unless_useful
+    from epidsl.output.results.sweep import summary_of
+    from epidsl.studies.sweeps.checkpoint import discard_unless_useful
 
     model = shared.chosen_model(options)
     shared.check_files(options, model)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—", ".", "..", "..."}
 
-_TWINS = str.maketrans({"−": "-", "–": "-", "’": "'", **dict.fromkeys("$€£¥", "")})
+_CONFUSABLES = str.maketrans({"−": "-", "–": "-", "’": "'", **dict.fromkeys("$€£¥", "")})
 _NUMBERS = {
     mark: re.compile(
         rf"(?P<sign>[-+]?)(?=[{mark}]?\d)"
@@ -28,7 +28,7 @@ def readings(text: str) -> dict[str, float]:
     if not text.isascii():
         # Only spaces and wide digits are made plain: the superscript in 10² is no digit.
         text = "".join(unicodedata.normalize("NFKC", c) if c.isspace() or c >= "\uff00" else c for c in text)
-    text = text.translate(_TWINS).strip().removeprefix("'")
+    text = text.translate(_CONFUSABLES).strip().removeprefix("'")
     if text.startswith("(") and text.endswith(")"):
         text = f"-{text[1:-1]}"
     found = {}

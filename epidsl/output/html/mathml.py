@@ -10,10 +10,10 @@ from typing import NamedTuple
 import sympy
 from markupsafe import Markup
 
-from epidsl.output.appendix_prose import Prose
-from epidsl.output.appendix_text import Subject
-from epidsl.output.expression_latex import LatexPrinter
-from epidsl.output.page import printable
+from epidsl.output.text.appendix_prose import Prose
+from epidsl.output.text.appendix_text import Subject
+from epidsl.output.text.expression_latex import LatexPrinter
+from epidsl.output.text.page import printable
 
 _TOKEN = re.compile(r"\\(text|operatorname|mathit|mathcal)\{([^{}]*)\}|\\[a-zA-Z]+|\\.|\d+(?:\.\d+)?|\S")
 _INFIX = {"+": "+", "-": "−", "=": "=", "<": "<", ">": ">", ",": ","}

@@ -9,23 +9,23 @@ from markupsafe import Markup
 from epidsl.model.expressions import TIME, symbol
 from epidsl.model.model import Model
 from epidsl.model.parts import Flow, Parameter, Switch
-from epidsl.output.appendix import Appendix
-from epidsl.output.appendix_prose import OMITTED
-from epidsl.output.equations import members_text, range_parts
-from epidsl.output.families import Condenser, Origins, Statement, by_family
 from epidsl.output.html import graphs
 from epidsl.output.html.diagram import MOST_ARROWS, MOST_BOXES, diagram
 from epidsl.output.html.mathml import Typesetter
 from epidsl.output.html.sheet import Sheet, Toned
-from epidsl.output.page import number_text
-from epidsl.output.steady_text import add_steady_states
+from epidsl.output.text.appendix import Appendix
+from epidsl.output.text.appendix_prose import OMITTED
+from epidsl.output.text.equations import members_text, range_parts
+from epidsl.output.text.families import Condenser, Origins, Statement, by_family
+from epidsl.output.text.page import number_text
+from epidsl.output.text.steady import add_steady_states
 from epidsl.output.timeline import one_time_unit
 from epidsl.symbolic.calculus import Calculus
 from epidsl.symbolic.names import next_period, rate_of
 from epidsl.symbolic.tidy import equation
 
 if TYPE_CHECKING:
-    from epidsl.output.steady import SteadyStates
+    from epidsl.output.results.steady import SteadyStates
 
 _MOST_LISTED = 6  # members of a family of parameters; more are folded away
 _OMITTED = "Some members of large groups. The command “epidsl derive --full” prints every one."

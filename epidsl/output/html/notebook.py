@@ -11,11 +11,11 @@ from epidsl.output.html import models, solutions
 from epidsl.output.html.sheet import Sheet, rendered
 
 if TYPE_CHECKING:
-    from epidsl.output.appendix import Appendix
-    from epidsl.output.solution import Solution
-    from epidsl.output.steady import SteadyStates
-    from epidsl.studies.comparison import Compared
-    from epidsl.studies.table import Table
+    from epidsl.output.results.solution import Solution
+    from epidsl.output.results.steady import SteadyStates
+    from epidsl.output.text.appendix import Appendix
+    from epidsl.studies.comparisons.comparison import Compared
+    from epidsl.studies.sweeps.table import Table
 
 
 def model_html(model: Model) -> str:
@@ -47,8 +47,8 @@ def steady_html(found: "SteadyStates") -> str:
 
 
 def comparison_html(compared: "Compared", labels: tuple[str, str], warnings: Sequence[Diagnostic]) -> str:
-    from epidsl.output.comparison_plots import draw_comparison
-    from epidsl.output.comparison_text import add_comparison
+    from epidsl.output.plots.comparison import draw_comparison
+    from epidsl.output.text.comparison import add_comparison
 
     sheet = Sheet()
     if any(side.paths for side in compared.outcomes):
@@ -58,8 +58,8 @@ def comparison_html(compared: "Compared", labels: tuple[str, str], warnings: Seq
 
 
 def sweep_html(table: "Table", warnings: Sequence[Diagnostic]) -> str:
-    from epidsl.output.sweep_plots import SweepPicture
-    from epidsl.output.sweep_summary import add_sweep
+    from epidsl.output.plots.sweep import SweepPicture
+    from epidsl.output.text.sweep import add_sweep
 
     add_sweep(sheet := Sheet(), table)
     if (picture := SweepPicture(table, None)).panels:

@@ -9,19 +9,19 @@ from epidsl.model.diagnostics import Diagnostic, ModelError
 from epidsl.model.expressions import Aggregate
 from epidsl.model.model import Agent, Model
 from epidsl.model.rewriting import placed_expressions
-from epidsl.output.comparison_text import AGENTS
 from epidsl.output.documents import Document, document
 from epidsl.output.errors import ARGUMENTS, bad_argument
 from epidsl.output.files import PathLike, output_path, write_file
 from epidsl.output.html import models, solutions
 from epidsl.output.html.provenance import add_provenance, edits_in_brief
 from epidsl.output.html.sheet import Sheet, rendered
-from epidsl.output.page import number_text
-from epidsl.output.solution import Solution
+from epidsl.output.results.solution import Solution
+from epidsl.output.text.comparison import AGENTS
+from epidsl.output.text.page import number_text
 
 if TYPE_CHECKING:
-    from epidsl.output.derivation import Derivation
-    from epidsl.output.steady import SteadyStates
+    from epidsl.output.results.derivation import Derivation
+    from epidsl.output.results.steady import SteadyStates
 
 
 class Analyses(NamedTuple):

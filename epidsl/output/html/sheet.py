@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
-from epidsl.output.page import printable
+from epidsl.output.text.page import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -77,7 +77,7 @@ class Sheet:
         """As an image, in which nothing can run and whose ids cannot meet another picture's."""
         from matplotlib.figure import Figure
 
-        from epidsl.output.plots import picture_bytes
+        from epidsl.output.plots.paths import picture_bytes
 
         draw(figure := Figure())
         content = base64.b64encode(picture_bytes(figure, "svg")).decode()

@@ -6,12 +6,12 @@ from functools import partial
 
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.numeric.outcome import Check
-from epidsl.output.comparison_text import beside
 from epidsl.output.errors import ARGUMENTS
 from epidsl.output.html.sheet import Sheet, Toned
-from epidsl.output.page import number_text
-from epidsl.output.policy import policy_in_brief
-from epidsl.output.solution import Solution
+from epidsl.output.results.solution import Solution
+from epidsl.output.text.comparison import beside
+from epidsl.output.text.page import number_text
+from epidsl.output.text.policy import policy_in_brief
 from epidsl.output.timeline import time_units
 
 Sides = Mapping[str, Solution]  # by label, which is empty for a solution on its own
@@ -61,15 +61,15 @@ def add_paths(sheet: Sheet, sides: Sides) -> None:
     if len(sides) == 1:
         sheet.figure(solutions[0]._drawing(), "The controls and states over time", caption)
     else:
-        from epidsl.output.comparison_plots import draw_sides
+        from epidsl.output.plots.comparison import draw_sides
 
         draw = partial(draw_sides, sides=solutions, labels=list(sides))
         sheet.figure(draw, "The controls and states over time, for each side", caption)
 
 
 def add_policy_maps(sheet: Sheet, sides: Sides) -> None:
-    from epidsl.output.feedback import Functions
-    from epidsl.output.policy_maps import draw_maps
+    from epidsl.output.plots.policy_maps import draw_maps
+    from epidsl.output.results.feedback import Functions
 
     for label, side in sides.items():
         if side.feedback and side.feedback.problem.names:

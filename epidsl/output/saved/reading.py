@@ -12,11 +12,11 @@ from epidsl.model.model import Agent, Model
 from epidsl.numeric.outcome import Check, Rival, Status
 from epidsl.output.documents import FORMAT
 from epidsl.output.files import PathLike
+from epidsl.output.results.solution import Solution
 from epidsl.output.saved.fields import Damaged, Field
 from epidsl.output.saved.models import read_model
 from epidsl.output.saved.pieces import read_pieces
 from epidsl.output.saved.tables import Tables
-from epidsl.output.solution import Solution
 
 LARGEST_SAVED_FILE = 1_000_000_000
 _HOW_TO_SAVE = "write one with `epidsl solve MODEL --save FILE`, or solution.save(path)"

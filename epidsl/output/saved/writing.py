@@ -9,7 +9,7 @@ from epidsl.output.saved.models import recipe_data
 from epidsl.output.saved.pieces import between_data
 
 if TYPE_CHECKING:
-    from epidsl.output.solution import Solution
+    from epidsl.output.results.solution import Solution
 
 
 def saved_document(solution: "Solution") -> Document:

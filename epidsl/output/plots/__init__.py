@@ -1,0 +1,1 @@
+"""Results are drawn here with matplotlib."""

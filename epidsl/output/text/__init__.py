@@ -1,0 +1,1 @@
+"""Results and formulas are written here as terminal text and as LaTeX."""

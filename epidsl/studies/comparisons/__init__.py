@@ -1,0 +1,1 @@
+"""A comparison sets two runs side by side, and measures their gap, wedges and crossings."""

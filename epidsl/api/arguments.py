@@ -7,7 +7,7 @@ from numbers import Integral, Real
 
 from epidsl.language.loading import load
 from epidsl.model.model import Model
-from epidsl.numeric.outcome import DEFAULT_TOLERANCE
+from epidsl.numeric.runs.outcome import DEFAULT_TOLERANCE
 from epidsl.output.errors import bad_argument
 
 ModelLike = Model | str | os.PathLike[str]

@@ -16,7 +16,7 @@ from epidsl.api.arguments import (
     whole_number,
 )
 from epidsl.model.model import Agent
-from epidsl.numeric.outcome import DEFAULT_TOLERANCE
+from epidsl.numeric.runs.outcome import DEFAULT_TOLERANCE
 from epidsl.output.errors import bad_argument, require_choice
 from epidsl.output.files import PathLike
 from epidsl.output.results.grid_arguments import Ranges, Switches, checked_ranges, checked_switches

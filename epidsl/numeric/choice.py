@@ -1,18 +1,9 @@
 """Which method suits a model, and why."""
 
 from epidsl.model.model import Agent, Model
-from epidsl.numeric.outcome import DEFAULT_TOLERANCE
-from epidsl.numeric.switching import random_switches
-
-
-def without_random_switches(model: Model) -> Model | None:
-    """The same problem for the methods that find a single path, if they can take it."""
-    if not random_switches(model):
-        return model
-
-    from epidsl.numeric.hazards import with_hazards_discounted
-
-    return with_hazards_discounted(model)
+from epidsl.numeric.problem.switching import random_switches
+from epidsl.numeric.restate.hazards import without_random_switches
+from epidsl.numeric.runs.outcome import DEFAULT_TOLERANCE
 
 
 def default_tolerance(model: Model, method: str) -> float:

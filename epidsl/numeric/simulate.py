@@ -4,14 +4,14 @@ from dataclasses import replace
 
 from epidsl.model.diagnostics import Diagnostic, ModelError
 from epidsl.model.model import Model
-from epidsl.numeric.constraints import without_idle_constraints
-from epidsl.numeric.continuous.simulation import simulate_continuous
-from epidsl.numeric.discrete.simulation import simulate_discrete
-from epidsl.numeric.native import keeping_interrupts
-from epidsl.numeric.outcome import DEFAULT_TOLERANCE, Outcome, Progress
-from epidsl.numeric.phases import with_dated_regimes
+from epidsl.numeric.evaluation.native import keeping_interrupts
+from epidsl.numeric.problem.switching import Requests, events_of, random_switches
+from epidsl.numeric.restate.dated_regimes import with_dated_regimes
+from epidsl.numeric.runs.constraints import without_idle_constraints
+from epidsl.numeric.runs.outcome import DEFAULT_TOLERANCE, Outcome, Progress
+from epidsl.numeric.simulation.continuous import simulate_continuous
+from epidsl.numeric.simulation.discrete import simulate_discrete
 from epidsl.numeric.support import require_supported
-from epidsl.numeric.switching import Requests, events_of, random_switches
 
 
 @keeping_interrupts()

@@ -6,16 +6,17 @@ from typing import Literal
 
 from epidsl.model.diagnostics import refusal
 from epidsl.model.model import Agent, Model
-from epidsl.numeric.choice import reason_for, without_random_switches
+from epidsl.numeric.choice import reason_for
+from epidsl.numeric.collocation.continuation import Trail
 from epidsl.numeric.collocation.search import Hint
 from epidsl.numeric.collocation.solver import solve_by_collocation
-from epidsl.numeric.collocation.trail import Trail
-from epidsl.numeric.constraints import without_idle_constraints
-from epidsl.numeric.native import keeping_interrupts
-from epidsl.numeric.outcome import DEFAULT_TOLERANCE, Outcome, Progress
-from epidsl.numeric.phases import with_dated_regimes
+from epidsl.numeric.evaluation.native import keeping_interrupts
+from epidsl.numeric.problem.switching import Requests, events_of, random_switches
+from epidsl.numeric.restate.dated_regimes import with_dated_regimes
+from epidsl.numeric.restate.hazards import without_random_switches
+from epidsl.numeric.runs.constraints import without_idle_constraints
+from epidsl.numeric.runs.outcome import DEFAULT_TOLERANCE, Outcome, Progress
 from epidsl.numeric.support import require_supported
-from epidsl.numeric.switching import Requests, events_of, random_switches
 from epidsl.symbolic.conditions import derive_conditions
 
 Link = Literal["followed", "confirmed", "none"]
@@ -68,7 +69,7 @@ class Solver:
         if self.switches or (certain := without_random_switches(model)) is None:
             return self._on_grid(model)
         if certain is not model:
-            from epidsl.numeric.hazards import for_original
+            from epidsl.numeric.restate.hazards import for_original
 
             return for_original(self._dispatch(certain), model)
         if model.clock == "discrete":

@@ -2,8 +2,8 @@
 
 from epidsl.model.diagnostics import Diagnostic, ModelError, refusal
 from epidsl.model.model import Model
-from epidsl.numeric.choice import without_random_switches
-from epidsl.numeric.phases import with_dated_regimes
+from epidsl.numeric.restate.dated_regimes import with_dated_regimes
+from epidsl.numeric.restate.hazards import without_random_switches
 
 
 def require_supported(model: Model) -> None:

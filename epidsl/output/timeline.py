@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from epidsl.model.model import Model
-from epidsl.numeric.outcome import Outcome
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.runs.outcome import Outcome
 
 _SETTLED = 0.01  # of a path's whole range
 _MARGIN = 1.2

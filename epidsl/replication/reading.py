@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import epidsl
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
 from epidsl.replication.formulas import NoValue, Term, Value, value_among
 from epidsl.replication.papers import Table
 from epidsl.replication.runs import carry_out

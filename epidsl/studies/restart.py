@@ -13,9 +13,9 @@ from epidsl.model.diagnostics import Diagnostic, Source, refusal
 from epidsl.model.expressions import TIME
 from epidsl.model.model import Model
 from epidsl.model.parts import Guess
-from epidsl.numeric.lowering import Profile
-from epidsl.numeric.outcome import Outcome
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.problem.lowering import Profile
+from epidsl.numeric.runs.outcome import Outcome
 
 _GUESS, _START = "the model's guess", "the given solution"
 _OPTION = Source("--start")

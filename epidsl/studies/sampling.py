@@ -6,7 +6,7 @@ import numpy as np
 
 from epidsl.model.constants import evaluate
 from epidsl.model.model import Model
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
 
 normal_cdf = np.vectorize(lambda score: math.erfc(-score / math.sqrt(2)) / 2, otypes=[float])
 

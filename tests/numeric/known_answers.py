@@ -4,7 +4,7 @@ from math import e, exp, log, pi, sqrt, tanh
 
 import epidsl
 from epidsl.numeric.collocation.search import Search
-from epidsl.numeric.continuous.probing import Probe
+from epidsl.numeric.problem.probing import Probe
 
 REGULATOR = "states: x = 1\ncontrols: u\ndynamics: x' = u\nminimize: x^2 + u^2\n"
 CART = "states: x = 1; v = 0\ncontrols: u in [-1, 1]\ndynamics: x' = v; v' = u\n"

@@ -7,8 +7,8 @@ import pytest
 from pytest import approx
 
 import epidsl
+from epidsl.numeric.problem.system import System
 from epidsl.numeric.solve import Solver
-from epidsl.numeric.system import System
 from tests.numeric.known_answers import REGULATOR
 
 

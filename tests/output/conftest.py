@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import epidsl
-from epidsl.numeric.outcome import Check, Outcome
+from epidsl.numeric.runs.outcome import Check, Outcome
 
 DECAY = """
 title: "Decay"

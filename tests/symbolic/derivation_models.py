@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from epidsl.model.expressions import names_in
-from epidsl.numeric.system import Points, System
+from epidsl.numeric.problem.system import Points, System
 
 LOCKDOWN = """
 parameters: beta = 73; gamma = 20; phi = 0.01; kappa = 0.05; theta = 0.5; rho = 0.717; vsl = 20

@@ -6,7 +6,7 @@ from scipy.integrate import quad, solve_ivp
 
 from epidsl import parse
 from epidsl.model.expressions import Final
-from epidsl.numeric.system import Points, System
+from epidsl.numeric.problem.system import Points, System
 from epidsl.symbolic.conditions import derive_conditions
 from tests.symbolic.derivation_models import Sample, same
 

@@ -15,12 +15,12 @@ from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.refinement import Diverges
 from epidsl.numeric.collocation.search import Hint, Search
 from epidsl.numeric.collocation.shadows import Shadows
-from epidsl.numeric.continuous.piecewise import node_times
-from epidsl.numeric.continuous.probing import Probe
-from epidsl.numeric.continuous.trajectory import Trajectory
-from epidsl.numeric.lowering import Profile
-from epidsl.numeric.outcome import Check, Progress
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.problem.lowering import Profile
+from epidsl.numeric.problem.probing import Probe
+from epidsl.numeric.runs.outcome import Check, Progress
+from epidsl.numeric.runs.piecewise import node_times
+from epidsl.numeric.runs.trajectory import Trajectory
 
 _NODES = (1 - np.cos(np.pi * (np.arange(5) + 0.5) / 5)) / 2
 _REACH = 4

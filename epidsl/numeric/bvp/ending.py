@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from epidsl.numeric.bvp.manifold import reduced_jacobian, unstable_directions
-from epidsl.numeric.program import Index
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.solvers.program import Index
 
 if TYPE_CHECKING:
     from epidsl.numeric.bvp.stacking import Stack

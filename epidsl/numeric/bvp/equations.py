@@ -13,10 +13,10 @@ import sympy
 from epidsl.model import expressions as nodes
 from epidsl.model.expressions import TIME, Functional, If, symbol
 from epidsl.numeric.collocation.setup import Setup
-from epidsl.numeric.continuous.log_lowering import LogLowering
-from epidsl.numeric.newton import stationary
-from epidsl.numeric.program import Kernel
-from epidsl.numeric.system import column
+from epidsl.numeric.evaluation.arrays import column
+from epidsl.numeric.problem.log_lowering import LogLowering
+from epidsl.numeric.solvers.newton import stationary
+from epidsl.numeric.solvers.program import Kernel
 
 
 @dataclass(frozen=True)

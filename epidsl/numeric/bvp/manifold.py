@@ -8,8 +8,7 @@ known, and it holds for a continuum of them too, as at the end of an SIR epidemi
 import numpy as np
 from scipy.linalg import matrix_balance, schur
 
-from epidsl.numeric.continuous.probing import Mask
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array, Mask
 
 
 def reduced_jacobian(jacobian: Array, size: int, is_free: Mask) -> Array:

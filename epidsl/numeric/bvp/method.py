@@ -13,9 +13,10 @@ from epidsl.numeric.bvp.stacking import POINTS, WEIGHTS, Stack, without_prices
 from epidsl.numeric.collocation.candidate import Candidate, Guess
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.collocation.shadows import Shadows
-from epidsl.numeric.continuous.trajectory import Trajectory
-from epidsl.numeric.program import Kernel, SparseEquations
-from epidsl.numeric.system import Array, Points
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.problem.system import Points
+from epidsl.numeric.runs.trajectory import Trajectory
+from epidsl.numeric.solvers.program import Kernel, SparseEquations
 
 _Finder = Callable[[SparseEquations, float], tuple[Array, bool, int]]
 

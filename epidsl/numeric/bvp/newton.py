@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
-from epidsl.numeric.newton import follow
-from epidsl.numeric.program import SparseEquations
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.solvers.newton import follow
+from epidsl.numeric.solvers.program import SparseEquations
 
 _MOST_STEPS = 40
 

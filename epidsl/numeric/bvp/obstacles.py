@@ -5,8 +5,8 @@ import numpy as np
 from epidsl.model.diagnostics import Diagnostic, Source
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.setup import Setup
-from epidsl.numeric.constraints import breaches
-from epidsl.numeric.reports import Reporter
+from epidsl.numeric.runs.constraints import breaches
+from epidsl.numeric.runs.reports import Reporter
 
 _CLEARLY_BROKEN = 0.03  # on a mesh that is not refined yet
 

@@ -7,10 +7,10 @@ from epidsl.numeric.collocation import radau
 from epidsl.numeric.collocation.candidate import Candidate, Duals, Tail
 from epidsl.numeric.collocation.mesh import Mesh
 from epidsl.numeric.collocation.transcription import row_sizes
-from epidsl.numeric.continuous.path import CONTROL_NODES, Path
-from epidsl.numeric.continuous.piecewise import Piecewise
-from epidsl.numeric.reports import NoValue, Reporter, with_numbers
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.runs.path import CONTROL_NODES, Path
+from epidsl.numeric.runs.piecewise import Piecewise
+from epidsl.numeric.runs.reports import NoValue, Reporter, with_numbers
 
 
 def candidate_from(stack: Stack, values: Array, rows: Array, converged: bool, steps: int) -> Candidate:

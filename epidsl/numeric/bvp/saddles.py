@@ -7,9 +7,10 @@ from epidsl.model.expressions import TIME
 from epidsl.model.rewriting import placed_expressions
 from epidsl.numeric.collocation.problem import Problem
 from epidsl.numeric.collocation.search import Hint, Search
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.problem.system import Points
 from epidsl.numeric.steady.results import RestPoint
 from epidsl.numeric.steady.search import find_steady_states
-from epidsl.numeric.system import Array, Points
 
 _MOST_STATES = 12
 

@@ -15,11 +15,11 @@ from epidsl.numeric.collocation.refinement import Diverges, Refiner
 from epidsl.numeric.collocation.results import outcome_of
 from epidsl.numeric.collocation.search import ROUGH, Search
 from epidsl.numeric.collocation.solver import divergence, solve_by_collocation
-from epidsl.numeric.collocation.unseeded import with_unseeded_held
 from epidsl.numeric.collocation.verification import Verified, verify
-from epidsl.numeric.continuous.probing import Probe
-from epidsl.numeric.neighbours import broken_from_the_start
-from epidsl.numeric.outcome import Check, Outcome, Progress, Status
+from epidsl.numeric.problem.probing import Probe
+from epidsl.numeric.restate.relaxations import broken_from_the_start
+from epidsl.numeric.restate.unseeded import with_unseeded_held
+from epidsl.numeric.runs.outcome import Check, Outcome, Progress, Status
 
 
 @np.errstate(all="ignore")

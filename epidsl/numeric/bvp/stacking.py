@@ -15,12 +15,13 @@ from epidsl.numeric.bvp.equations import Equations, Unknown
 from epidsl.numeric.collocation.candidate import Guess
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.collocation.times import MeshTimes
-from epidsl.numeric.constraints import size_on
-from epidsl.numeric.continuous.piecewise import lagrange, lagrange_slopes, node_times
-from epidsl.numeric.continuous.trajectory import Trajectory
-from epidsl.numeric.program import Block, Index, Kernel, Program
-from epidsl.numeric.reports import NoValue, Reporter
-from epidsl.numeric.system import Array, Points
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.problem.system import Points
+from epidsl.numeric.runs.constraints import size_on
+from epidsl.numeric.runs.piecewise import lagrange, lagrange_slopes, node_times
+from epidsl.numeric.runs.reports import NoValue, Reporter
+from epidsl.numeric.runs.trajectory import Trajectory
+from epidsl.numeric.solvers.program import Block, Index, Kernel, Program
 
 POINTS = (0.5 - 15**0.5 / 10, 0.5, 0.5 + 15**0.5 / 10)
 WEIGHTS = np.array([5, 8, 5]) / 18

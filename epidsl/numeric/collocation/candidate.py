@@ -7,9 +7,9 @@ import numpy as np
 
 from epidsl.numeric.collocation.mesh import Mesh
 from epidsl.numeric.collocation.radau import STATE_NODES
-from epidsl.numeric.continuous.path import CONTROL_NODES, Path
-from epidsl.numeric.continuous.piecewise import Piecewise, over_nodes
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.runs.path import CONTROL_NODES, Path
+from epidsl.numeric.runs.piecewise import Piecewise, over_nodes
 
 FIRST_SMOOTHING = 1e-2
 _SHARPENING = 8

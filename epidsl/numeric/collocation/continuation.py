@@ -1,107 +1,71 @@
-"""How much of an infinite-horizon path can be trusted, and carrying it further when a report needs that.
+"""Following one problem's optima to another that differs a little in its values, with no fresh starts."""
 
-Late controls have almost no weight in a discounted objective, so they are poorly determined. By the
-principle of optimality the path goes on as the optimum of the same problem started afresh from there.
-"""
-
-from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-import sympy
 
-from epidsl.model.expressions import TIME, At, When
 from epidsl.model.model import Model
-from epidsl.model.parts import Bounds
-from epidsl.model.rewriting import rewrite_expressions
+from epidsl.numeric.collocation.candidate import Candidate, Guess
 from epidsl.numeric.collocation.refinement import Diverges
-from epidsl.numeric.collocation.search import Hint, Search
-from epidsl.numeric.collocation.verification import Verified
-from epidsl.numeric.continuous.probing import Probe
-from epidsl.numeric.continuous.trajectory import Trajectory
-from epidsl.numeric.system import Array, Points
+from epidsl.numeric.collocation.results import outcome_of
+from epidsl.numeric.collocation.search import ROUGH, Search
+from epidsl.numeric.problem.probing import Probe
+from epidsl.numeric.restate.cycles import with_cycles_totalled
+from epidsl.numeric.restate.differences import with_difference_as_state
+from epidsl.numeric.restate.moving_bounds import with_fixed_bounds
+from epidsl.numeric.restate.unseeded import with_unseeded_held
+from epidsl.numeric.runs.outcome import Outcome
 
-_MOST_RESTARTS = 6
-_FAINTEST_TRUSTED_DISCOUNT = 3e-5
+_FARTHEST = 0.15  # relative change in an optimum's value that is still one step along its branch
 
 
-def runs_of(search: Search, best: Verified) -> Iterator[Trajectory]:
-    """The optimal path, then ever longer ones for as long as they could show something new."""
-    model, tol, progress = search.problem.model, search.tol, search.refiner.progress
-    whole = search.refiner.shadows(best.candidate).public_run()
-    run = piece = whole.until(trusted_end(search, best))
-    yield run
-    is_time_consistent = not search.problem.quantities and search.refiner.setup.agent == "planner"
-    can_restart = search.problem.infinite and is_time_consistent and search.starts.intervals is None
-    for _ in range(_MOST_RESTARTS if can_restart and best.passed else 0):
-        if not _may_show_more(run, model):
-            return
-        search = Search(Probe.of(_restarted(model, run)), tol, None, progress)
+def probe_for(model: Model) -> Probe:
+    bounded = with_fixed_bounds(model)
+    probe = Probe.of(restated := with_difference_as_state(bounded))
+    return with_unseeded_held(probe) if restated is bounded else probe
+
+
+@dataclass(frozen=True)
+class Trail:
+    """A search, and its optima before their last refinements."""
+
+    search: Search
+    optima: list[Candidate]
+
+    @np.errstate(all="ignore")
+    def moved_to(self, model: Model) -> "Trail | None":
+        """None if the problem has another form, or an optimum is lost on the way."""
+        old = self.search
+        probe = probe_for(model)
+        search = old.like(with_cycles_totalled(probe) or probe)
+        if search is None:
+            return None
+        optima = []
+        for known in self.optima:
+            path = replace(known.path, coordinates=search.coordinates)
+            guess = Guess("a neighbouring optimum", known.mesh, path, known.quantities, tail=known.tail)
+            found = search.refiner.solve(guess, retry=False)
+            if not (found.converged and found.distance(known) < _FARTHEST):
+                return None
+            optima.append(search.refiner.adapted(found, ROUGH))
+        best, *others = sorted(optima, key=search.cautious_cost)
+        return Trail(search, [search.refiner.polished(best), *others])
+
+    @np.errstate(all="ignore")
+    def outcome(self, model: Model) -> Outcome | None:
+        """None unless it passes every check."""
         try:
-            found = search.run([search.guess_from(_remainder(whole, piece.end, search))])
+            found = self.search.finish(self.optima)
         except Diverges:
-            return
-        if found is None or not found[0].passed:
-            return
-        whole = search.refiner.shadows(found[0].candidate).public_run()
-        piece = whole.until(trusted_end(search, found[0]))
-        run = run.followed_by(piece)
-        yield run
+            return None
+        if found is None or not found[0].passed or self.search.unresolved:
+            return None
+        return outcome_of(model, self.search, *found)
 
-
-def trusted_end(search: Search, best: Verified) -> float:
-    path, shorter, problem, setup = best.candidate.path, best.shorter, search.problem, search.refiner.setup
-    if shorter is None:
-        return path.end
-    points = path.at_nodes((1.0,))
-    t, states = points.t, points.states
-    doubtful = np.zeros(len(t), bool)
-    if setup.kernels.varying.any() and problem.payoff != 0 and setup.method == "collocation":
-        doubtful |= points.discount < _FAINTEST_TRUSTED_DISCOUNT
-    if not path.is_at_rest(1e-5):
-        # Close to the cut-off the path bends. Where the cut-off before it bent the path little, it is sound.
-        sizes = np.maximum.accumulate(abs(states), axis=1)
-        apart = abs(states - shorter.path.sample(t, t).states) > 3e-3 * np.maximum(
-            sizes, 1e-3 * sizes[:, -1:]
+    def foretells(self, other: "Trail") -> bool:
+        """Whether a search from every start found nothing that this trail does not hold."""
+        best, found = self.optima[0], other.optima[0]
+        return (
+            len(other.optima) <= len(self.optima)
+            and best.cost <= found.cost + 3 * self.search.tol * found.size
         )
-        bent = apart.any(axis=0) & (t > shorter.path.end / 3) & (t <= shorter.path.end)
-        doubtful |= bent | (bent.any() & (t > shorter.path.end))
-    return float(t[max(int(np.argmax(doubtful)) - 1, 0)]) if doubtful.any() else path.end
-
-
-def _may_show_more(run: Trajectory, model: Model) -> bool:
-    """Not if the path is at rest, nor if a limit is wanted and the path is not slowing down."""
-    states = run.points(np.linspace(0, run.end, 300)).states
-    _, middle, last = (np.ptp(third, axis=1) for third in np.split(states, 3, axis=1))
-    moving = last > run.accuracy * abs(states).max(axis=1)
-    awaits_event = any(report.expr.has(When, At) for report in model.reports)
-    return bool((moving & (awaits_event | (last < 0.8 * middle))).any())
-
-
-def _restarted(model: Model, run: Trajectory) -> Model:
-    """The same problem from the end of `run`, with time counted from there and constant controls settled."""
-    end = run.points(run.edges[-1:])
-    later = rewrite_expressions(model, lambda expr: expr.xreplace({TIME: TIME + run.end}))
-    values = map(sympy.Float, end.states[:, 0])
-    states = tuple(replace(state, initial=value) for state, value in zip(later.states, values, strict=True))
-    controls = tuple(
-        replace(control, bounds=Bounds(lower=value, upper=value)) if control.constant else control
-        for control, value in zip(model.controls, map(sympy.Float, end.controls[:, 0]), strict=True)
-    )
-    return replace(later, states=states, controls=controls, guesses=(), switches=())
-
-
-def _remainder(whole: Trajectory, start: float, search: Search) -> Hint:
-    discount = whole.points(np.array([start])).discount
-
-    def sample(t: Array, side: Array) -> Points:
-        points = whole.sample(t + start, side + start)
-        return replace(points, t=t, side=side, discount=points.discount / discount)
-
-    return Hint(
-        "the path so far",
-        np.append(0, whole.edges[whole.edges > start] - start)
-        if whole.end > start
-        else search.first_guesses[0].mesh.edges,
-        sample,
-    )

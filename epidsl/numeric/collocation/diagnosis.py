@@ -8,13 +8,14 @@ import sympy
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.model.model import Model
 from epidsl.model.parts import Bounds, Constraint, Control, Horizon
-from epidsl.numeric import neighbours
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.refinement import Diverges
 from epidsl.numeric.collocation.search import Hint, Search
-from epidsl.numeric.constraints import bounds_as_constraints, constraint_size
-from epidsl.numeric.continuous.probing import Probe
-from epidsl.numeric.system import Array, Points
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.problem.probing import Probe
+from epidsl.numeric.problem.system import Points
+from epidsl.numeric.restate import relaxations as neighbours
+from epidsl.numeric.runs.constraints import bounds_as_constraints, constraint_size
 
 _FENCED_EFFORT = 40_000  # a runaway shows long before its optimum is resolved
 

@@ -5,15 +5,15 @@ from functools import reduce
 
 import numpy as np
 
-from epidsl.numeric.calls import call_at_columns
 from epidsl.numeric.collocation import radau
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.setup import Setup
-from epidsl.numeric.continuous.piecewise import Piecewise, node_times, over_nodes
-from epidsl.numeric.continuous.stepping import NODES
-from epidsl.numeric.continuous.trajectory import GAUSS_NODES, GAUSS_WEIGHTS
-from epidsl.numeric.program import Index
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.evaluation.calls import call_at_columns
+from epidsl.numeric.runs.piecewise import Piecewise, node_times, over_nodes
+from epidsl.numeric.runs.trajectory import GAUSS_NODES, GAUSS_WEIGHTS
+from epidsl.numeric.simulation.stepping import NODES
+from epidsl.numeric.solvers.program import Index
 
 MOST_PIECES = 5
 _SAMPLE_NODES = np.linspace(0, 1, 15)

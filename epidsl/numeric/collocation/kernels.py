@@ -7,11 +7,10 @@ import numpy as np
 
 from epidsl.model.expressions import TIME
 from epidsl.numeric.collocation.problem import Problem, Quantity
-from epidsl.numeric.collocation.smoothing import Smoothing
-from epidsl.numeric.continuous.coordinates import Coordinates
-from epidsl.numeric.continuous.probing import Mask
-from epidsl.numeric.program import Kernel
-from epidsl.numeric.system import column
+from epidsl.numeric.evaluation.arrays import Mask, column
+from epidsl.numeric.problem.coordinates import Coordinates
+from epidsl.numeric.problem.smoothing import Smoothing
+from epidsl.numeric.solvers.program import Kernel
 
 
 class Kernels:

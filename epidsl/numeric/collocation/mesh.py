@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from epidsl.numeric.collocation.problem import Moment, Problem, Time
-from epidsl.numeric.program import Index
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.solvers.program import Index
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from epidsl.model import expressions as nodes
 from epidsl.model.diagnostics import refusal
 from epidsl.model.expressions import TIME, Functional, symbol
 from epidsl.model.parts import Constraint
-from epidsl.numeric.continuous.probing import Probe
-from epidsl.numeric.system import Points
+from epidsl.numeric.problem.probing import Probe
+from epidsl.numeric.problem.system import Points
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from epidsl.numeric.continuous.path import CONTROL_NODES
-from epidsl.numeric.continuous.piecewise import lagrange_slopes
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.runs.path import CONTROL_NODES
+from epidsl.numeric.runs.piecewise import lagrange_slopes
 
 POINTS = ((4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0)
 WEIGHTS = np.array([(16 - 6**0.5) / 36, (16 + 6**0.5) / 36, 1 / 9])

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 from epidsl.numeric.collocation import radau
 from epidsl.numeric.collocation.candidate import Candidate
-from epidsl.numeric.continuous.path import CONTROL_NODES
-from epidsl.numeric.program import OBJECTIVE_ROW
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.runs.path import CONTROL_NODES
+from epidsl.numeric.solvers.program import OBJECTIVE_ROW
 
 if TYPE_CHECKING:
     from epidsl.numeric.collocation.transcription import Transcription

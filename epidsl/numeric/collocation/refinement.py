@@ -11,13 +11,13 @@ from epidsl.numeric.collocation.candidate import FIRST_SMOOTHING, Candidate, Gue
 from epidsl.numeric.collocation.errors import MOST_PIECES, MeshErrors, mesh_errors
 from epidsl.numeric.collocation.mesh import Mesh
 from epidsl.numeric.collocation.problem import Moment
+from epidsl.numeric.collocation.regularisation import is_shaken
 from epidsl.numeric.collocation.replay import replay_checks
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.collocation.shadows import Shadows
 from epidsl.numeric.collocation.starts import Starts
-from epidsl.numeric.collocation.wiggles import is_shaken
-from epidsl.numeric.outcome import Progress
-from epidsl.numeric.program import Index
+from epidsl.numeric.runs.outcome import Progress
+from epidsl.numeric.solvers.program import Index
 
 _MOST_ROUNDS = 14
 _POLISH_ROUNDS = 5

@@ -4,12 +4,12 @@ import numpy as np
 
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.setup import Setup
-from epidsl.numeric.constraints import breaches
-from epidsl.numeric.continuous.path import Path
-from epidsl.numeric.continuous.stepping import Stepper
-from epidsl.numeric.outcome import Check
-from epidsl.numeric.reports import NoValue, Reporter
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.runs.constraints import breaches
+from epidsl.numeric.runs.outcome import Check
+from epidsl.numeric.runs.path import Path
+from epidsl.numeric.runs.reports import NoValue, Reporter
+from epidsl.numeric.simulation.stepping import Stepper
 
 
 def replay_checks(setup: Setup, candidate: Candidate, tol: float, advice: str) -> dict[str, Check]:

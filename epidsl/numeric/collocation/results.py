@@ -6,17 +6,17 @@ from epidsl.model.diagnostics import Diagnostic
 from epidsl.model.expressions import names_in
 from epidsl.model.model import Model
 from epidsl.numeric.collocation.candidate import Candidate
-from epidsl.numeric.collocation.chains import with_members_shadows
-from epidsl.numeric.collocation.continuation import runs_of
-from epidsl.numeric.collocation.cycles import with_parts_shadows
-from epidsl.numeric.collocation.differences import with_own_shadows
+from epidsl.numeric.collocation.horizon import runs_of
 from epidsl.numeric.collocation.search import Search
-from epidsl.numeric.collocation.unseeded import with_held_shadows
 from epidsl.numeric.collocation.verification import Verified
-from epidsl.numeric.continuous.trajectory import Trajectory
-from epidsl.numeric.outcome import Outcome, Rival, status_of
-from epidsl.numeric.reports import evaluate_reports
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.restate.chains import with_members_shadows
+from epidsl.numeric.restate.cycles import with_parts_shadows
+from epidsl.numeric.restate.differences import with_own_shadows
+from epidsl.numeric.restate.unseeded import with_held_shadows
+from epidsl.numeric.runs.outcome import Outcome, Rival, status_of
+from epidsl.numeric.runs.reports import evaluate_reports
+from epidsl.numeric.runs.trajectory import Trajectory
 
 
 def outcome_of(model: Model, search: Search, best: Verified, rivals: list[Candidate]) -> Outcome:

@@ -9,10 +9,10 @@ from epidsl.numeric.collocation.candidate import Guess
 from epidsl.numeric.collocation.kernels import Kernels
 from epidsl.numeric.collocation.problem import Problem
 from epidsl.numeric.collocation.radau import POINTS, WEIGHTS
-from epidsl.numeric.constraints import size_on
-from epidsl.numeric.continuous.path import Path
-from epidsl.numeric.continuous.piecewise import Piecewise
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.runs.constraints import size_on
+from epidsl.numeric.runs.path import Path
+from epidsl.numeric.runs.piecewise import Piecewise
 
 _MOST_KEPT = 12
 

@@ -16,16 +16,17 @@ from epidsl.numeric.collocation.refinement import SPURIOUS, Diverges, Refiner
 from epidsl.numeric.collocation.scaling import Scaling
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.collocation.starts import Sampler, Starts
-from epidsl.numeric.collocation.swings import without_late_swings
+from epidsl.numeric.collocation.terminal_transient import without_late_swings
 from epidsl.numeric.collocation.transcription import DirectSetup
 from epidsl.numeric.collocation.verification import Verified, verify
-from epidsl.numeric.continuous.coordinates import Coordinates
-from epidsl.numeric.continuous.path import Path
-from epidsl.numeric.continuous.probing import Probe
-from epidsl.numeric.continuous.trajectory import Trajectory
+from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.grid.domain import Trials
-from epidsl.numeric.outcome import Progress
-from epidsl.numeric.system import Array, Points
+from epidsl.numeric.problem.coordinates import Coordinates
+from epidsl.numeric.problem.probing import Probe
+from epidsl.numeric.problem.system import Points
+from epidsl.numeric.runs.outcome import Progress
+from epidsl.numeric.runs.path import Path
+from epidsl.numeric.runs.trajectory import Trajectory
 
 Found = tuple[Verified, list[Candidate]]  # the best optimum and its rivals
 

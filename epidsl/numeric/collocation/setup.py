@@ -13,11 +13,12 @@ from epidsl.numeric.collocation.candidate import Candidate, Guess
 from epidsl.numeric.collocation.kernels import Kernels
 from epidsl.numeric.collocation.problem import Problem
 from epidsl.numeric.collocation.scaling import Scaling
-from epidsl.numeric.continuous.coordinates import Coordinates
-from epidsl.numeric.continuous.log_lowering import LogLowering
-from epidsl.numeric.continuous.stepping import Stepper
-from epidsl.numeric.nlp.wiring import Wiring
-from epidsl.numeric.system import Array, System
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.problem.coordinates import Coordinates
+from epidsl.numeric.problem.log_lowering import LogLowering
+from epidsl.numeric.problem.system import System
+from epidsl.numeric.simulation.stepping import Stepper
+from epidsl.numeric.solvers.wiring import Wiring
 from epidsl.symbolic.conditions import Conditions, derive_conditions
 
 

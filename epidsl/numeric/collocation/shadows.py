@@ -8,15 +8,15 @@ import sympy
 from epidsl.model.expressions import Peak, Trough
 from epidsl.numeric.collocation import radau
 from epidsl.numeric.collocation.candidate import Candidate
+from epidsl.numeric.collocation.faded_shadows import with_faded_shadows
 from epidsl.numeric.collocation.setup import Setup
-from epidsl.numeric.continuous.faded_shadows import with_faded_shadows
-from epidsl.numeric.continuous.optimality import Excuses, Yardsticks, optimality_checks
-from epidsl.numeric.continuous.piecewise import Piecewise, over_nodes
-from epidsl.numeric.continuous.probing import Mask
-from epidsl.numeric.continuous.trajectory import Trajectory
-from epidsl.numeric.outcome import Check
-from epidsl.numeric.reports import NoValue, Reporter
-from epidsl.numeric.system import Array, Points
+from epidsl.numeric.evaluation.arrays import Array, Mask
+from epidsl.numeric.problem.system import Points
+from epidsl.numeric.runs.outcome import Check
+from epidsl.numeric.runs.piecewise import Piecewise, over_nodes
+from epidsl.numeric.runs.reports import NoValue, Reporter
+from epidsl.numeric.runs.trajectory import Trajectory
+from epidsl.numeric.verify.optimality import Excuses, Yardsticks, optimality_checks
 from epidsl.symbolic.problem import PathConstraint
 
 _PATH_ACCURACY = 2e-4

@@ -8,23 +8,24 @@ import numpy as np
 
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.model.model import Model
-from epidsl.numeric.collocation import per_head
 from epidsl.numeric.collocation.candidate import Candidate
-from epidsl.numeric.collocation.chains import with_chain_scaled
-from epidsl.numeric.collocation.cycles import with_cycles_totalled
+from epidsl.numeric.collocation.continuation import Trail, probe_for
 from epidsl.numeric.collocation.diagnosis import infeasibility, unboundedness
 from epidsl.numeric.collocation.radau import POINTS
 from epidsl.numeric.collocation.refinement import SPURIOUS, Diverges
 from epidsl.numeric.collocation.results import outcome_of, seemed_better
 from epidsl.numeric.collocation.search import Hint, Search
 from epidsl.numeric.collocation.thresholds import kept_to, ridden_sides
-from epidsl.numeric.collocation.trail import Trail, probe_for
 from epidsl.numeric.collocation.transcription import DirectSetup
-from epidsl.numeric.continuous.probing import Mask, Probe
-from epidsl.numeric.faults import first_fault
+from epidsl.numeric.evaluation.arrays import Mask
 from epidsl.numeric.grid.coarse import coarse_start
-from epidsl.numeric.neighbours import broken_from_the_start
-from epidsl.numeric.outcome import Outcome, Progress, Rival, Status
+from epidsl.numeric.problem.faults import first_fault
+from epidsl.numeric.problem.probing import Probe
+from epidsl.numeric.restate import per_head
+from epidsl.numeric.restate.chains import with_chain_scaled
+from epidsl.numeric.restate.cycles import with_cycles_totalled
+from epidsl.numeric.restate.relaxations import broken_from_the_start
+from epidsl.numeric.runs.outcome import Outcome, Progress, Rival, Status
 
 _FALLBACK_EFFORT = 150_000  # for another formulation, once one has come close
 

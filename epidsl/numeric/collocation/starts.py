@@ -13,14 +13,15 @@ from epidsl.numeric.collocation.candidate import Guess, on_edges
 from epidsl.numeric.collocation.mesh import Mesh, graded_edges
 from epidsl.numeric.collocation.problem import Moment, Problem
 from epidsl.numeric.collocation.radau import STATE_NODES
-from epidsl.numeric.continuous.coordinates import Coordinates
-from epidsl.numeric.continuous.integration import March, constant_policy
-from epidsl.numeric.continuous.path import Path
-from epidsl.numeric.continuous.piecewise import Piecewise
-from epidsl.numeric.continuous.probing import Probe
-from epidsl.numeric.continuous.stepping import Stepper
-from epidsl.numeric.reports import NoValue, Reporter
-from epidsl.numeric.system import Array, Points, System
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.problem.coordinates import Coordinates
+from epidsl.numeric.problem.probing import Probe
+from epidsl.numeric.problem.system import Points, System
+from epidsl.numeric.runs.path import Path
+from epidsl.numeric.runs.piecewise import Piecewise
+from epidsl.numeric.runs.reports import NoValue, Reporter
+from epidsl.numeric.simulation.integration import March, constant_policy
+from epidsl.numeric.simulation.stepping import Stepper
 
 Sampler = Callable[[Array, Array], Points]
 

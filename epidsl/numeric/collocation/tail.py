@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from epidsl.numeric.collocation.candidate import Tail
-from epidsl.numeric.program import OBJECTIVE_ROW, Answer, Index
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.solvers.program import OBJECTIVE_ROW, Answer, Index
 
 if TYPE_CHECKING:
     from epidsl.numeric.collocation.transcription import Transcription

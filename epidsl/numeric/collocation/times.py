@@ -4,8 +4,8 @@ import numpy as np
 
 from epidsl.numeric.collocation.mesh import Mesh
 from epidsl.numeric.collocation.problem import Problem
-from epidsl.numeric.program import Block, Index, Program
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.solvers.program import Block, Index, Program
 
 
 class MeshTimes:

@@ -11,15 +11,16 @@ from epidsl.numeric.collocation import radau
 from epidsl.numeric.collocation.candidate import Candidate, Duals, Guess
 from epidsl.numeric.collocation.problem import PathRow, Problem, Quantity
 from epidsl.numeric.collocation.recognition import Recognition
+from epidsl.numeric.collocation.regularisation import add_wiggle_price
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.collocation.tail import add_tail
 from epidsl.numeric.collocation.times import MeshTimes
-from epidsl.numeric.collocation.wiggles import add_wiggle_price
-from epidsl.numeric.constraints import constraint_size, size_on
-from epidsl.numeric.continuous.path import CONTROL_NODES, Path
-from epidsl.numeric.continuous.piecewise import Piecewise, node_times
-from epidsl.numeric.program import OBJECTIVE_ROW, Answer, Block, Index, Program
-from epidsl.numeric.system import Array, Points
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.problem.system import Points
+from epidsl.numeric.runs.constraints import constraint_size, size_on
+from epidsl.numeric.runs.path import CONTROL_NODES, Path
+from epidsl.numeric.runs.piecewise import Piecewise, node_times
+from epidsl.numeric.solvers.program import OBJECTIVE_ROW, Answer, Block, Index, Program
 
 # A large objective keeps the barrier from bending late controls, whose discounted weight is small.
 _OBJECTIVE_SIZE = 1e3

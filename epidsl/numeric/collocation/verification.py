@@ -7,7 +7,7 @@ import numpy as np
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.refinement import MOST_INTERVALS, Refiner
 from epidsl.numeric.collocation.replay import replay_checks
-from epidsl.numeric.outcome import Check
+from epidsl.numeric.runs.outcome import Check
 
 
 @dataclass(frozen=True)

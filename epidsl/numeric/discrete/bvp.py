@@ -11,7 +11,7 @@ from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.shadows import with_swept_shadows
 from epidsl.numeric.discrete.stacked import Stacked
 from epidsl.numeric.discrete.stages import Stages
-from epidsl.numeric.newton import USUAL_EFFORT, Effort, find_root, find_root_by_blending, follow
+from epidsl.numeric.solvers.newton import USUAL_EFFORT, Effort, find_root, find_root_by_blending, follow
 
 _WIDEST_SLACK, _NARROWEST_SLACK = 1e-1, 1e-12
 _MOST_SWEEPS = 50

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from epidsl.numeric.continuous.probing import Mask
 from epidsl.numeric.discrete.path import Path
 from epidsl.numeric.discrete.problem import Problem
-from epidsl.numeric.discrete.run import Periods, select
 from epidsl.numeric.discrete.starts import Starts
-from epidsl.numeric.outcome import Check
-from epidsl.numeric.reports import NoValue, Reporter
-from epidsl.numeric.system import Array, Points
+from epidsl.numeric.evaluation.arrays import Array, Mask
+from epidsl.numeric.problem.system import Points
+from epidsl.numeric.runs.outcome import Check
+from epidsl.numeric.runs.periods import Periods, select
+from epidsl.numeric.runs.reports import NoValue, Reporter
 
 ADVICE = "try the other --method, bound the controls more tightly, or give a `guess:`"
 _SMALL_CHANGE = 0.03

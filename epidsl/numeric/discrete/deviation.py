@@ -8,7 +8,7 @@ from epidsl.numeric.discrete.kernels import Kernels
 from epidsl.numeric.discrete.path import Path
 from epidsl.numeric.discrete.starts import Starts
 from epidsl.numeric.discrete.transcription import Transcription
-from epidsl.numeric.outcome import Check
+from epidsl.numeric.runs.outcome import Check
 
 _MOST_UNKNOWNS = 5000
 _FEW_UNKNOWNS = 2500

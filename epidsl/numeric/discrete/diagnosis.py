@@ -6,14 +6,14 @@ import numpy as np
 
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.model.model import Model
-from epidsl.numeric import neighbours
-from epidsl.numeric.constraints import bounds_as_constraints, constraint_size
 from epidsl.numeric.discrete.direct import Direct
 from epidsl.numeric.discrete.path import Path
 from epidsl.numeric.discrete.problem import Problem
-from epidsl.numeric.discrete.run import select
 from epidsl.numeric.discrete.starts import Starts
-from epidsl.numeric.faults import first_fault
+from epidsl.numeric.problem.faults import first_fault
+from epidsl.numeric.restate import relaxations as neighbours
+from epidsl.numeric.runs.constraints import bounds_as_constraints, constraint_size
+from epidsl.numeric.runs.periods import select
 
 
 def undefined(direct: Direct) -> Diagnostic | None:

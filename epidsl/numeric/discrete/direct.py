@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from epidsl.model.expressions import Peak, Trough
-from epidsl.numeric.continuous.probing import Mask
+from epidsl.numeric.discrete.baselines import promising_starts, reached
 from epidsl.numeric.discrete.kernels import Kernels
 from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.shadows import with_swept_shadows
 from epidsl.numeric.discrete.starts import Starts
 from epidsl.numeric.discrete.transcription import Transcription
-from epidsl.numeric.discrete.yardsticks import promising_starts, reached
-from epidsl.numeric.outcome import Progress
+from epidsl.numeric.evaluation.arrays import Mask
+from epidsl.numeric.runs.outcome import Progress
 
 _ROUNDINGS = (3e-2, 3e-3, 3e-4, 3e-5, 3e-6, 3e-7)
 _MOST_PEAK_MOVES = 30

@@ -9,11 +9,12 @@ import sympy
 from epidsl.model.expressions import Aggregate, Functional
 from epidsl.model.model import Model
 from epidsl.model.rewriting import placed_expressions
-from epidsl.numeric.collocation.smoothing import Smoothing, SmoothLowering
 from epidsl.numeric.discrete.path import tail_mean
 from epidsl.numeric.discrete.starts import Starts
-from epidsl.numeric.program import Kernel
-from epidsl.numeric.system import Array, Points, System, column
+from epidsl.numeric.evaluation.arrays import Array, column
+from epidsl.numeric.problem.smoothing import Smoothing, SmoothLowering
+from epidsl.numeric.problem.system import Points, System
+from epidsl.numeric.solvers.program import Kernel
 
 TRACE = 1e-100  # stands for zero in logs
 _MOST_LOGS = 48  # the log of a sum of states has a dense Hessian, which a long chain cannot afford

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 import casadi as ca
 import numpy as np
 
-from epidsl.numeric.continuous.probing import Mask
-from epidsl.numeric.discrete.run import Periods, select
-from epidsl.numeric.system import Array, Points, System
+from epidsl.numeric.evaluation.arrays import Array, Mask
+from epidsl.numeric.problem.system import Points, System
+from epidsl.numeric.runs.periods import Periods, select
 
 
 @dataclass(frozen=True)

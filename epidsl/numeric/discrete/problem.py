@@ -11,14 +11,14 @@ from epidsl.model.expressions import Abs, Discounted, Functional, If, Max, Min
 from epidsl.model.model import Agent, Model
 from epidsl.model.parts import Constraint, Control, Horizon
 from epidsl.model.rewriting import placed_expressions
-from epidsl.numeric.constraints import constraint_size, size_on
 from epidsl.numeric.discrete.path import Path, Tail
-from epidsl.numeric.discrete.probing import DiscreteProbe
-from epidsl.numeric.discrete.recursion import Recursion
-from epidsl.numeric.discrete.simulation import period_count
 from epidsl.numeric.discrete.totals import TerminalValue, Totals
-from epidsl.numeric.reports import NoValue, Reporter
-from epidsl.numeric.system import Points, System
+from epidsl.numeric.problem.period_probing import DiscreteProbe
+from epidsl.numeric.problem.system import Points, System
+from epidsl.numeric.runs.constraints import constraint_size, size_on
+from epidsl.numeric.runs.reports import NoValue, Reporter
+from epidsl.numeric.simulation.discrete import period_count
+from epidsl.numeric.simulation.recursion import Recursion
 from epidsl.symbolic.conditions import Conditions, derive_conditions
 from epidsl.symbolic.problem import PathConstraint
 

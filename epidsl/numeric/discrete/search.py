@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from epidsl.numeric.discrete.baselines import start_check
 from epidsl.numeric.discrete.bvp import BoundaryValue
 from epidsl.numeric.discrete.checks import condition_checks, recursion_checks
 from epidsl.numeric.discrete.deviation import deviation_check
@@ -11,11 +12,10 @@ from epidsl.numeric.discrete.direct import Direct
 from epidsl.numeric.discrete.horizon import MOST_OF_THE_WEIGHT, Cut, Diverges, FreeEnd, settled
 from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.problem import Problem
-from epidsl.numeric.discrete.run import Periods
 from epidsl.numeric.discrete.starts import Starts
-from epidsl.numeric.discrete.yardsticks import start_check
-from epidsl.numeric.outcome import Check, Progress
-from epidsl.numeric.reports import evaluate_reports
+from epidsl.numeric.runs.outcome import Check, Progress
+from epidsl.numeric.runs.periods import Periods
+from epidsl.numeric.runs.reports import evaluate_reports
 
 _MOST_DIRECT_UNKNOWNS = 150_000
 _MOST_STACKED_UNKNOWNS = 600_000

@@ -5,12 +5,11 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from epidsl.numeric.continuous.probing import Mask
 from epidsl.numeric.discrete.path import Path
 from epidsl.numeric.discrete.problem import Problem
-from epidsl.numeric.discrete.recursion import Recurrence
-from epidsl.numeric.lowering import Lowering
-from epidsl.numeric.system import column
+from epidsl.numeric.evaluation.arrays import Mask, column
+from epidsl.numeric.problem.lowering import Lowering
+from epidsl.numeric.simulation.recursion import Recurrence
 
 
 def with_swept_shadows(problem: Problem, path: Path, unknown: Mask) -> Path:

@@ -13,10 +13,10 @@ from epidsl.numeric.discrete.horizon import MOST_OF_THE_WEIGHT, Diverges
 from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.problem import Problem
 from epidsl.numeric.discrete.search import Found, Search
-from epidsl.numeric.neighbours import broken_from_the_start
-from epidsl.numeric.outcome import Outcome, Progress, Rival, Status, status_of
-from epidsl.numeric.reports import evaluate_reports
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.restate.relaxations import broken_from_the_start
+from epidsl.numeric.runs.outcome import Outcome, Progress, Rival, Status, status_of
+from epidsl.numeric.runs.reports import evaluate_reports
 
 _LARGE = 5000  # unknowns of a direct transcription
 _LARGE_IF_ROUGH = 20_000  # with kinks or linear controls, which the stacked conditions take less well

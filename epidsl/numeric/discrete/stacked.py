@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from epidsl.numeric.discrete.linear.banded import BandedLU, Stripe, strided
-from epidsl.numeric.discrete.linear.halving import Halving, halvable
+from epidsl.numeric.discrete.linear.cyclic_reduction import Halving, halvable
 from epidsl.numeric.discrete.linear.sweeping import Sweeping
 from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.stage import Point, Stage
 from epidsl.numeric.discrete.stages import Stages
-from epidsl.numeric.newton import Factors
-from epidsl.numeric.reports import NoValue, Reporter
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.runs.reports import NoValue, Reporter
+from epidsl.numeric.solvers.newton import Factors
 
 _FOREVER = 1 - 1e-7  # the tail's factor when it stands for the steady state
 _HAIR = 1e-12

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from epidsl.numeric.discrete.recursion import Recurrence
-from epidsl.numeric.program import Index
-from epidsl.numeric.system import Array, call_at_columns
-from epidsl.numeric.tape import Tape
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.evaluation.tape import Tape
+from epidsl.numeric.problem.system import call_at_columns
+from epidsl.numeric.simulation.recursion import Recurrence
+from epidsl.numeric.solvers.program import Index
 
 _MANY_DATES = 150  # from which numpy is quicker than CasADi's own loop
 _CACHED, _LEAST_CHUNK = 600_000, 512  # numbers that stay in the processor's cache, and dates at a time

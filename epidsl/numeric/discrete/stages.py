@@ -7,14 +7,14 @@ import numpy as np
 import sympy
 
 from epidsl.model.expressions import Discounted, Final
-from epidsl.numeric.constraints import constraint_size
 from epidsl.numeric.discrete.path import tail_mean
 from epidsl.numeric.discrete.stage import Layout, Period, Stage, part
 from epidsl.numeric.discrete.starts import Starts
 from epidsl.numeric.discrete.totals import Totals
-from epidsl.numeric.lowering import Lowering
-from epidsl.numeric.newton import complementary, stationary
-from epidsl.numeric.system import column
+from epidsl.numeric.evaluation.arrays import column
+from epidsl.numeric.problem.lowering import Lowering
+from epidsl.numeric.runs.constraints import constraint_size
+from epidsl.numeric.solvers.newton import complementary, stationary
 
 
 class Compiled(NamedTuple):

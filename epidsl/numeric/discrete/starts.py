@@ -8,11 +8,11 @@ from itertools import islice
 import numpy as np
 
 from epidsl.model.rewriting import define_controls
-from epidsl.numeric.continuous.probing import Mask
 from epidsl.numeric.discrete.path import Path
 from epidsl.numeric.discrete.problem import Problem
-from epidsl.numeric.discrete.recursion import Recursion
-from epidsl.numeric.system import Array, System
+from epidsl.numeric.evaluation.arrays import Array, Mask
+from epidsl.numeric.problem.system import System
+from epidsl.numeric.simulation.recursion import Recursion
 
 _LEVELS = {"low controls": 0.02, "middling controls": 0.4, "high controls": 0.9}
 _RANDOM_POLICIES = 16

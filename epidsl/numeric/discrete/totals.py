@@ -9,10 +9,10 @@ import sympy
 from epidsl.model import expressions as nodes
 from epidsl.model.diagnostics import Source, refusal
 from epidsl.model.expressions import Functional, symbol
-from epidsl.numeric.discrete.probing import DiscreteProbe
-from epidsl.numeric.discrete.run import Periods, period_of
-from epidsl.numeric.reports import Numbers
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.problem.period_probing import DiscreteProbe
+from epidsl.numeric.runs.periods import Periods, period_of
+from epidsl.numeric.runs.reports import Numbers
 
 
 class TerminalValue(Functional):

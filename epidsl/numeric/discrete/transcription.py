@@ -6,14 +6,15 @@ from functools import cached_property
 import numpy as np
 import sympy
 
-from epidsl.numeric.constraints import constraint_size, size_on
 from epidsl.numeric.discrete.kernels import TRACE, Kernels
 from epidsl.numeric.discrete.path import Path, Tail
-from epidsl.numeric.discrete.run import select
 from epidsl.numeric.discrete.starts import Starts
-from epidsl.numeric.program import OBJECTIVE_ROW, Answer, Block, Index, Kernel, Program
-from epidsl.numeric.reports import NoValue, Reporter, with_numbers
-from epidsl.numeric.system import Array, Points
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.problem.system import Points
+from epidsl.numeric.runs.constraints import constraint_size, size_on
+from epidsl.numeric.runs.periods import select
+from epidsl.numeric.runs.reports import NoValue, Reporter, with_numbers
+from epidsl.numeric.solvers.program import OBJECTIVE_ROW, Answer, Block, Index, Kernel, Program
 
 _MOST_EMPTY_PERIODS = 8
 

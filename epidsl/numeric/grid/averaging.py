@@ -8,11 +8,11 @@ import sympy
 from epidsl.model.diagnostics import ModelError
 from epidsl.model.expressions import OBJECTIVE
 from epidsl.model.model import Model
-from epidsl.numeric.choice import without_random_switches
 from epidsl.numeric.grid.scope import grid_tolerance
 from epidsl.numeric.grid.solver import solve_on_grid
-from epidsl.numeric.outcome import Outcome, Progress
-from epidsl.numeric.switching import Event, with_history
+from epidsl.numeric.problem.switching import Event, with_history
+from epidsl.numeric.restate.hazards import without_random_switches
+from epidsl.numeric.runs.outcome import Outcome, Progress
 
 
 def simulate_history(

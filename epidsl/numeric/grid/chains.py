@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.evaluation.scipy_routines import lapack
+from epidsl.numeric.evaluation.sparse import summed
 from epidsl.numeric.grid.mesh import Indices
-from epidsl.numeric.scipy_routines import lapack
-from epidsl.numeric.sparse import summed
-from epidsl.numeric.system import Array
 
 Solver = Callable[[Array, bool], Array]
 

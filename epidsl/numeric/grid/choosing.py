@@ -6,8 +6,8 @@ from itertools import product
 
 import numpy as np
 
+from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.grid.equations import Equations, Place, Terms
-from epidsl.numeric.system import Array
 
 Merit = Callable[[Terms], Array]
 

@@ -5,10 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from epidsl.model.diagnostics import ModelError
-from epidsl.numeric.calls import bound_call
-from epidsl.numeric.continuous.piecewise import Piecewise
-from epidsl.numeric.continuous.probing import Probe
-from epidsl.numeric.continuous.trajectory import Trajectory
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.evaluation.calls import bound_call
+from epidsl.numeric.evaluation.sparse import largest
 from epidsl.numeric.grid import scope
 from epidsl.numeric.grid.domain import Trials, first_meshes
 from epidsl.numeric.grid.equations import Place
@@ -17,8 +16,10 @@ from epidsl.numeric.grid.fitting import respaced
 from epidsl.numeric.grid.iteration import Level, solve_level
 from epidsl.numeric.grid.problem import Problem
 from epidsl.numeric.grid.stages import Calendar
-from epidsl.numeric.sparse import largest
-from epidsl.numeric.system import Array, Points
+from epidsl.numeric.problem.probing import Probe
+from epidsl.numeric.problem.system import Points
+from epidsl.numeric.runs.piecewise import Piecewise
+from epidsl.numeric.runs.trajectory import Trajectory
 
 _MOST_DECLARED_STATES = 6
 _MOST_CONTROLS = 2

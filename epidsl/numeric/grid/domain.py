@@ -8,11 +8,11 @@ import numpy as np
 
 from epidsl.model.diagnostics import refusal
 from epidsl.model.expressions import TIME
-from epidsl.numeric.continuous.coordinates import Coordinates
+from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.grid.equations import Equations, Place
 from epidsl.numeric.grid.mesh import Axis, End, Mesh
 from epidsl.numeric.grid.problem import Problem, Regime, samples
-from epidsl.numeric.system import Array
+from epidsl.numeric.problem.coordinates import Coordinates
 
 Ranges = Mapping[str, tuple[float, float]]
 

@@ -9,11 +9,11 @@ import casadi as ca
 import numpy as np
 
 from epidsl.model.parts import Switch
+from epidsl.numeric.evaluation.arrays import Array, column
+from epidsl.numeric.evaluation.vectorised import Vectorised
 from epidsl.numeric.grid.formulas import Formulas
 from epidsl.numeric.grid.mesh import Mesh
 from epidsl.numeric.grid.problem import Problem, Regime
-from epidsl.numeric.system import Array, column
-from epidsl.numeric.vectorised import Vectorised
 
 Rows = Sequence[Array] | Array
 

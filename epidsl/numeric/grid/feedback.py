@@ -6,13 +6,13 @@ from functools import cache, lru_cache, partial
 import numpy as np
 from numpy.typing import NDArray
 
+from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.grid.choosing import Chooser, Merit
 from epidsl.numeric.grid.equations import Equations, Place, Rows
 from epidsl.numeric.grid.iteration import Level
 from epidsl.numeric.grid.mesh import weighted
 from epidsl.numeric.grid.problem import Problem
 from epidsl.numeric.grid.schemes import Lookup, best_everywhere, expectation, hamiltonian
-from epidsl.numeric.system import Array
 
 _CLEAR_PENALTY = 0.05  # of the objective's size
 

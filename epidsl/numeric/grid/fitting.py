@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.grid.domain import walls
 from epidsl.numeric.grid.iteration import Level
 from epidsl.numeric.grid.mesh import Axis, Mesh
 from epidsl.numeric.grid.problem import Problem
-from epidsl.numeric.system import Array
 
 _EVEN_SHARE = 0.3  # of the nodes, which keep the policy useful away from the path
 _EVEN_SHARE_IF_ASKED = 0.6

@@ -9,11 +9,12 @@ import sympy
 from epidsl.model.expressions import TIME, Aggregate
 from epidsl.model.model import Model
 from epidsl.model.parts import Constraint, Switch
-from epidsl.numeric.constraints import constraint_size
+from epidsl.numeric.evaluation.arrays import column
+from epidsl.numeric.evaluation.vectorised import Vectorised
 from epidsl.numeric.grid.problem import Problem, Regime, samples
-from epidsl.numeric.lowering import Lowering, add, multiply
-from epidsl.numeric.system import Points, column
-from epidsl.numeric.vectorised import Vectorised
+from epidsl.numeric.problem.lowering import Lowering, add, multiply
+from epidsl.numeric.problem.system import Points
+from epidsl.numeric.runs.constraints import constraint_size
 
 
 class _OwnChoice(Lowering):

@@ -8,17 +8,18 @@ import sympy
 
 from epidsl.model.expressions import shadow_symbol
 from epidsl.model.parts import State
-from epidsl.numeric.constraints import Breach, breaches
-from epidsl.numeric.continuous.piecewise import Piecewise
-from epidsl.numeric.continuous.trajectory import Trajectory
-from epidsl.numeric.discrete.run import Periods, select
-from epidsl.numeric.grid.courses import LOBATTO_NODES, Columns, Course, Flowing, Stepping
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.grid.closed_loop import LOBATTO_NODES, Columns, Course, Flowing, Stepping
 from epidsl.numeric.grid.equations import Place
 from epidsl.numeric.grid.feedback import Feedback
 from epidsl.numeric.grid.stages import Calendar
-from epidsl.numeric.reports import Reporter, evaluate_reports
-from epidsl.numeric.switching import Event
-from epidsl.numeric.system import Array, Points, System
+from epidsl.numeric.problem.switching import Event
+from epidsl.numeric.problem.system import Points, System
+from epidsl.numeric.runs.constraints import Breach, breaches
+from epidsl.numeric.runs.periods import Periods, select
+from epidsl.numeric.runs.piecewise import Piecewise
+from epidsl.numeric.runs.reports import Reporter, evaluate_reports
+from epidsl.numeric.runs.trajectory import Trajectory
 
 _FAINT = 1e-8
 _STILL = 1e-4

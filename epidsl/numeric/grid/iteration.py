@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.grid.chains import Solver
 from epidsl.numeric.grid.choosing import Chooser
 from epidsl.numeric.grid.equations import Equations
@@ -12,7 +13,6 @@ from epidsl.numeric.grid.mesh import Mesh
 from epidsl.numeric.grid.problem import Problem
 from epidsl.numeric.grid.schemes import Bellman, Chain, Scheme, Upwind
 from epidsl.numeric.grid.stages import Stage
-from epidsl.numeric.system import Array
 
 _MOST_ITERATIONS = 60
 _MOST_PER_STEP = 12

@@ -5,7 +5,7 @@ import numpy as np
 from epidsl.model.constants import evaluate
 from epidsl.model.model import Model
 from epidsl.model.parts import Switch
-from epidsl.numeric.phases import joined_switches
+from epidsl.numeric.restate.dated_regimes import joined_switches
 
 
 def dated_switches(model: Model, origin: str, end: float) -> dict[float, Switch]:

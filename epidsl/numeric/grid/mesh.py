@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
 
 Indices = NDArray[np.intp]
 Stencil = list[tuple[Indices, Array]]  # nodes and their weights

@@ -10,10 +10,11 @@ import sympy
 from epidsl.model.expressions import TIME
 from epidsl.model.model import Agent, Model
 from epidsl.model.parts import Definition, Switch
-from epidsl.numeric.continuous.probing import Mask, Probe
-from epidsl.numeric.discrete.probing import DiscreteProbe
+from epidsl.numeric.evaluation.arrays import Array, Mask
 from epidsl.numeric.grid.jumps import dated_switches
-from epidsl.numeric.system import Array, System
+from epidsl.numeric.problem.period_probing import DiscreteProbe
+from epidsl.numeric.problem.probing import Probe
+from epidsl.numeric.problem.system import System
 
 _CONSERVED = 1e-10
 

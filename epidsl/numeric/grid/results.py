@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epidsl.model.diagnostics import Diagnostic
-from epidsl.numeric.continuous.trajectory import Trajectory
-from epidsl.numeric.discrete.run import Periods
-from epidsl.numeric.faults import first_fault
-from epidsl.numeric.grid.courses import Columns
+from epidsl.numeric.grid.closed_loop import Columns
 from epidsl.numeric.grid.equations import Place
 from epidsl.numeric.grid.fitting import pressures
 from epidsl.numeric.grid.history import History
 from epidsl.numeric.grid.iteration import Level
 from epidsl.numeric.grid.problem import Problem
-from epidsl.numeric.outcome import Check, Outcome, Status, status_of
-from epidsl.numeric.reports import evaluate_reports
-from epidsl.numeric.system import Points
+from epidsl.numeric.problem.faults import first_fault
+from epidsl.numeric.problem.system import Points
+from epidsl.numeric.runs.outcome import Check, Outcome, Status, status_of
+from epidsl.numeric.runs.periods import Periods
+from epidsl.numeric.runs.reports import evaluate_reports
+from epidsl.numeric.runs.trajectory import Trajectory
 
 METHOD = "grid"
 

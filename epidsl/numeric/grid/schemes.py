@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.grid.chains import Moves
 from epidsl.numeric.grid.choosing import Chooser, Merit
 from epidsl.numeric.grid.equations import Equations, Place, Rows, Terms
 from epidsl.numeric.grid.mesh import Indices, Mesh
 from epidsl.numeric.grid.stages import Stage
-from epidsl.numeric.system import Array
 
 Lookup = Callable[[int, Rows], Array]  # a regime's value at some states
 

@@ -12,7 +12,7 @@ from epidsl.numeric.grid.domain import Ranges
 from epidsl.numeric.grid.formulas import Formulas
 from epidsl.numeric.grid.problem import Problem
 from epidsl.numeric.grid.stages import Calendar
-from epidsl.numeric.switching import random_switches
+from epidsl.numeric.problem.switching import random_switches
 
 # Work is counted in nodes of a continuous-time problem with one control.
 MOST_WORK = 6e6

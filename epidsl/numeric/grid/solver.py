@@ -17,10 +17,10 @@ from epidsl.numeric.grid.mesh import Mesh
 from epidsl.numeric.grid.problem import Problem
 from epidsl.numeric.grid.results import METHOD, Estimate, early_failure, outcome_of
 from epidsl.numeric.grid.stages import Calendar
-from epidsl.numeric.neighbours import broken_from_the_start
-from epidsl.numeric.outcome import Outcome, Progress
-from epidsl.numeric.phases import with_dated_regimes
-from epidsl.numeric.switching import Event, random_switches
+from epidsl.numeric.problem.switching import Event, random_switches
+from epidsl.numeric.restate.dated_regimes import with_dated_regimes
+from epidsl.numeric.restate.relaxations import broken_from_the_start
+from epidsl.numeric.runs.outcome import Outcome, Progress
 
 # Refining goes past the tolerance while it costs little, since a policy is less accurate than its value.
 _FREE_WORK = 2.5e4

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from epidsl.numeric.continuous.probing import Mask
+from epidsl.numeric.evaluation.arrays import Mask
 from epidsl.numeric.steady.equations import LARGE, RestEquations
 from epidsl.numeric.steady.newton import NEARLY_ZERO, RUN_OUT, Batch
 

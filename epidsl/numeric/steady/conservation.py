@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
 
 
 def conserved_combinations(changes: Array, preference: Array) -> tuple[Array, list[int]]:

@@ -8,6 +8,7 @@ import sympy
 
 from epidsl.model.expressions import Discounted
 from epidsl.model.parts import Control, State
+from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.steady.distinct import Root
 from epidsl.numeric.steady.equations import RestEquations
 from epidsl.numeric.steady.linearisation import linearise
@@ -15,7 +16,6 @@ from epidsl.numeric.steady.newton import NEARLY_ZERO, Batch, Newton
 from epidsl.numeric.steady.pricing import Pricing
 from epidsl.numeric.steady.results import Kind, RestPoint
 from epidsl.numeric.steady.roots import RootSearch
-from epidsl.numeric.system import Array
 
 
 def kind_of(equations: RestEquations, z: Array) -> Kind | None:

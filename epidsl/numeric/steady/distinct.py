@@ -4,9 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from epidsl.numeric.continuous.probing import Mask
+from epidsl.numeric.evaluation.arrays import Array, Mask
 from epidsl.numeric.steady.newton import Batch, Newton
-from epidsl.numeric.system import Array
 
 
 @dataclass(eq=False)

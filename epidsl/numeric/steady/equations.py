@@ -21,10 +21,11 @@ from epidsl.model.expressions import (
 )
 from epidsl.model.model import Model
 from epidsl.model.parts import Calibration
-from epidsl.numeric.lowering import Lowering
+from epidsl.numeric.evaluation.arrays import Array, column
+from epidsl.numeric.problem.lowering import Lowering
+from epidsl.numeric.problem.system import call_at_columns
 from epidsl.numeric.steady.conservation import conserved_combinations
 from epidsl.numeric.steady.region import Region, stand_in
-from epidsl.numeric.system import Array, call_at_columns, column
 from epidsl.symbolic.conditions import Conditions, ControlCondition
 
 LARGE = 30  # unknowns, above which each start is dear

@@ -6,10 +6,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.steady.distinct import Root
 from epidsl.numeric.steady.equations import RestEquations
 from epidsl.numeric.steady.newton import NEARLY_ZERO
-from epidsl.numeric.system import Array
 
 Stability = Literal["stable", "saddle", "unstable"]
 

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epidsl.numeric.continuous.probing import Mask
+from epidsl.numeric.evaluation.arrays import Array, Mask
 from epidsl.numeric.steady.equations import LARGE, RestEquations
-from epidsl.numeric.system import Array
 
 TOLERANCE = 1e-10
 NEARLY_ZERO = 1e-100  # stands for an empty compartment where the formulas give 0/0

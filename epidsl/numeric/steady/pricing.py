@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from epidsl.numeric.continuous.probing import Mask
+from epidsl.numeric.evaluation.arrays import Array, Mask
 from epidsl.numeric.steady.newton import Batch, Newton, least_step
-from epidsl.numeric.system import Array
 
 _FLOOR = 1e-3  # of a typical price
 

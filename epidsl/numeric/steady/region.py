@@ -9,8 +9,8 @@ import sympy
 from epidsl.model.expressions import TIME
 from epidsl.model.model import Model
 from epidsl.model.parts import Control, State, family_of
-from epidsl.numeric.continuous.probing import Probe
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.problem.probing import Probe
 
 FAR_FUTURE = 1e15
 

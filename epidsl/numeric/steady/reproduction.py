@@ -3,9 +3,9 @@
 import numpy as np
 
 from epidsl.model.model import Model
+from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.steady.equations import RestEquations
 from epidsl.numeric.steady.newton import NEARLY_ZERO
-from epidsl.numeric.system import Array
 from epidsl.symbolic.next_generation import infection_terms, is_new_infection
 
 

@@ -11,7 +11,7 @@ from itertools import combinations
 
 import numpy as np
 
-from epidsl.numeric.continuous.probing import Mask
+from epidsl.numeric.evaluation.arrays import Mask
 from epidsl.numeric.steady.cases import Cases
 from epidsl.numeric.steady.distinct import DistinctRoots, Root
 from epidsl.numeric.steady.equations import RestEquations

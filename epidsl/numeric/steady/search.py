@@ -11,6 +11,7 @@ from epidsl.model.diagnostics import Diagnostic, ModelError
 from epidsl.model.expressions import TIME
 from epidsl.model.model import Agent, Model
 from epidsl.model.parts import Calibration, Control
+from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.steady.describing import describe, kind_of
 from epidsl.numeric.steady.distinct import Root
 from epidsl.numeric.steady.equations import RestEquations
@@ -18,7 +19,6 @@ from epidsl.numeric.steady.region import FAR_FUTURE, Region
 from epidsl.numeric.steady.reproduction import reproduction_number, wholly_susceptible
 from epidsl.numeric.steady.results import SteadyStates
 from epidsl.numeric.steady.roots import RootSearch
-from epidsl.numeric.system import Array
 from epidsl.symbolic.conditions import Conditions, derive_conditions
 
 

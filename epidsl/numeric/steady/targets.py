@@ -8,6 +8,7 @@ import numpy as np
 from epidsl.model.diagnostics import ModelError, refusal
 from epidsl.model.model import Model
 from epidsl.model.parts import Calibration
+from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.steady.describing import kind_of
 from epidsl.numeric.steady.distinct import Root
 from epidsl.numeric.steady.linearisation import linearise
@@ -15,7 +16,6 @@ from epidsl.numeric.steady.newton import NEARLY_ZERO, TOLERANCE, Batch, least_st
 from epidsl.numeric.steady.region import Region, just_before_start
 from epidsl.numeric.steady.roots import RootSearch
 from epidsl.numeric.steady.search import rest_equations
-from epidsl.numeric.system import Array
 
 _ADVICE = "try other first guesses, and see with `epidsl steady` what values are within reach"
 

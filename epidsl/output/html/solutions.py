@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 
 from epidsl.model.diagnostics import Diagnostic
-from epidsl.numeric.outcome import Check
+from epidsl.numeric.runs.outcome import Check
 from epidsl.output.errors import ARGUMENTS
 from epidsl.output.html.sheet import Sheet, Toned
 from epidsl.output.results.solution import Solution

@@ -17,8 +17,8 @@ from matplotlib.figure import Figure
 
 from epidsl.model.model import Model
 from epidsl.model.parts import family_of
-from epidsl.numeric.outcome import Outcome
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.runs.outcome import Outcome
 from epidsl.output.files import plot_format, write_file
 from epidsl.output.text.page import printable
 from epidsl.output.timeline import is_flat, time_units

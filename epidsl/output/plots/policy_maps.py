@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from epidsl.numeric.outcome import Outcome
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.runs.outcome import Outcome
 from epidsl.output.errors import bad_argument
 from epidsl.output.plots.paths import COLOURS, DASHES, add_legend, description_of, literal, title_of
 from epidsl.output.results.feedback import Functions, Map

@@ -15,7 +15,7 @@ from matplotlib.patches import Patch
 from epidsl.language.faults import choices, did_you_mean
 from epidsl.model.expressions import PeakTime, When
 from epidsl.model.parts import family_of
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
 from epidsl.output.plots.paths import (
     COLOURS,
     DASHES,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
 from epidsl.output.documents import Document, document, json_text
 from epidsl.output.files import PathLike, output_path, write_csv
 from epidsl.output.results.solution import Solution

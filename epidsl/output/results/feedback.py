@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from epidsl.language.decode import spelled_out
 from epidsl.language.faults import choices, did_you_mean
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
 
 if TYPE_CHECKING:
     from epidsl.numeric.grid.equations import Place

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epidsl.language.faults import choices, did_you_mean
-from epidsl.numeric.outcome import Outcome
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.runs.outcome import Outcome
 from epidsl.output.documents import Document, document, json_text
 from epidsl.output.files import PathLike, output_path, write_csv, write_file
 from epidsl.output.results.feedback import Functions

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epidsl.numeric.outcome import Outcome
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.runs.outcome import Outcome
 from epidsl.output.timeline import eventful_until
 from epidsl.studies.sweeps.points import Point
 from epidsl.studies.sweeps.sweep import Swept

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
 
 _MOST_PACKED = 100_000_000
 

@@ -5,13 +5,13 @@ from dataclasses import asdict
 from typing import get_args
 
 from epidsl.model.model import Agent, Model
-from epidsl.numeric.constraints import without_idle_constraints
 from epidsl.numeric.grid.feedback import Feedback
 from epidsl.numeric.grid.iteration import Level
 from epidsl.numeric.grid.mesh import Axis, End, Mesh
 from epidsl.numeric.grid.problem import Problem
 from epidsl.numeric.grid.stages import Stage
-from epidsl.numeric.phases import with_dated_regimes
+from epidsl.numeric.restate.dated_regimes import with_dated_regimes
+from epidsl.numeric.runs.constraints import without_idle_constraints
 from epidsl.output.documents import Document
 from epidsl.output.saved.fields import Field, packed
 

@@ -13,7 +13,7 @@ from epidsl.language.rebuilding import rebuilt
 from epidsl.model.diagnostics import ModelError, Source, refusal
 from epidsl.model.model import Model
 from epidsl.model.parts import Horizon, Parameter
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
 from epidsl.output.documents import Document
 from epidsl.output.saved.fields import Damaged, Field
 

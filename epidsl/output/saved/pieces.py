@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epidsl.numeric.outcome import Outcome
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.runs.outcome import Outcome
 from epidsl.output.documents import Document
 from epidsl.output.saved.fields import Field, packed
 

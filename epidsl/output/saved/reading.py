@@ -9,7 +9,7 @@ from typing import Any, get_args
 from epidsl.language.decode import read_text
 from epidsl.model.diagnostics import Diagnostic, Source, refusal
 from epidsl.model.model import Agent, Model
-from epidsl.numeric.outcome import Check, Rival, Status
+from epidsl.numeric.runs.outcome import Check, Rival, Status
 from epidsl.output.documents import FORMAT
 from epidsl.output.files import PathLike
 from epidsl.output.results.solution import Solution

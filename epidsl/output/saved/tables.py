@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from epidsl.language.decode import spelled_out
 from epidsl.language.faults import choices
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
 from epidsl.output.results.feedback import Map
 from epidsl.output.saved.fields import Field
 

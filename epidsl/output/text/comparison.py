@@ -9,7 +9,7 @@ import sympy
 from sympy.core.function import AppliedUndef
 
 from epidsl.model.model import Model
-from epidsl.numeric.outcome import Check, Outcome
+from epidsl.numeric.runs.outcome import Check, Outcome
 from epidsl.output.text.expression_text import ExpressionPrinter, expression_text
 from epidsl.output.text.families import by_family
 from epidsl.output.text.page import Cell, Page, number_text, styled

@@ -5,8 +5,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from epidsl.numeric.outcome import Outcome
-from epidsl.numeric.system import Array, System
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.problem.system import System
+from epidsl.numeric.runs.outcome import Outcome
 from epidsl.output.text.page import number_text
 from epidsl.output.timeline import is_flat
 

@@ -6,7 +6,7 @@ from itertools import groupby
 import numpy as np
 
 from epidsl.model.parts import State, family_of
-from epidsl.numeric.outcome import Check, Outcome
+from epidsl.numeric.runs.outcome import Check, Outcome
 from epidsl.output.text.page import Cell, Page, number_text, styled
 from epidsl.output.text.policy import policy_in_brief
 from epidsl.output.timeline import time_units

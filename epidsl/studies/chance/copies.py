@@ -13,7 +13,7 @@ from epidsl.model.constants import evaluate
 from epidsl.model.expressions import shadow_symbol, symbol
 from epidsl.model.model import Model
 from epidsl.model.parts import Bounds, Constraint, Parameter
-from epidsl.numeric.outcome import Outcome
+from epidsl.numeric.runs.outcome import Outcome
 from epidsl.studies.chance.dependence import Dependence
 
 _Value = TypeVar("_Value")

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
 from epidsl.studies.chance.copies import Requirement
 from epidsl.studies.chance.risk import Chance, Risk
 

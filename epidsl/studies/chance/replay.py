@@ -12,10 +12,10 @@ import sympy
 
 from epidsl.model import expressions as nodes
 from epidsl.model.expressions import TIME, Functional, If, symbol
-from epidsl.numeric.lowering import Lowering
-from epidsl.numeric.outcome import Outcome
-from epidsl.numeric.system import Array, column
-from epidsl.numeric.vectorised import Vectorised
+from epidsl.numeric.evaluation.arrays import Array, column
+from epidsl.numeric.evaluation.vectorised import Vectorised
+from epidsl.numeric.problem.lowering import Lowering
+from epidsl.numeric.runs.outcome import Outcome
 from epidsl.studies.chance.dependence import Dependence
 from epidsl.studies.sampling import drawn_values
 

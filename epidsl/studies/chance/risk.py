@@ -13,9 +13,10 @@ import numpy as np
 
 from epidsl.model.constants import evaluate
 from epidsl.model.parts import Constraint
-from epidsl.numeric.constraints import constraint_size
-from epidsl.numeric.outcome import Outcome
-from epidsl.numeric.system import Array, Points, System
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.problem.system import Points, System
+from epidsl.numeric.runs.constraints import constraint_size
+from epidsl.numeric.runs.outcome import Outcome
 from epidsl.studies.chance.dependence import Dependence
 from epidsl.studies.chance.replay import Replay
 from epidsl.studies.sampling import drawn_values, normal_cdf, random_scores

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from epidsl.model.diagnostics import Diagnostic, refusal
 from epidsl.model.expressions import Discounted
 from epidsl.model.model import Model
-from epidsl.numeric.outcome import Check, Outcome, Progress, status_of
+from epidsl.numeric.runs.outcome import Check, Outcome, Progress, status_of
 from epidsl.numeric.solve import Solver
 from epidsl.studies.chance.copies import with_copies, without_copies
 from epidsl.studies.chance.dependence import Dependence

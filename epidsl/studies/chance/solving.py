@@ -5,9 +5,9 @@ from dataclasses import replace
 from functools import partial
 
 from epidsl.model.model import Agent, Model
-from epidsl.numeric.outcome import DEFAULT_TOLERANCE, Outcome, Progress
+from epidsl.numeric.problem.switching import Requests
+from epidsl.numeric.runs.outcome import DEFAULT_TOLERANCE, Outcome, Progress
 from epidsl.numeric.solve import Solver
-from epidsl.numeric.switching import Requests
 
 
 def has_chances(model: Model) -> bool:

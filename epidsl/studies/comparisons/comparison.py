@@ -8,7 +8,7 @@ from epidsl.language.decode import spelled_out
 from epidsl.language.faults import choices, did_you_mean
 from epidsl.model.diagnostics import Diagnostic, ModelError, Source, refusal
 from epidsl.model.model import Agent, Model
-from epidsl.numeric.outcome import Outcome, Progress
+from epidsl.numeric.runs.outcome import Outcome, Progress
 from epidsl.studies.calibration import calibrated, prepared
 from epidsl.studies.chance.solving import simulate_with_chances, solve_with_chances
 from epidsl.studies.comparisons.crossings import Crossing, find_crossings

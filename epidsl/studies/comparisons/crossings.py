@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
 from epidsl.studies.comparisons.phase_curves import PhaseCurve
 
 _CLOSE = 1e-3  # of the policies' range: a gap that counts as a difference

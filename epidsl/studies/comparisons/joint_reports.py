@@ -17,9 +17,9 @@ from epidsl.language.tree import Item, Node
 from epidsl.model.diagnostics import Diagnostic, Source, refusal
 from epidsl.model.model import Model
 from epidsl.model.parts import Report
-from epidsl.numeric.outcome import Outcome
-from epidsl.numeric.reports import evaluate_reports
-from epidsl.numeric.system import System
+from epidsl.numeric.problem.system import System
+from epidsl.numeric.runs.outcome import Outcome
+from epidsl.numeric.runs.reports import evaluate_reports
 from epidsl.studies.comparisons.crossings import Crossing
 from epidsl.studies.comparisons.resampling import run_of
 

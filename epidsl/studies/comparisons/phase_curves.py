@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from epidsl.numeric.outcome import Outcome
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.runs.outcome import Outcome
 
 _NOISE = 1e-4  # of the state's range; a smaller retreat is no turn
 _STILL = 1e-7  # of the state's size

@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from epidsl.model.expressions import TIME
-from epidsl.numeric.continuous.trajectory import GAUSS_NODES, GAUSS_WEIGHTS, Trajectory
-from epidsl.numeric.discrete.run import Periods
-from epidsl.numeric.outcome import Outcome
-from epidsl.numeric.reports import Run
-from epidsl.numeric.system import Array, Points, System
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.problem.system import Points, System
+from epidsl.numeric.runs.outcome import Outcome
+from epidsl.numeric.runs.periods import Periods
+from epidsl.numeric.runs.reports import Run
+from epidsl.numeric.runs.trajectory import GAUSS_NODES, GAUSS_WEIGHTS, Trajectory
 
 
 def paths_at(outcome: Outcome, times: Array) -> dict[str, Array]:

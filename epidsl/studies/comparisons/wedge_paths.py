@@ -15,8 +15,9 @@ import sympy
 from epidsl.model.expressions import TIME, names_in
 from epidsl.model.model import Model
 from epidsl.model.rewriting import placed_expressions
-from epidsl.numeric.outcome import Outcome
-from epidsl.numeric.system import Array, Points, System
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.problem.system import Points, System
+from epidsl.numeric.runs.outcome import Outcome
 from epidsl.studies.comparisons.phase_curves import PhaseCurve
 from epidsl.studies.comparisons.resampling import paths_at, points_of
 from epidsl.studies.comparisons.wedge_formulas import wedge_formulas

@@ -8,7 +8,7 @@ from epidsl.model.diagnostics import Diagnostic, ModelError
 from epidsl.model.expressions import Final
 from epidsl.model.model import Agent, Model
 from epidsl.model.parts import Report
-from epidsl.numeric.outcome import Outcome
+from epidsl.numeric.runs.outcome import Outcome
 from epidsl.numeric.solve import Link, Solver
 from epidsl.numeric.support import unsupported_chances
 from epidsl.studies.calibration import calibrated, prepared

@@ -12,7 +12,7 @@ import numpy as np
 
 from epidsl.model.diagnostics import Source, refusal
 from epidsl.model.model import Model
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
 from epidsl.studies.sampling import drawn_values, random_scores
 from epidsl.studies.sweeps.axes import MOST_POINTS, Axis, Value
 

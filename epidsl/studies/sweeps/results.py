@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
 
 _PATH_ERROR = 5e-4  # of a path's range
 _MOST_TIMES = 400

@@ -11,7 +11,7 @@ import casadi
 
 from epidsl.model.diagnostics import Diagnostic, refusal
 from epidsl.model.model import Model
-from epidsl.numeric.outcome import Progress
+from epidsl.numeric.runs.outcome import Progress
 from epidsl.studies.sweeps.checkpoint import Checkpoint
 from epidsl.studies.sweeps.cluster import connected, run_on_cluster
 from epidsl.studies.sweeps.fingerprint import fingerprint

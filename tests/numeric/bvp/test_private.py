@@ -7,7 +7,7 @@ from pytest import approx
 import epidsl
 from epidsl.numeric.bvp.deviation import deviation_check
 from epidsl.numeric.collocation.search import Search
-from epidsl.numeric.continuous.probing import Probe
+from epidsl.numeric.problem.probing import Probe
 from tests.numeric.known_answers import REGULATOR, solved
 
 SPILLOVER = """

@@ -7,7 +7,7 @@ from pytest import approx
 
 import epidsl
 from epidsl.numeric.collocation.results import outcome_of
-from epidsl.numeric.collocation.swings import without_late_swings
+from epidsl.numeric.collocation.terminal_transient import without_late_swings
 from tests.numeric.known_answers import search_for, solved
 
 WAVES = """

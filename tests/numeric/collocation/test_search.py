@@ -9,7 +9,7 @@ from pytest import approx
 import epidsl
 from epidsl.numeric.collocation.recognition import Recognition
 from epidsl.numeric.collocation.transcription import Transcription
-from epidsl.numeric.program import OBJECTIVE_ROW
+from epidsl.numeric.solvers.program import OBJECTIVE_ROW
 from tests.numeric.known_answers import REGULATOR, search_for, solved
 
 WELLS = """

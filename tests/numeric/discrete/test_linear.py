@@ -6,7 +6,7 @@ from pytest import approx
 
 import epidsl
 from epidsl.numeric.discrete.linear.banded import BandedLU, product
-from epidsl.numeric.discrete.linear.halving import Halving, halvable
+from epidsl.numeric.discrete.linear.cyclic_reduction import Halving, halvable
 from epidsl.numeric.discrete.linear.sweeping import Sweeping
 from epidsl.numeric.discrete.problem import Problem
 from epidsl.numeric.discrete.search import Search

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import epidsl
-from epidsl.numeric.continuous.probing import Probe
 from epidsl.numeric.grid.coarse import coarse_start
+from epidsl.numeric.problem.probing import Probe
 
 SIR = """
 compartments: S = 0.99; I = 0.01; R = 0

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from epidsl.model.diagnostics import Diagnostic, Source
-from epidsl.numeric.outcome import Check, Rival
+from epidsl.numeric.runs.outcome import Check, Rival
 
 NO_ANSWER = {"status": "infeasible", "objective": None, "t": np.empty(0), "paths": {}, "sampler": None}
 UNDEFINED = {"t": np.arange(3.0), "paths": {"x": np.array([1, np.nan, np.inf]), "u": np.zeros(3)}}

@@ -12,7 +12,7 @@ from pytest import approx
 
 import epidsl
 from epidsl.model.diagnostics import Diagnostic, Source
-from epidsl.numeric.outcome import Check, Rival
+from epidsl.numeric.runs.outcome import Check, Rival
 
 FILES = Path(__file__).parent / "files"
 BASE = """

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from epidsl.model.diagnostics import Diagnostic, Source
-from epidsl.numeric.outcome import Check, Rival
+from epidsl.numeric.runs.outcome import Check, Rival
 from epidsl.output.text.page import number_text
 from epidsl.output.text.policy import describe_path
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from epidsl import parse
-from epidsl.numeric.outcome import Outcome
+from epidsl.numeric.runs.outcome import Outcome
 from epidsl.studies.comparisons.crossings import find_crossings
 from epidsl.studies.comparisons.phase_curves import PhaseCurve
 

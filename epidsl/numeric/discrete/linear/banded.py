@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from epidsl.numeric.program import Index
-from epidsl.numeric.scipy_routines import lapack
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.evaluation.scipy_routines import lapack
+from epidsl.numeric.solvers.program import Index
 
 
 def strided(vector: Array, first: int, shape: tuple[int, int], stride: int) -> Array:

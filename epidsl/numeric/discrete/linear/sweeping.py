@@ -10,7 +10,7 @@ import numpy as np
 
 from epidsl.numeric.discrete.linear.banded import BandedLU, Stripe, product
 from epidsl.numeric.discrete.stage import Period, Point
-from epidsl.numeric.system import Array
+from epidsl.numeric.evaluation.arrays import Array
 
 _ACCURACY = 1e-7
 _MOST_DIRECTIONS = 300

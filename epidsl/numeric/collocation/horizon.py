@@ -1,0 +1,108 @@
+"""How much of an infinite-horizon path can be trusted, and carrying it further when a report needs that.
+
+Late controls have almost no weight in a discounted objective, so they are poorly determined. By the
+principle of optimality the path goes on as the optimum of the same problem started afresh from there.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import sympy
+
+from epidsl.model.expressions import TIME, At, When
+from epidsl.model.model import Model
+from epidsl.model.parts import Bounds
+from epidsl.model.rewriting import rewrite_expressions
+from epidsl.numeric.collocation.refinement import Diverges
+from epidsl.numeric.collocation.search import Hint, Search
+from epidsl.numeric.collocation.verification import Verified
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.problem.probing import Probe
+from epidsl.numeric.problem.system import Points
+from epidsl.numeric.runs.trajectory import Trajectory
+
+_MOST_RESTARTS = 6
+_FAINTEST_TRUSTED_DISCOUNT = 3e-5
+
+
+def runs_of(search: Search, best: Verified) -> Iterator[Trajectory]:
+    """The optimal path, then ever longer ones for as long as they could show something new."""
+    model, tol, progress = search.problem.model, search.tol, search.refiner.progress
+    whole = search.refiner.shadows(best.candidate).public_run()
+    run = piece = whole.until(trusted_end(search, best))
+    yield run
+    is_time_consistent = not search.problem.quantities and search.refiner.setup.agent == "planner"
+    can_restart = search.problem.infinite and is_time_consistent and search.starts.intervals is None
+    for _ in range(_MOST_RESTARTS if can_restart and best.passed else 0):
+        if not _may_show_more(run, model):
+            return
+        search = Search(Probe.of(_restarted(model, run)), tol, None, progress)
+        try:
+            found = search.run([search.guess_from(_remainder(whole, piece.end, search))])
+        except Diverges:
+            return
+        if found is None or not found[0].passed:
+            return
+        whole = search.refiner.shadows(found[0].candidate).public_run()
+        piece = whole.until(trusted_end(search, found[0]))
+        run = run.followed_by(piece)
+        yield run
+
+
+def trusted_end(search: Search, best: Verified) -> float:
+    path, shorter, problem, setup = best.candidate.path, best.shorter, search.problem, search.refiner.setup
+    if shorter is None:
+        return path.end
+    points = path.at_nodes((1.0,))
+    t, states = points.t, points.states
+    doubtful = np.zeros(len(t), bool)
+    if setup.kernels.varying.any() and problem.payoff != 0 and setup.method == "collocation":
+        doubtful |= points.discount < _FAINTEST_TRUSTED_DISCOUNT
+    if not path.is_at_rest(1e-5):
+        # Close to the cut-off the path bends. Where the cut-off before it bent the path little, it is sound.
+        sizes = np.maximum.accumulate(abs(states), axis=1)
+        apart = abs(states - shorter.path.sample(t, t).states) > 3e-3 * np.maximum(
+            sizes, 1e-3 * sizes[:, -1:]
+        )
+        bent = apart.any(axis=0) & (t > shorter.path.end / 3) & (t <= shorter.path.end)
+        doubtful |= bent | (bent.any() & (t > shorter.path.end))
+    return float(t[max(int(np.argmax(doubtful)) - 1, 0)]) if doubtful.any() else path.end
+
+
+def _may_show_more(run: Trajectory, model: Model) -> bool:
+    """Not if the path is at rest, nor if a limit is wanted and the path is not slowing down."""
+    states = run.points(np.linspace(0, run.end, 300)).states
+    _, middle, last = (np.ptp(third, axis=1) for third in np.split(states, 3, axis=1))
+    moving = last > run.accuracy * abs(states).max(axis=1)
+    awaits_event = any(report.expr.has(When, At) for report in model.reports)
+    return bool((moving & (awaits_event | (last < 0.8 * middle))).any())
+
+
+def _restarted(model: Model, run: Trajectory) -> Model:
+    """The same problem from the end of `run`, with time counted from there and constant controls settled."""
+    end = run.points(run.edges[-1:])
+    later = rewrite_expressions(model, lambda expr: expr.xreplace({TIME: TIME + run.end}))
+    values = map(sympy.Float, end.states[:, 0])
+    states = tuple(replace(state, initial=value) for state, value in zip(later.states, values, strict=True))
+    controls = tuple(
+        replace(control, bounds=Bounds(lower=value, upper=value)) if control.constant else control
+        for control, value in zip(model.controls, map(sympy.Float, end.controls[:, 0]), strict=True)
+    )
+    return replace(later, states=states, controls=controls, guesses=(), switches=())
+
+
+def _remainder(whole: Trajectory, start: float, search: Search) -> Hint:
+    discount = whole.points(np.array([start])).discount
+
+    def sample(t: Array, side: Array) -> Points:
+        points = whole.sample(t + start, side + start)
+        return replace(points, t=t, side=side, discount=points.discount / discount)
+
+    return Hint(
+        "the path so far",
+        np.append(0, whole.edges[whole.edges > start] - start)
+        if whole.end > start
+        else search.first_guesses[0].mesh.edges,
+        sample,
+    )

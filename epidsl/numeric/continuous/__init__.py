@@ -1,1 +1,0 @@
-"""Continuous-time machinery that the solvers share: coordinates, integration, trajectories."""

@@ -1,0 +1,1 @@
+"""Fast evaluation of CasADi functions and sparse sums on numpy arrays."""

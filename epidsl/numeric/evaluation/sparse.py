@@ -1,0 +1,85 @@
+"""Sums over the entries of sparse matrices, with as little overhead as small programs need."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.evaluation.scipy_routines import extension
+
+Index = NDArray[np.int_]
+
+_FIRST_COLUMN, _ONE = np.zeros(1 << 15, int), np.ones(1)
+
+
+class Sparse(NamedTuple):
+    """Entries in any order. Those in one place add up."""
+
+    rows: Index
+    columns: Index
+    values: Array
+
+    @property
+    def transposed(self) -> "Sparse":
+        return Sparse(self.columns, self.rows, self.values)
+
+    def times(self, x: Array, height: int) -> Array:
+        return product(*self, x, height)
+
+    def add_product(self, x: Array, total: Array) -> None:
+        """In place, to a contiguous array."""
+        _add_product(len(self.rows), *self, x, total)
+
+
+def stacked(parts: Sequence[Sparse], heights: Sequence[int]) -> Sparse:
+    """The matrices one below another. The last needs no height."""
+    starts = [0, *accumulate(heights)]
+    return Sparse(
+        np.concatenate([part.rows + start for part, start in zip(parts, starts, strict=False)]),
+        np.concatenate([part.columns for part in parts]),
+        np.concatenate([part.values for part in parts]),
+    )
+
+
+def product(rows: Index, columns: Index, values: Array, x: Array, height: int) -> Array:
+    _add_product(len(rows), rows, columns, values, x, total := np.zeros(height))
+    return total
+
+
+def summed(places: Index, values: Array, size: int) -> Array:
+    """A vector of zeros, with each value added at its place."""
+    if len(places) > len(_FIRST_COLUMN):
+        return np.bincount(places, values, size)  # type: ignore[return-value]
+    return product(places, _FIRST_COLUMN, values, _ONE, size)
+
+
+def largest(values: Array) -> float:
+    """In magnitude, or NaN if there is one. On a short vector `argmax` takes half as long as `max`."""
+    return abs(values[abs(values).argmax()]) if len(values) else 0.0
+
+
+def matches(keys: Index, ordered: Index, size: int) -> tuple[Index, Index]:
+    """Every pair of places at which `keys` and `ordered` hold the same number, which is below `size`."""
+    counts = np.bincount(ordered, minlength=size)
+    ends, counts = counts.cumsum()[keys], counts[keys]
+    which = np.arange(len(keys)).repeat(counts)
+    return which, np.arange(len(which)) + (ends - counts.cumsum())[which]
+
+
+def _in_numpy(count: int, rows: Index, columns: Index, values: Array, x: Array, total: Array) -> None:
+    total += np.bincount(rows, values * x[columns[:count]], len(total))
+
+
+def _quickest() -> Callable[[int, Index, Index, Array, Array, Array], None]:
+    """SciPy's loop is three times as fast, and is used if it gets a small product right."""
+    routine, total = getattr(extension("sparse", "_sparsetools"), "coo_matvec", _in_numpy), np.ones(2)
+    with suppress(TypeError, ValueError):
+        routine(2, np.array([1, 1]), np.array([0, 1]), np.array([2.0, 3.0]), np.array([5.0, 7.0]), total)
+    return routine if total.tolist() == [1, 32] else _in_numpy
+
+
+_add_product = _quickest()

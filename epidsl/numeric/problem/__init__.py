@@ -1,0 +1,1 @@
+"""A model as numbers: lowering to CasADi, probing, coordinates, dates and smoothing."""

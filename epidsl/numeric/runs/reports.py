@@ -1,0 +1,157 @@
+"""Evaluating reports, and other expressions made of report functions, on a run of either clock."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
+import sympy
+
+from epidsl.model import expressions as nodes
+from epidsl.model.diagnostics import Diagnostic
+from epidsl.model.expressions import OBJECTIVE, Functional, names_in, symbol
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.problem.system import Points, System
+
+Numbers = Mapping[str, float]
+
+
+class NoValue(Exception):
+    """A report has no value, for the reason given. `longer_run_may_help` if time could change that."""
+
+    def __init__(self, reason: str, longer_run_may_help: bool = False) -> None:
+        super().__init__(reason)
+        self.longer_run_may_help = longer_run_may_help
+
+
+class Run(Protocol):
+    """The report functions. `numbers` are values that `expr` may name. Each may raise NoValue."""
+
+    @property
+    def system(self) -> System: ...
+
+    def start(self) -> Points: ...
+
+    def at(self, expr: sympy.Expr, numbers: Numbers, time: float) -> float: ...
+
+    def final(self, expr: sympy.Expr, numbers: Numbers) -> float: ...
+
+    def peak(self, expr: sympy.Expr, numbers: Numbers) -> tuple[float, float]:
+        """The largest value and its time, which is infinite if the value is only approached."""
+
+    def when(self, condition: sympy.Basic, numbers: Numbers) -> float: ...
+
+    def integral(self, expr: sympy.Expr, numbers: Numbers, start: float, end: float | None) -> float: ...
+
+    def discounted(self, expr: sympy.Expr, numbers: Numbers) -> float: ...
+
+    def final_discount(self) -> float: ...
+
+
+def with_numbers(points: Points, numbers: Numbers) -> Points:
+    return replace(points, extras={**points.extras, **numbers})
+
+
+class Reporter:
+    """Values of expressions in report functions, parameters, constant controls and `numbers`."""
+
+    def __init__(self, run: Run, numbers: Numbers | None = None) -> None:
+        self.run = run
+        self.numbers = dict(numbers or {})
+        self._names: dict[sympy.Basic, sympy.Symbol] = {}
+
+    def value(self, expr: sympy.Expr) -> float:
+        plain = self._without_functionals(expr)
+        return float(self.run.system.evaluate([plain], with_numbers(self.run.start(), self.numbers))[0, 0])
+
+    def objective(self) -> float:
+        model = self.run.system.model
+        assert model.objective is not None
+        payoff = model.objective.expr
+        total = self.value(payoff if model.objective.is_whole else nodes.Discounted(payoff))
+        if model.terminal_value is not None:
+            total += self.run.final_discount() * self.value(nodes.Final(model.terminal_value.expr))
+        return total
+
+    def _without_functionals(self, expr: sympy.Basic) -> sympy.Basic:
+        inlined = self.run.system.model.inline_functions(expr)
+        return inlined.replace(lambda node: isinstance(node, Functional), self._named)
+
+    def _named(self, node: Functional) -> sympy.Symbol:
+        if node not in self._names:
+            value = self._measure(node)
+            self._names[node] = symbol(f"#{len(self._names)}")
+            self.numbers[self._names[node].name] = value
+        return self._names[node]
+
+    def _measure(self, node: Functional) -> float:
+        run, numbers, expr = self.run, self.numbers, node.args[0]
+        known = numbers.keys() | run.start().extras.keys() | run.system.names
+        if missing := sorted(names_in(expr) - known):
+            raise NoValue(f"it needs {missing[0]}, which this run does not have")
+        times = [self.value(time) for time in node.args[1:]]
+        if not np.isfinite(times[:1]).all():
+            raise NoValue("its time is not a number")
+        match node:
+            case nodes.Initial():
+                return run.at(expr, numbers, 0.0)
+            case nodes.At():
+                return run.at(expr, numbers, times[0])
+            case nodes.Final():
+                return run.final(expr, numbers)
+            case nodes.Peak():
+                return run.peak(expr, numbers)[0]
+            case nodes.Trough():
+                return -run.peak(-expr, numbers)[0]
+            case nodes.PeakTime():
+                if math.isinf(time := run.peak(expr, numbers)[1]):
+                    raise NoValue("the quantity keeps rising, so it has no peak", True)
+                return time
+            case nodes.When():
+                return run.when(expr, numbers)
+            case nodes.Integral():
+                start, end = times or (0.0, math.inf)
+                return run.integral(expr, numbers, start, None if end == math.inf else end)
+        return run.discounted(expr, numbers)
+
+
+@dataclass
+class Reports:
+    values: dict[str, float | None] = field(default_factory=dict)
+    warnings: list[Diagnostic] = field(default_factory=list)
+    longer_run_may_help: bool = False
+
+
+def evaluate_reports(run: Run, objective: float | None, multipliers: Numbers | None = None) -> Reports:
+    """Every report of the model. One without a value is None, with a warning that says why."""
+    reporter, reports = Reporter(run, multipliers), Reports()
+    if objective is not None:
+        reporter.numbers[OBJECTIVE.name] = objective
+    for report in run.system.model.reports:
+        try:
+            known = reporter.numbers.keys() | run.start().extras.keys() | run.system.names
+            if missing := sorted(names_in(report.expr) - known):
+                raise NoValue(f"it needs {missing[0]}, which has no value in this run")
+            if not math.isfinite(value := reporter.value(report.expr)):
+                raise NoValue("it is not a finite number")
+        except NoValue as reason:
+            reports.values[report.name] = None
+            reports.longer_run_may_help |= reason.longer_run_may_help
+            message = f"report {report.name} has no value: {reason}"
+            reports.warnings.append(Diagnostic(message, report.source, severity="warning"))
+        else:
+            reports.values[report.name] = value
+            if report.name not in run.system.names:
+                reporter.numbers[report.name] = value
+    return reports
+
+
+def named_paths(system: System, points: Points) -> dict[str, Array]:
+    """States, controls, definitions, then shadow values and multipliers, by name."""
+    model = system.model
+    defined = system.evaluate([definition.symbol for definition in model.definitions], points)
+    rows = np.vstack([points.states, points.controls, defined])
+    parts = (*model.states, *model.controls, *model.definitions)
+    paths = {part.name: row for part, row in zip(parts, rows, strict=True)}
+    return paths | {name: row for name, row in points.extras.items() if isinstance(row, np.ndarray)}

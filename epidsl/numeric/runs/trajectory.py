@@ -1,0 +1,285 @@
+"""A continuous-time run in the user's variables, and the report functions on it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import sympy
+
+from epidsl.model.expressions import If
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.problem.system import Points, System
+from epidsl.numeric.runs.limits import limit
+from epidsl.numeric.runs.piecewise import inside_node_times, node_times
+from epidsl.numeric.runs.reports import NoValue, Numbers, named_paths, with_numbers
+
+_roots, _weights = np.polynomial.legendre.leggauss(6)
+GAUSS_NODES, GAUSS_WEIGHTS = (_roots + 1) / 2, _weights / 2
+_SCAN_NODES = np.linspace(0, 1, 13)
+_CLIMB_NODES = np.linspace(0, 1, 129)
+_UNSETTLED = "it diverges or does not settle"
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """`sample(t, side)` is smooth between `edges`. If `infinite`, the run goes on after the last edge."""
+
+    system: System
+    edges: Array
+    sample: Callable[[Array, Array], Points]
+    infinite: bool = False
+    accuracy: float = 1e-6  # relative changes below this are noise
+    quick_sample: Callable[[Array, Array], Points] | None = None  # the same without the extras
+
+    @property
+    def end(self) -> float:
+        return float(self.edges[-1])
+
+    def until(self, time: float) -> "Trajectory":
+        return replace(self, edges=np.append(self.edges[self.edges < time * (1 - 1e-9)], time))
+
+    def followed_by(self, later: "Trajectory") -> "Trajectory":
+        """`later` starts at this run's end, with its own clock and discount reset."""
+        end, discount = self.end, self.final_discount()
+
+        def sample(t: Array, side: Array) -> Points:
+            first, second = self.sample(t, side), later.sample(np.maximum(t - end, 0), side - end)
+
+            def joined(early: Array | float, late: Array | float) -> Array:
+                return np.where(side < end, early, late)
+
+            return Points(
+                t,
+                side,
+                joined(first.states, second.states),
+                joined(first.controls, second.controls),
+                joined(first.discount, discount * second.discount),
+                {name: joined(row, second.extras[name]) for name, row in first.extras.items()},
+            )
+
+        return replace(
+            self, edges=np.append(self.edges, end + later.edges[1:]), sample=sample, quick_sample=None
+        )
+
+    def without_extras(self) -> "Trajectory":
+        return replace(self, sample=self.quick_sample) if self.quick_sample else self
+
+    def points(self, t: Array) -> Points:
+        """Just after each time, except at the end."""
+        nudge = 1e-10 * np.maximum(abs(t), 1e-3 * self.edges[1])
+        return self.sample(t, np.where(t + nudge < self.end, t + nudge, t - nudge))
+
+    def paths(self, t: Array) -> dict[str, Array]:
+        """Every named path at any times. Past the end of an infinite run, a settled path stays put."""
+        t = np.asarray(t, float)
+        if not ((t >= 0) & (t <= (np.inf if self.infinite else self.end * (1 + 1e-9)))).all():
+            raise ValueError(
+                f"times must lie between 0 and {'infinity' if self.infinite else f'{self.end:g}'}"
+            )
+        with np.errstate(all="ignore"):
+            paths = named_paths(self.system, self.points(np.minimum(t, self.end)))
+        if self.infinite and (beyond := t > self.end).any():
+            for name, row in named_paths(self.system, self.points(self.end * np.linspace(0, 1, 30))).items():
+                settled = np.ptp(row[-8:]) <= 1e-4 * max(abs(row).max(), abs(paths[name]).max())
+                paths[name] = np.where(beyond & ~settled, np.nan, paths[name])
+        return paths
+
+    def output_times(self, breaks: Array) -> Array:
+        """Times between which the paths are nearly straight, with one just before each of `breaks`."""
+        times = np.unique(node_times(self.edges, (0.0, 0.5, 1.0))[0].clip(max=self.end))
+        times = np.append(times[:-1][np.diff(times) > 1e-9 * times[1:]], self.end)
+        before = breaks[(breaks > 0) & (breaks < self.end)] * (1 - 1e-9)
+        rows = self._plotted(times)
+        for depth in range(5):
+            halfway = self._plotted(middles := (times[1:] + times[:-1]) / 2)
+            sag = abs(halfway - (rows[:, 1:] + rows[:, :-1]) / 2) > 1e-4 * abs(rows).max(
+                axis=1, keepdims=True
+            )
+            split = sag.any(axis=0) | (np.diff(times) > self.end / 200)
+            if len(times) > 1500 * (1 + (depth == 0)) or not split.any():
+                break
+            places = split.nonzero()[0]
+            times, rows = (
+                np.insert(times, places + 1, middles[places]),
+                np.insert(rows, places + 1, halfway[:, places], 1),
+            )
+        return np.union1d(times, before)
+
+    def _plotted(self, t: Array) -> Array:
+        points = self.without_extras().points(t)
+        return np.vstack([points.states, points.controls, points.discount])
+
+    def start(self) -> Points:
+        return self._start
+
+    @cached_property
+    def _start(self) -> Points:
+        return self.points(np.zeros(1))
+
+    def at(self, expr: sympy.Expr, numbers: Numbers, time: float) -> float:
+        if self.infinite and time > self.end:
+            return self._after_the_end(expr, numbers)
+        if not 0 <= time <= self.end * (1 + 1e-9):
+            raise NoValue(f"time {time:g} is outside the run, which ends at {self.end:g}")
+        return float(self._values(expr, numbers, np.array([min(time, self.end)]))[0])
+
+    def final(self, expr: sympy.Expr, numbers: Numbers) -> float:
+        if not self.infinite:
+            return self.at(expr, numbers, self.end)
+        scale = np.median(abs(self._scan(expr, numbers)[1]))
+        return self._limit(lambda t: self._values(expr, numbers, t), scale)
+
+    def final_discount(self) -> float:
+        return float(self.points(self.edges[-1:]).discount[0])
+
+    def lasting_rate(self) -> float:
+        """The discount rate at the end, if it is positive and not fading; else zero."""
+        points = self.points(self.end * np.array([0.7, 1.0]))
+        earlier, last = self.system.evaluate([self.system.model.discount_rate], points)[0]
+        return float(last) if last > max(0.9 * earlier, 0) else 0.0
+
+    def peak(self, expr: sympy.Expr, numbers: Numbers) -> tuple[float, float]:
+        times, values = self._scan(expr, numbers)
+        if np.isnan(values).any():
+            raise NoValue(f"it is not a number at t = {times[np.isnan(values)][0]:g}")
+        noise = 1e-9 * abs(values).max()
+        rising = values[-1] >= values.max() - noise and values[-1] > values[0] + noise
+        # A quantity that reaches a plateau at a kink has a peak; one that creeps up to its limit has none.
+        if self.infinite and rising and not self._reaches_plateau(times, values):
+            return self.final(expr, numbers), np.inf
+        padded = np.concatenate([[-np.inf], values, [-np.inf]])
+        summits = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]))
+        summits = summits[values[summits] >= values.max() - 1e-2 * np.ptp(values)]
+        highest = summits[np.argsort(-values[summits], kind="stable")[:4]]
+        brackets = times[np.maximum(highest - 2, 0)], times[np.minimum(highest + 2, len(times) - 1)]
+        found = list(zip(*self._climb(expr, numbers, *brackets), strict=True))
+        found += [(values[i], times[i]) for i in summits]
+        top = max(value for value, _ in found)
+        located = [time for value, time in found if value >= top - 1e-3 * noise]
+        return float(top), float(min(located))
+
+    def when(self, condition: sympy.Basic, numbers: Numbers) -> float:
+        if isinstance(condition, sympy.Eq):
+            gap = condition.lhs - condition.rhs
+            condition = gap >= 0 if self.at(gap, numbers, 0.0) <= 0 else gap <= 0
+        indicator = If(condition, 1, 0)
+        times, holds = self._scan(indicator, numbers)
+        if not holds.any():
+            raise NoValue("its condition never holds", self.infinite)
+        first = int(np.argmax(holds > 0))
+        low, high = times[max(first - 1, 0)], times[first]
+        for _ in range(7):
+            grid = np.linspace(low, high, 33)
+            holds = np.append(self._values(indicator, numbers, grid[:-1]), 1)
+            first = int(np.argmax(holds > 0))
+            low, high = grid[max(first - 1, 0)], grid[first]
+        return float(high)
+
+    def integral(self, expr: sympy.Expr, numbers: Numbers, start: float, end: float | None) -> float:
+        if end is not None and end < start:
+            return -self.integral(expr, numbers, end, start)
+        if start < 0 or (not self.infinite and max(start, end or 0.0) > self.end * (1 + 1e-9)):
+            raise NoValue(f"its times are outside the run, which goes from 0 to {self.end:g}")
+        cumulative, scale = self._cumulative(expr, numbers, discounted=False)
+        times = np.array([start, self.end if end is None else end])
+        totals = cumulative(np.minimum(times, self.end))
+        if self.infinite and end is None:
+            totals[1] = self._limit(cumulative, scale)
+        if self.infinite and times.max() > self.end:
+            totals += np.maximum(times - self.end, 0) * self._after_the_end(expr, numbers)
+        return float(totals[1] - totals[0])
+
+    def discounted(self, expr: sympy.Expr, numbers: Numbers) -> float:
+        cumulative, scale = self._cumulative(expr, numbers, discounted=True)
+        if not self.infinite:
+            return float(cumulative(self.edges[-1:])[0])
+
+        def with_tail(t: Array) -> Array:
+            points = with_numbers(self.points(t), numbers)
+            value, rate = self.system.evaluate([expr, self.system.model.discount_rate], points)
+            return cumulative(t) + points.discount * value / np.where(rate > 0, rate, np.inf)
+
+        found = limit(with_tail, self.end, scale, self.accuracy) if self.lasting_rate() else None
+        return self._limit(cumulative, scale) if found is None else found
+
+    def _after_the_end(self, expr: sympy.Expr, numbers: Numbers) -> float:
+        values = self._values(expr, numbers, self.end * np.linspace(0.75, 1, 12) ** 1.1)
+        if not np.ptp(values) <= self.accuracy * abs(self._scan(expr, numbers)[1]).max():
+            raise NoValue(f"it reads past t = {self.end:g}, where the computed path ends", True)
+        return float(values[-1])
+
+    def _limit(self, values_at: Callable[[Array], Array], scale: float) -> float:
+        if (found := limit(values_at, self.end, scale, self.accuracy)) is None:
+            raise NoValue(f"{_UNSETTLED} by t = {self.end:g}", True)
+        return found
+
+    def _values(self, expr: sympy.Expr, numbers: Numbers, t: Array) -> Array:
+        return self.system.evaluate([expr], with_numbers(self.points(t), numbers))[0]
+
+    @cached_property
+    def _scan_points(self) -> Points:
+        return self.sample(*inside_node_times(self.edges, _SCAN_NODES))
+
+    def _scan(self, expr: sympy.Expr, numbers: Numbers) -> tuple[Array, Array]:
+        points = self._scan_points
+        return points.t, self.system.evaluate([expr], with_numbers(points, numbers))[0]
+
+    @staticmethod
+    def _reaches_plateau(times: Array, values: Array) -> bool:
+        gap = (values.max() - values) / np.ptp(values)
+        near, there = (times[np.argmax(gap <= share)] for share in (1e-4, 1e-8))
+        return bool(there < 0.75 * times[-1] and there - near < 0.05 * there)
+
+    def _climb(self, expr: sympy.Expr, numbers: Numbers, low: Array, high: Array) -> tuple[Array, Array]:
+        """The highest value between each pair of times, and when it is reached."""
+        each = np.arange(len(low))
+        for _ in range(4):
+            grid = low[:, None] + (high - low)[:, None] * _CLIMB_NODES
+            grid[:, -1] = high
+            values = self._values(expr, numbers, grid.ravel()).reshape(grid.shape)
+            best = values.argmax(axis=1)
+            low, high = (
+                grid[each, np.maximum(best - 1, 0)],
+                grid[each, np.minimum(best + 1, grid.shape[1] - 1)],
+            )
+        return values[each, best], grid[each, best]
+
+    def _cumulative(
+        self, expr: sympy.Expr, numbers: Numbers, discounted: bool
+    ) -> tuple[Callable[[Array], Array], float]:
+        """The integral from 0 as a function of time, by adaptive quadrature, and the integral's size."""
+
+        def panels(starts: Array, ends: Array) -> Array:
+            t = (starts[:, None] + (ends - starts)[:, None] * GAUSS_NODES).ravel()
+            points = with_numbers(self.sample(t, t), numbers)
+            values = self.system.evaluate([expr], points)[0] * (points.discount if discounted else 1)
+            return values.reshape(-1, len(GAUSS_NODES)) @ GAUSS_WEIGHTS * (ends - starts)
+
+        starts, ends = self.edges[:-1], self.edges[1:]
+        whole = panels(starts, ends)
+        scale, settled_starts, settled_areas = float(abs(whole).sum()), [], []
+        for depth in range(30):
+            middles = (starts + ends) / 2
+            left, right = panels(np.append(starts, middles), np.append(middles, ends)).reshape(2, -1)
+            rough = (abs(left + right - whole) > 1e-11 * scale) & (depth < 29) & (len(starts) < 50_000)
+            settled_starts.append(starts[~rough])
+            settled_areas.append((left + right)[~rough])
+            if not rough.any():
+                break
+            starts, ends = np.append(starts[rough], middles[rough]), np.append(middles[rough], ends[rough])
+            whole = np.append(left[rough], right[rough])
+        order = np.argsort(cuts := np.concatenate(settled_starts), kind="stable")
+        cuts, totals = (
+            np.append(cuts[order], self.end),
+            np.append(0, np.concatenate(settled_areas)[order].cumsum()),
+        )
+
+        def cumulative(t: Array) -> Array:
+            panel = np.searchsorted(cuts, t, "right") - 1
+            is_inside = t > cuts[panel]
+            return totals[panel] + (
+                np.where(is_inside, panels(cuts[panel], t), 0) if is_inside.any() else 0.0
+            )
+
+        return cumulative, scale

@@ -1,0 +1,1 @@
+"""Running a model forwards under given controls, on either clock."""

@@ -1,0 +1,122 @@
+"""Simulating a discrete-time model that has no free control."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from epidsl.model.diagnostics import Diagnostic, refusal
+from epidsl.model.model import Model
+from epidsl.numeric.problem.faults import first_fault
+from epidsl.numeric.problem.period_probing import DiscreteProbe
+from epidsl.numeric.problem.system import Points, System
+from epidsl.numeric.runs.outcome import Outcome, Progress
+from epidsl.numeric.runs.periods import Periods, select
+from epidsl.numeric.runs.reports import NoValue, Reporter, evaluate_reports
+from epidsl.numeric.simulation.recursion import Recursion
+
+MOST_PERIODS = 2_000_000
+_METHOD = "simulation"
+_FIRST_END = 80
+_PATIENCE = 20_000  # periods to wait for a run to come to rest when nothing depends on it
+_LONGEST_WAIT = 300_000
+_HUGE = 1e100
+
+
+@np.errstate(all="ignore")
+def simulate_discrete(model: Model, until: float | None, tol: float, progress: Progress) -> Outcome:
+    probe = DiscreteProbe(System(model))
+    if until is None and model.horizon.kind == "free":
+        raise refusal("a free horizon has no end to simulate to", model.horizon.source, "give --until")
+    if until is not None and until != round(until):
+        hint = f"use --until {math.ceil(until)}"
+        raise refusal(f"a discrete-time run cannot stop at {until:g}, within a period", model.source, hint)
+    end = until or probe.fixed_end
+    if end is None:
+        run = _until_decided(probe, progress)
+    else:
+        run = Periods(probe.system, _points(Recursion(probe.system), period_count(model, end)))
+    outcome = Outcome(model=model, status="failed", method=_METHOD, details={"horizon": run.end})
+    if fault := first_fault(run.system, select(run.points, slice(-1))) or _overflow(run):
+        return replace(outcome, reason=fault)
+    return _with_results(outcome, run, tol)
+
+
+def period_count(model: Model, end: float) -> int:
+    if end > MOST_PERIODS:
+        message = f"{end:g} periods are more than the {MOST_PERIODS:,} that a run can hold"
+        raise refusal(message, model.horizon.source, "use an infinite horizon, or longer periods")
+    return round(end)
+
+
+def _points(recursion: Recursion, end: int) -> Points:
+    return recursion.run(recursion.system.initial_state, np.empty((0, end + 1)))
+
+
+def _until_decided(probe: DiscreteProbe, progress: Progress) -> Periods:
+    system, end = probe.system, _FIRST_END
+    recursion = Recursion(system)
+    while end < min(2 * probe.dates.last_known, _LONGEST_WAIT):
+        end *= 2
+    while True:
+        progress(f"simulating to t = {end}")
+        points = _points(recursion, end)
+        values = np.vstack([points.states, points.discount])
+        if (wild := ~(abs(values) < _HUGE).all(axis=0)).any():
+            # Steady growth ends the run short of overflow. Anything sudden stays in, to be reported.
+            last = int(np.argmax(wild))
+            is_sudden = not np.isfinite(values[:, last]).all()
+            return Periods(system, select(points, slice(last + 1 if is_sudden else max(last, 2))), True)
+        run = Periods(system, points, infinite=True)
+        has_faded = points.discount[-1] < 1e-12 and end >= 16 * _FIRST_END
+        may_stop = run.is_at_rest(1e-7) or has_faded or end > _PATIENCE
+        if end > _LONGEST_WAIT or (may_stop and not _wants_more_time(run)):
+            return run
+        end *= 2
+
+
+def _wants_more_time(run: Periods) -> bool:
+    try:
+        objective = Reporter(run).objective() if run.system.model.objective else None
+        undecided = evaluate_reports(run, objective).longer_run_may_help
+    except NoValue as why:
+        undecided = why.longer_run_may_help
+    return undecided and not (run.end > _PATIENCE / 8 and run.is_at_rest(1e-12))
+
+
+def _overflow(run: Periods) -> Diagnostic | None:
+    broken = ~np.isfinite(run.points.states)
+    if not broken.any():
+        return None
+    period = int(np.argmax(broken.any(axis=0)))
+    state = run.system.model.states[int(np.argmax(broken[:, period]))]
+    return Diagnostic(f"{state.name} overflows at t = {period}", state.source, "stop earlier with --until")
+
+
+def _with_results(outcome: Outcome, run: Periods, tol: float) -> Outcome:
+    model, objective = outcome.model, None
+    outcome = replace(outcome, status="solved")
+    if model.objective is not None:
+        try:
+            if not math.isfinite(objective := Reporter(run).objective()):
+                raise NoValue("it is not a finite number")
+        except NoValue as why:
+            hint = "add discounting, or stop the run with --until" if run.infinite else ""
+            reason = Diagnostic(f"the objective has no value: {why}", model.objective.source, hint)
+            if not why.longer_run_may_help:
+                reason = first_fault(run.system, run.points) or reason
+            objective = None
+            outcome = replace(
+                outcome, status="unbounded" if why.longer_run_may_help else "failed", reason=reason
+            )
+    reports = evaluate_reports(run, objective)
+    return replace(
+        outcome,
+        objective=objective,
+        t=run.points.t,
+        paths=run.paths(run.points.t),
+        reports=reports.values,
+        warnings=tuple(reports.warnings),
+        broken_constraints=tuple(breach.as_warning() for breach in run.breaches() if breach.relative > tol),
+        sampler=run.paths,
+    )

@@ -1,0 +1,191 @@
+"""The parts of a program: small functions, each applied at many points, and the sparse maps around them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.evaluation.sparse import Index, Sparse, stacked
+
+Verdict = Literal["converged", "known", "infeasible", "diverging", "not a number", "stalled"]
+OBJECTIVE_ROW = 0
+
+
+class Kernel:
+    """A small function and its derivatives. The first `inert` inputs never depend on a variable.
+
+    `has_branches` keeps to forward differentiation, since in reverse a NaN leaks out of the branch not taken.
+    The outputs numbered in `idle` go into no imposed row, and get no derivatives.
+    """
+
+    def __init__(
+        self,
+        inputs: ca.SX,
+        settings: ca.SX,
+        outputs: ca.SX,
+        inert: int = 0,
+        has_branches: bool = False,
+        idle: Sequence[int] = (),
+    ):
+        outputs = ca.densify(ca.cse(outputs))
+        self._inputs, self._settings, self._outputs = inputs, settings, ca.SX(outputs)
+        for i in idle:
+            self._outputs[i] = 0
+        self._inert, self._has_branches = inert, has_branches
+        self.input_count, self.output_count = inputs.numel(), outputs.numel()
+        self._weights = ca.SX.sym("weights", self.output_count)
+        options = {"allow_reverse": False} if has_branches else {}
+        self._slopes = ca.jacobian(self._outputs, inputs[inert:], options)
+        self._jacobian = ca.horzcat(ca.SX(self.output_count, inert), self._slopes)
+        self.value = ca.Function("value", [inputs, settings], [outputs])
+
+    @cached_property
+    def jacobian(self) -> ca.Function:
+        return ca.Function("jacobian", [self._inputs, self._settings], [self._jacobian], {"cse": True})
+
+    @cached_property
+    def hessian(self) -> ca.Function:
+        """Of the outputs' weighted sum."""
+        return self._weighted("hessian", [self._hessian])
+
+    @cached_property
+    def derivatives(self) -> ca.Function:
+        """The Jacobian and the Hessian at once, which share most of their work."""
+        return self._weighted("derivatives", [self._jacobian, self._hessian])
+
+    @cached_property
+    def jacobian_places(self) -> Index:
+        """The output and the input of each entry."""
+        return np.array(self._jacobian.sparsity().get_triplet(), int)
+
+    @cached_property
+    def hessian_places(self) -> Index:
+        return np.array(self._hessian.sparsity().get_triplet(), int)
+
+    def reads(self, index: int) -> bool:
+        return index in self.jacobian_places[1]
+
+    def is_linear_in(self, index: int) -> bool:
+        return not (self.hessian_places == index).all(axis=0).any()
+
+    @cached_property
+    def _hessian(self) -> ca.SX:
+        active = self._inputs[self._inert :]
+        gradient = (
+            self._slopes.T @ self._weights
+            if self._has_branches
+            else ca.gradient(ca.dot(self._weights, self._outputs), active)
+        )
+        # The other triangle would come to the same values by formulas of its own.
+        bends = ca.triu2symm(ca.triu(ca.jacobian(gradient, active, {"allow_reverse": False})))
+        return ca.diagcat(ca.SX(self._inert, self._inert), bends)
+
+    def _weighted(self, name: str, outputs: list[ca.SX]) -> ca.Function:
+        return ca.Function(name, [self._inputs, self._settings, self._weights], outputs, {"cse": True})
+
+
+class Entries:
+    """A sparse matrix, gathered from index arrays that broadcast together. Repeated entries add up.
+
+    The arrays are read only by `triplets`, and must not change until then.
+    """
+
+    def __init__(self) -> None:
+        self._parts: list[tuple[tuple[int, ...], int, tuple[ArrayLike, ...]]] = []
+
+    def add(self, rows: ArrayLike, columns: ArrayLike, values: ArrayLike = 1.0) -> None:
+        if (spread := np.broadcast(rows, columns, values)).size:
+            self._parts.append((spread.shape, spread.size, (rows, columns, values)))
+
+    def triplets(self) -> Sparse:
+        size, start = sum([count for _, count, _ in self._parts]), 0
+        whole = rows, columns, values = np.empty(size, int), np.empty(size, int), np.empty(size)
+        for shape, count, part in self._parts:
+            for array, given in zip(whole, part, strict=True):
+                array[start : start + count].reshape(shape)[...] = given
+            start += count
+        if np.count_nonzero(values) == size:
+            return Sparse(*whole)
+        used = values != 0
+        return Sparse(rows[used], columns[used], values[used])
+
+
+class Block:
+    """A kernel applied `count` times. Index `inputs` and `outputs` to `feed` and `collect` them.
+
+    `settings` is one vector for all points, or has a column for each.
+    """
+
+    def __init__(self, kernel: Kernel, count: int, settings: Array) -> None:
+        self.kernel, self.count, self.settings = (
+            kernel,
+            count,
+            np.asarray(settings.full() if isinstance(settings, ca.DM) else settings, float),
+        )
+        self.inputs = np.arange(count * kernel.input_count).reshape(count, -1)
+        self.outputs = np.arange(count * kernel.output_count).reshape(count, -1)
+        self.fed, self.collected = Entries(), Entries()
+        self.feed, self.collect = self.fed.add, self.collected.add
+
+
+@dataclass(frozen=True)
+class Statement:
+    """A whole program. The guess and the limits are already divided by the scales.
+
+    `stages` orders the variables in time. It is NaN for one that belongs to no time in particular.
+    """
+
+    blocks: list[Block]
+    linear: Entries
+    scale: Array
+    guess: Array
+    lower: Array
+    upper: Array
+    stages: Array
+    row_scale: Array
+    row_lower: Array
+    row_upper: Array
+
+    @cached_property
+    def fed(self) -> Sparse:
+        """From the scaled variables to the inputs of all blocks."""
+        blocks = self.blocks
+        slots, variables, factors = stacked(
+            [b.fed.triplets() for b in blocks], [b.inputs.size for b in blocks]
+        )
+        return Sparse(slots, variables, factors * self.scale[variables])
+
+    @cached_property
+    def collected(self) -> Sparse:
+        """From the outputs of all blocks, and then the scaled variables, to the scaled rows."""
+        rows, variables, factors = self.linear.triplets()
+        parts = [block.collected.triplets().transposed for block in self.blocks]
+        parts.append(Sparse(variables, rows, factors * self.scale[variables]))
+        slots, rows, factors = stacked(parts, [block.outputs.size for block in self.blocks])
+        return Sparse(rows, slots, factors / self.row_scale[rows])
+
+    @cached_property
+    def imposed(self) -> Index:
+        return np.flatnonzero(np.isfinite(self.row_lower) | np.isfinite(self.row_upper))
+
+    @cached_property
+    def free(self) -> Index:
+        """The variables that can move, in order of their stages."""
+        free = np.flatnonzero(self.lower < self.upper)
+        return free[np.argsort(self.stages[free], kind="stable")]
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """Where a solver stopped, scaled: every variable, and a multiplier for each imposed row and variable."""
+
+    verdict: Verdict
+    values: Array
+    multipliers: Array
+    bound_multipliers: Array
+    iterations: int

@@ -1,0 +1,64 @@
+"""A program's rows and their derivatives in the free variables, as arrays of entries that add up."""
+
+from functools import cached_property
+
+import numpy as np
+
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.evaluation.sparse import Sparse
+from epidsl.numeric.solvers.blocks import Statement
+from epidsl.numeric.solvers.wiring import Wiring
+
+
+class Evaluator:
+    """All is scaled. Derivatives are taken at the point last given to `rows`, with weights on the rows."""
+
+    def __init__(self, program: Statement, wiring: Wiring | None = None) -> None:
+        """A `wiring` that is given must fit, and is no longer of use to any earlier evaluator."""
+        self.program, self.wiring = program, wiring or Wiring(program)
+        wiring, self.values = self.wiring, self.wiring.values
+        self.values[:] = program.guess
+        self._fixed_inputs = program.fed.times(
+            np.where(wiring.position < 0, program.guess, 0), len(wiring.inputs)
+        )
+        self._fed = Sparse(wiring.slots, wiring.feeders, program.fed.values[wiring.moving])
+        self._weighing = program.collected.transposed
+
+    def rows(self, x: Array) -> Array:
+        wiring, program = self.wiring, self.program
+        wiring.inputs[:] = self._fixed_inputs
+        self._fed.add_product(x, wiring.inputs)
+        self.values[program.free] = x
+        for call in wiring.value_calls:
+            call()
+        return program.collected.times(wiring.outputs, len(program.row_scale))
+
+    def derivatives(self, weights: Array) -> tuple[Array, Array]:
+        """The entries of the wiring's Jacobian and Hessian, the latter for the rows' weighted sum."""
+        wiring = self.wiring
+        output_weights, slopes, bends, calls = wiring.derivative_calls
+        output_weights.fill(0)
+        self._weighing.add_product(weights, output_weights)
+        for call in calls:
+            call()
+        return (
+            self._slope_factors * slopes[wiring.jacobian.sources],
+            self._bend_factors * bends[wiring.hessian.sources],
+        )
+
+    def slopes(self) -> Array:
+        """The entries of the Jacobian alone."""
+        slopes, calls = self.wiring.slope_calls
+        for call in calls:
+            call()
+        return self._slope_factors * slopes[self.wiring.jacobian.sources]
+
+    @cached_property
+    def _slope_factors(self) -> Array:
+        pattern = self.wiring.jacobian
+        return self.program.collected.values[pattern.outer] * np.append(self._fed.values, 1)[pattern.inner]
+
+    @cached_property
+    def _bend_factors(self) -> Array:
+        pattern = self.wiring.hessian
+        return self._fed.values[pattern.outer] * self._fed.values[pattern.inner]

@@ -1,0 +1,206 @@
+"""A large sparse nonlinear program made of small functions, each applied at many points.
+
+Objective and constraints are `B f(A w) + C w`, with sparse constant A, B and C. Derivatives follow from
+those of the small functions, so building the program for a new mesh costs almost nothing.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.evaluation.sparse import Index, summed
+from epidsl.numeric.solvers.active_set import settled
+from epidsl.numeric.solvers.banded import Unsuitable
+from epidsl.numeric.solvers.blocks import (
+    OBJECTIVE_ROW,
+    Block,
+    Entries,
+    Iterate,
+    Kernel,
+    Statement,
+    Verdict,
+)
+from epidsl.numeric.solvers.derivatives import Evaluator
+from epidsl.numeric.solvers.interior import InteriorPoint, Recogniser
+from epidsl.numeric.solvers.ipopt import solve_by_ipopt
+from epidsl.numeric.solvers.projection import snap_to_bounds
+from epidsl.numeric.solvers.steps import Steps
+from epidsl.numeric.solvers.wiring import Wiring
+
+_MOST_BANDED_ITERATIONS = {True: 150, False: 300}  # warm and cold
+
+
+@dataclass(frozen=True)
+class SparseEquations:
+    """A program's equality rows in its free variables, all scaled. `values` gives every variable and row."""
+
+    guess: Array
+    lower: Array
+    upper: Array
+    residual: Callable[[Array], Array]
+    jacobian: Callable[[Array], tuple[Array, Index, Index]]  # compressed by columns
+    values: Callable[[Array], tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class Answer:
+    """Unscaled. The Lagrangian is the objective plus `multipliers` times the rows plus the bounds' share."""
+
+    verdict: Verdict
+    values: Array
+    rows: Array
+    multipliers: Array
+    bound_multipliers: Array
+    iterations: int
+
+
+class _Table:
+    """A column for each variable or row. The arrays given are copied at once."""
+
+    def __init__(self, height: int) -> None:
+        self._room, self.count = np.empty((height, 1024)), 0
+
+    def add(self, *rows: ArrayLike) -> Index:
+        """The new columns' numbers, in the shape that the arrays broadcast to."""
+        spread, first = np.broadcast(*rows), self.count
+        self.count += spread.size
+        if self.count > self._room.shape[1]:
+            self._room = np.concatenate([self._room, np.empty((len(rows), self.count))], axis=1)
+        for row, values in zip(self._room[:, first : self.count], rows, strict=True):
+            row.reshape(spread.shape)[...] = values
+        return np.arange(first, self.count).reshape(spread.shape)
+
+    @property
+    def whole(self) -> Array:
+        return self._room[:, : self.count]
+
+
+class Program:
+    """Minimises row 0. Everything is stated in its own units, with a typical size beside it."""
+
+    def __init__(self, objective_scale: float, spare: list[Wiring] | None = None) -> None:
+        """A cold solve leaves its wiring in `spare`, since the next start is often on the same mesh."""
+        self._spare = [] if spare is None else spare
+        self._variables, self._rows = _Table(5), _Table(3)
+        self._rows.add(objective_scale, -np.inf, np.inf)
+        self._blocks: list[Block] = []
+        self._linear = Entries()
+        self.add_linear = self._linear.add
+
+    def variables(
+        self,
+        guess: ArrayLike,
+        scale: ArrayLike = 1.0,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+        *,
+        stage: ArrayLike = np.nan,
+    ) -> Index:
+        """`stage` counts from 0 through time. A program whose rows link only neighbours solves faster."""
+        return self._variables.add(guess, scale, lower, upper, stage)
+
+    def constants(self, values: ArrayLike) -> Index:
+        return self.variables(values, 1.0, values, values)
+
+    def rows(self, scale: ArrayLike, lower: ArrayLike = 0.0, upper: ArrayLike = 0.0) -> Index:
+        return self._rows.add(scale, lower, upper)
+
+    def block(self, kernel: Kernel, count: int, settings: Array) -> Block:
+        self._blocks.append(Block(kernel, count, settings))
+        return self._blocks[-1]
+
+    @np.errstate(all="ignore")
+    def solve(
+        self, warm: bool, patience: float = np.inf, is_known: Recogniser | None = None, insist: bool = True
+    ) -> Answer:
+        """`is_known` is shown the variables, rows and duality gap near the end, and may cut the solve short.
+
+        Unless told to `insist`, it does not call on IPOPT where the quick methods give up.
+        """
+        program = self._statement()
+        scale, row_scale = program.scale, program.row_scale
+        limits = program.lower, program.upper, *(self._rows.whole[1:] / row_scale)[:, program.imposed]
+        if np.isnan(np.concatenate(limits)).any():
+            return self._no_answer("not a number")
+        self._spare[:] = [wiring for wiring in self._spare if not warm and wiring.fits(program)]
+        evaluator, most = Evaluator(program, *self._spare), int(min(patience, 250 if warm else 400))
+        self._spare[:] = [] if warm else [evaluator.wiring]
+        recognise = is_known and (
+            lambda values, rows, gap: is_known(
+                values * scale, rows * row_scale, gap * row_scale[OBJECTIVE_ROW]
+            )
+        )
+        try:
+            found = _by_stages(evaluator, warm, most, recognise)
+        except Unsuitable:
+            found, insist = None, True
+        if found is None and not insist:
+            return self._no_answer("stalled")
+        found = found or solve_by_ipopt(program, warm, most)
+        if found.verdict == "known":
+            return self._no_answer("known", found.iterations)
+        rows = snap_to_bounds(evaluator, found)
+        multipliers = np.zeros(len(row_scale))
+        multipliers[OBJECTIVE_ROW], multipliers[program.imposed] = 1.0, found.multipliers
+        return Answer(
+            found.verdict,
+            np.clip(evaluator.values * scale, *self._variables.whole[2:4]),
+            rows * row_scale,
+            multipliers * row_scale[0] / row_scale,
+            found.bound_multipliers * row_scale[0] / scale,
+            found.iterations,
+        )
+
+    def equations(self) -> SparseEquations:
+        program = self._statement()
+        evaluator, free = Evaluator(program), program.free
+        is_equal, pattern = program.row_lower == program.row_upper, evaluator.wiring.jacobian
+        height, kept = int(is_equal.sum()), is_equal[pattern.rows]
+        numbered = (pattern.columns * height + np.cumsum(is_equal)[pattern.rows] - 1)[kept]
+        places, which = np.unique(numbered, return_inverse=True)
+        columns, rows = np.divmod(places, max(height, 1))
+        starts = np.searchsorted(columns, np.arange(len(free) + 1))
+
+        def jacobian(unknowns: Array) -> tuple[Array, Index, Index]:
+            evaluator.rows(unknowns)
+            return summed(which, evaluator.slopes()[kept], len(places)), rows, starts
+
+        def values(unknowns: Array) -> tuple[Array, Array]:
+            found = evaluator.rows(unknowns)
+            return evaluator.values * program.scale, found * program.row_scale
+
+        return SparseEquations(
+            program.guess[free],
+            program.lower[free],
+            program.upper[free],
+            lambda unknowns: evaluator.rows(unknowns)[is_equal] - program.row_lower[is_equal],
+            jacobian,
+            values,
+        )
+
+    def _no_answer(self, verdict: Verdict, iterations: int = 0) -> Answer:
+        rows = np.full(self._rows.count, np.nan)
+        return Answer(
+            verdict, self._variables.whole[0], rows, rows, np.zeros(self._variables.count), iterations
+        )
+
+    def _statement(self) -> Statement:
+        scale, row_scale = self._variables.whole[1], self._rows.whole[0]
+        guess, lower, upper = self._variables.whole[[0, 2, 3]] / scale
+        guess = np.where(lower == upper, lower, guess)
+        stages, limits = self._variables.whole[4], self._rows.whole[1:] / row_scale
+        return Statement(self._blocks, self._linear, scale, guess, lower, upper, stages, row_scale, *limits)
+
+
+def _by_stages(evaluator: Evaluator, warm: bool, most: int, is_known: Recogniser | None) -> Iterate | None:
+    """None where the quick methods give up. Raises Unsuitable."""
+    program = evaluator.program
+    if not np.isfinite(program.stages[program.free]).any():
+        raise Unsuitable
+    steps = Steps(evaluator)
+    if warm and not len(steps.slack_rows) and (found := settled(steps, program.guess[program.free])):
+        return found
+    return InteriorPoint(steps, warm).solve(min(most, _MOST_BANDED_ITERATIONS[warm]), is_known)

@@ -1,0 +1,147 @@
+"""Where a program's entries lie, and the arrays that its kernels work on. Its scales play no part."""
+
+from collections.abc import Callable
+from functools import cached_property
+from itertools import accumulate
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.evaluation.calls import bound_with_settings
+from epidsl.numeric.evaluation.sparse import Index, matches
+from epidsl.numeric.solvers.blocks import OBJECTIVE_ROW, Statement
+
+Calls = list[Callable[[], Any]]
+
+
+class Pattern(NamedTuple):
+    """Entry k lies at `rows[k], columns[k]`, and is element `sources[k]` of the kernels' derivatives.
+
+    By the chain rule it is multiplied by two entries of the linear maps, `outer[k]` and `inner[k]`.
+    """
+
+    rows: Index
+    columns: Index
+    sources: Index
+    outer: Index
+    inner: Index
+
+
+class Wiring:
+    """It serves each program that it `fits`, one at a time. Free variables are numbered in their order.
+
+    `outputs` holds the kernels' outputs and then a copy of the variables, from which linear terms are read.
+    """
+
+    def __init__(self, program: Statement) -> None:
+        self.program, blocks = program, program.blocks
+        self._input_starts = [0, *accumulate(block.inputs.size for block in blocks)]
+        self._output_starts = [0, *accumulate(block.outputs.size for block in blocks)]
+        self.inputs = np.empty(self._input_starts[-1])
+        self.outputs = np.empty(self._output_starts[-1] + len(program.guess))
+        self.values = self.outputs[self._output_starts[-1] :]
+        self.position = np.full(len(program.guess), -1)
+        self.position[program.free] = np.arange(len(program.free))
+        slots, variables, _ = program.fed
+        moving = (self.position[variables] >= 0).nonzero()[0]
+        self.moving = moving[slots[moving].argsort(kind="stable")]  # the entries of `fed` that can change
+        self.slots, self.feeders = slots[self.moving], self.position[variables[self.moving]]
+        self.value_calls = self._calls("value", [], [(self.outputs, self._output_starts)])
+        self.newton_system: Any = None  # kept here by whoever builds it
+
+    def fits(self, program: Statement) -> bool:
+        own, other = (
+            [
+                [(id(block.kernel), block.count, block.settings.tobytes()) for block in each.blocks],
+                len(each.row_scale),
+                *(array.tobytes() for array in (each.stages, each.free, each.imposed)),
+                *(array.tobytes() for array in (*each.fed[:2], *each.collected[:2])),
+            ]
+            for each in (self.program, program)
+        )
+        return own == other
+
+    @cached_property
+    def jacobian(self) -> Pattern:
+        """Of the objective, whose entries come first, and the imposed rows.
+
+        `outer` counts through `collected`, and `inner` through `moving` and then a one.
+        """
+        program, kernel_outputs = self.program, self._output_starts[-1]
+        rows, slots, _ = program.collected
+        is_imposed = np.zeros(len(program.row_scale), bool)
+        is_imposed[program.imposed] = True
+        terms = np.concatenate([(rows == OBJECTIVE_ROW).nonzero()[0], is_imposed[rows].nonzero()[0]])
+        outputs, inputs = self._places("jacobian_places", self._output_starts)
+        by_output = outputs.argsort(kind="stable")
+        entry, feed = self._fed_by(inputs[by_output])
+        entry, free = by_output[entry], (self.position >= 0).nonzero()[0]
+        # Each variable's own copy has a slope of one, which is kept after the kernels' slopes.
+        outputs = np.concatenate([outputs[entry], kernel_outputs + free])
+        columns = np.concatenate([self.feeders[feed], self.position[free]])
+        sources = np.concatenate([entry, np.full(len(free), len(inputs))])
+        feed = np.concatenate([feed, np.full(len(free), len(self.moving))])
+        which, k = matches(slots[terms], outputs, len(self.outputs))
+        terms = terms[which]
+        return Pattern(rows[terms], columns[k], sources[k], terms, feed[k])
+
+    @cached_property
+    def hessian(self) -> Pattern:
+        """Its lower triangle. `outer` and `inner` both count through `moving`."""
+        first, second = self._places("hessian_places", self._input_starts)
+        entry, left = self._fed_by(first)
+        k, right = self._fed_by(second[entry])
+        lower = (self.feeders[left[k]] >= self.feeders[right]).nonzero()[0]
+        k, right = k[lower], right[lower]
+        entry, left = entry[k], left[k]
+        return Pattern(self.feeders[left], self.feeders[right], entry, left, right)
+
+    @cached_property
+    def slope_calls(self) -> tuple[Array, Calls]:
+        slopes = self._entries("jacobian_places")
+        return slopes[0], self._calls("jacobian", [], [slopes])
+
+    @cached_property
+    def derivative_calls(self) -> tuple[Array, Array, Array, Calls]:
+        """The outputs' weights, which the calls read, and the slopes and bends, which they write."""
+        weights = np.empty(len(self.outputs))
+        slopes, bends = self._entries("jacobian_places"), self._entries("hessian_places")
+        calls = self._calls("derivatives", [(weights, self._output_starts)], [slopes, bends])
+        return weights, slopes[0], bends[0], calls
+
+    def _fed_by(self, inputs: Index) -> tuple[Index, Index]:
+        return matches(inputs, self.slots, len(self.inputs))
+
+    def _places(self, name: str, row_starts: list[int]) -> tuple[Index, Index]:
+        """The rows and columns of every kernel's entries, at every point."""
+        all_rows, all_columns = [np.empty(0, int)], [np.empty(0, int)]
+        for block, row, column in zip(self.program.blocks, row_starts, self._input_starts, strict=False):
+            rows, columns = getattr(block.kernel, name)
+            firsts = block.outputs if row_starts is self._output_starts else block.inputs
+            all_rows.append((firsts[:, :1] + (row + rows)).ravel())
+            all_columns.append((block.inputs[:, :1] + (column + columns)).ravel())
+        return np.concatenate(all_rows), np.concatenate(all_columns)
+
+    def _entries(self, name: str) -> tuple[Array, list[int]]:
+        """Room for every kernel's entries, with a one at the end, and where each block's share starts."""
+        counts = [block.count * getattr(block.kernel, name).shape[1] for block in self.program.blocks]
+        return np.ones(sum(counts) + 1), [0, *accumulate(counts)]
+
+    def _calls(
+        self,
+        name: Literal["value", "jacobian", "derivatives"],
+        more_inputs: list[tuple[Array, list[int]]],
+        outputs: list[tuple[Array, list[int]]],
+    ) -> Calls:
+        """A call for each block, on its share of arrays that all blocks have in common."""
+        calls = []
+        for i, block in enumerate(self.program.blocks):
+            inputs, results = (
+                [array[starts[i] : starts[i + 1]] for array, starts in shared]
+                for shared in ([(self.inputs, self._input_starts), *more_inputs], outputs)
+            )
+            calls.append(
+                bound_with_settings(getattr(block.kernel, name), block.count, block.settings, inputs, results)
+            )
+        return calls

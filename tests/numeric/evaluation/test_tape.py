@@ -1,0 +1,52 @@
+import casadi as ca
+import numpy as np
+from pytest import approx
+
+from epidsl.numeric.evaluation.tape import Tape
+from epidsl.numeric.evaluation.vectorised import Vectorised
+
+X, Y, P = (ca.SX.sym(name) for name in "xyp")
+FORMULAS = [
+    ca.if_else(X > 0, ca.log(X), Y**P),
+    (X < Y) + (Y <= 2 * P) - ca.logic_and(X > 0, Y > 1),
+    ca.fmin(X, P) * ca.fmax(Y, 1) + ca.expm1(-P) / ca.sqrt(Y),
+    ca.log1p(P),
+    X,
+    ca.SX(3),
+]
+FUNCTION = ca.Function("formulas", [ca.vertcat(X, Y), P], [ca.vertcat(*FORMULAS)])
+XS, YS = np.linspace(-1, 2, 20), np.linspace(0.5, 3, 15)
+GRID = np.reshape(np.meshgrid(XS, YS), (2, -1))
+
+
+@np.errstate(all="ignore")
+def test_rows_are_filled_as_casadi_fills_them_whenever_the_inputs_change():
+    inputs, outputs = np.empty(GRID.shape), np.empty((len(FORMULAS), GRID.shape[1]))
+    run = Tape(FUNCTION, shared=(1,)).bound(GRID.shape[1], np.array([0.7]), [*inputs, *outputs])
+    for points in (GRID, GRID[:, ::-1]):
+        inputs[:] = points
+        run()
+        assert outputs == approx(FUNCTION(points, 0.7).full())
+
+
+@np.errstate(all="ignore")
+def test_each_binding_keeps_its_own_shared_values():
+    tape, values = Tape(FUNCTION, shared=(1,)), (0.7, 0.7, 1.9, 0.7)
+    outputs = np.empty((len(values), len(FORMULAS), GRID.shape[1]))
+    runs = [
+        tape.bound(GRID.shape[1], np.array([p]), [*GRID, *rows])
+        for p, rows in zip(values, outputs, strict=True)
+    ]
+    for run, p, rows in zip(runs, values, outputs, strict=True):
+        run()
+        assert rows == approx(FUNCTION(GRID, p).full())
+
+
+@np.errstate(all="ignore")
+def test_inputs_broadcast():
+    found = np.broadcast_arrays(*Vectorised([X, Y, P], FORMULAS)(XS, YS[:, None], 0.7))
+    assert np.reshape(found, (len(FORMULAS), -1)) == approx(FUNCTION(GRID, 0.7).full())
+
+
+def test_an_operation_that_numpy_lacks_is_left_to_casadi():
+    assert Vectorised([X], [ca.erf(X)])(GRID[0])[0] == approx(ca.erf(ca.DM(GRID[0])).full().ravel())

@@ -6,6 +6,8 @@ The names in `__all__` are the public interface; every submodule is private.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from epidsl.model import display as _display
+
 __version__ = "0.1.0"
 __all__ = [
     "Comparison",
@@ -79,3 +81,12 @@ else:
 
     def __dir__() -> list[str]:
         return list(__all__)
+
+
+def _model_html(model: "Model") -> str:
+    from epidsl.output.html.notebook import model_html
+
+    return model_html(model)
+
+
+_display.as_html = _model_html

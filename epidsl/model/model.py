@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from importlib import import_module
 from typing import Literal, Protocol
 
 import sympy
 from sympy.core.function import AppliedUndef
 
+from epidsl.model import display
 from epidsl.model.diagnostics import Diagnostic, Source
 from epidsl.model.expressions import names_in
 from epidsl.model.parts import (
@@ -100,9 +100,7 @@ class Model:
         return f"<Model {self.title or self.source.file}: states {states}; controls {controls or 'none'}>"
 
     def _repr_html_(self) -> str:
-        # By name, since this layer lies below the one that draws.
-        html: str = import_module("epidsl.output.html.notebook").model_html(self)
-        return html
+        return display.as_html(self)
 
     @cached_property
     def parameter_values(self) -> dict[str, float]:

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, get_args
 
 from epidsl.api.arguments import ModelLike, as_model
+from epidsl.interrupts import keeping_interrupts
 from epidsl.model.diagnostics import ModelError
 from epidsl.model.model import Agent
 from epidsl.output.errors import require_choice
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from epidsl.output.results.steady import SteadyStates
 
 
+@keeping_interrupts
 def derive(model: ModelLike, *, agent: Agent = "planner", expand: bool = False) -> "Derivation":
     """The optimality conditions, as sympy objects. `expand` writes definitions and functions out."""
     require_choice("agent", agent, get_args(Agent))
@@ -26,6 +28,7 @@ def derive(model: ModelLike, *, agent: Agent = "planner", expand: bool = False) 
     return Derivation(in_one_regime(model), agent, expand)
 
 
+@keeping_interrupts
 def steady_states(model: ModelLike, *, agent: Agent = "planner") -> "SteadyStates":
     """Every steady state of the optimal system, or of the dynamics where no control is free, and R0."""
     require_choice("agent", agent, get_args(Agent))

@@ -14,6 +14,7 @@ from epidsl.api.arguments import (
     version,
 )
 from epidsl.api.runs import as_solution, simulate, solve
+from epidsl.interrupts import keeping_interrupts
 from epidsl.model.model import Agent
 from epidsl.output.errors import bad_argument, require_choice
 from epidsl.output.files import PathLike
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from epidsl.output.html.report import Report
 
 
+@keeping_interrupts
 def report(
     model: ModelLike,
     path: PathLike,

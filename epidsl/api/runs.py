@@ -15,6 +15,7 @@ from epidsl.api.arguments import (
     version,
     whole_number,
 )
+from epidsl.interrupts import keeping_interrupts
 from epidsl.model.model import Agent
 from epidsl.numeric.runs.outcome import DEFAULT_TOLERANCE
 from epidsl.output.errors import bad_argument, require_choice
@@ -27,6 +28,7 @@ from epidsl.studies.calibration import prepared
 _MOST_INTERVALS = 100_000
 
 
+@keeping_interrupts
 def solve(
     model: ModelLike,
     *,
@@ -87,6 +89,7 @@ def solve(
     )
 
 
+@keeping_interrupts
 def simulate(
     model: ModelLike,
     *,
@@ -107,6 +110,7 @@ def simulate(
     return Solution.from_outcome(outcome, version=version(), until=until, tol=tol, switches=by_regime(dates))
 
 
+@keeping_interrupts
 def load_solution(path: PathLike) -> Solution:
     """Read what `Solution.save` wrote, or what `to_json` or `--json` gave for a solve or a simulation."""
     from epidsl.output.saved.reading import read_solution

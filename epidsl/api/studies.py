@@ -13,6 +13,7 @@ from epidsl.api.arguments import (
     version,
     whole_number,
 )
+from epidsl.interrupts import keeping_interrupts
 from epidsl.model.model import Agent
 from epidsl.output.errors import bad_argument, require_choice
 from epidsl.output.files import PathLike, output_path
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 _MOST_WORKERS = 1024
 
 
+@keeping_interrupts
 def compare(
     model: ModelLike,
     other: ModelLike | None = None,
@@ -72,6 +74,7 @@ def compare(
     return Comparison(compared, version=version(), method=method, tol=tol)
 
 
+@keeping_interrupts
 def sweep(
     model: ModelLike,
     over: Mapping[str, float | str | Iterable[float | str]] | None = None,

@@ -1,7 +1,6 @@
 """The command as a process: its streams, Ctrl-C and its exit. Nothing here touches a library user."""
 
 import atexit
-import gc
 import io
 import os
 import signal
@@ -12,6 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NoReturn, TextIO
 
+from epidsl import own_process
 from epidsl.output.documents import document, json_text
 from epidsl.output.files import WRITING
 
@@ -28,10 +28,9 @@ class OutputError(Exception):
 
 
 def prepare(*, as_json: bool) -> None:
-    gc.set_threshold(200_000)  # at Python's default, collections take a fifth of the time of importing
-    # The matrices are small and sparse: more threads only spin, and starting them costs time.
-    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
+    own_process.claim()
+    for variable, value in own_process.ONE_THREAD.items():
+        os.environ.setdefault(variable, value)
     for name in ("stdout", "stderr"):
         if getattr(sys, name) is None:  # closed by the caller
             setattr(sys, name, open(os.devnull, "w"))  # noqa: SIM115

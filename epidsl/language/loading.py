@@ -4,6 +4,7 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
+from epidsl.interrupts import keeping_interrupts
 from epidsl.language.data.sources import DataTexts, FileReader
 from epidsl.language.decode import read_text
 from epidsl.language.editing import ItemEditor, Recipe
@@ -16,6 +17,7 @@ from epidsl.model.diagnostics import Source, refusal
 from epidsl.model.model import Model
 
 
+@keeping_interrupts
 def load(path: str | os.PathLike[str]) -> Model:
     """Read a model from a file, or a bundled model by its name. A `ModelError` lists every error."""
     name = os.fspath(path)
@@ -25,6 +27,7 @@ def load(path: str | os.PathLike[str]) -> Model:
     return _read(read_text(file, Source(name)), str(file), (file,))
 
 
+@keeping_interrupts
 def parse(text: str, *, name: str = "<text>") -> Model:
     """Read a model from its text. `name` stands for the file in messages.
 

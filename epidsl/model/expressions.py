@@ -10,10 +10,6 @@ from typing import Any
 
 import sympy
 
-from epidsl.model.light_sympy import defer_tensors
-
-defer_tensors()
-
 
 @lru_cache(maxsize=100_000)
 def symbol(name: str) -> sympy.Symbol:

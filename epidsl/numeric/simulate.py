@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
+from epidsl.interrupts import keeping_interrupts
 from epidsl.model.diagnostics import Diagnostic, ModelError
 from epidsl.model.model import Model
-from epidsl.numeric.evaluation.native import keeping_interrupts
 from epidsl.numeric.problem.switching import Requests, events_of, random_switches
 from epidsl.numeric.restate.dated_regimes import with_dated_regimes
 from epidsl.numeric.runs.constraints import without_idle_constraints
@@ -14,7 +14,7 @@ from epidsl.numeric.simulation.discrete import simulate_discrete
 from epidsl.numeric.support import require_supported
 
 
-@keeping_interrupts()
+@keeping_interrupts
 def simulate(
     model: Model,
     *,

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
+from epidsl.interrupts import keeping_interrupts
 from epidsl.model.diagnostics import refusal
 from epidsl.model.model import Agent, Model
 from epidsl.numeric.choice import reason_for
 from epidsl.numeric.collocation.continuation import Trail
 from epidsl.numeric.collocation.search import Hint
 from epidsl.numeric.collocation.solver import solve_by_collocation
-from epidsl.numeric.evaluation.native import keeping_interrupts
 from epidsl.numeric.problem.switching import Requests, events_of, random_switches
 from epidsl.numeric.restate.dated_regimes import with_dated_regimes
 from epidsl.numeric.restate.hazards import without_random_switches
@@ -38,7 +38,7 @@ class Solver:
     _trail: Trail | None = field(default=None, init=False)
     _ahead: tuple[Trail, Link] | None = field(default=None, init=False)
 
-    @keeping_interrupts()
+    @keeping_interrupts
     def solve(self, model: Model, link: Link = "none") -> Outcome:
         """`link` asks to follow the last model's optima in place of fresh starts, or to confirm them."""
         self._ahead = (self._trail, link) if self._trail and link != "none" else None

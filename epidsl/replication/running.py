@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 
+from epidsl.interrupts import keeping_interrupts
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.output.errors import ARGUMENTS, bad_argument, require_choice
 from epidsl.output.files import PathLike
@@ -20,6 +21,7 @@ from epidsl.studies.sweeps.workers import run_locally, usable_cores
 _MOST_WORKERS = 8  # each may need half a gigabyte
 
 
+@keeping_interrupts
 def replicate(paper: str | None = None, *, output: PathLike | None = None) -> Replication:
     """Find the figures of a bundled paper again, or those of all, beside the published and recomputed ones.
 

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from types import FrameType
 from typing import TypeVar
 
+from epidsl.interrupts import is_in_handler
+
 Result = TypeVar("Result")
 
 _CALLS_BETWEEN_LOOKS = 500
@@ -45,9 +47,12 @@ def run_within(seconds: float, work: Callable[[], Result]) -> Result:
 
 
 def _can_interrupt(frame: FrameType) -> bool:
-    """Python ignores an exception in a finaliser or a closing generator, and then stops tracing."""
+    """Return whether an exception may be raised in a frame.
+
+    Python ignores one in a finaliser or a closing generator, and a signal handler is the user's own code.
+    """
     code = frame.f_code
     is_callback = (
         code.co_name == "__del__" or "importlib" in code.co_filename or "weakref" in code.co_filename
     )
-    return not (is_callback or code.co_flags & inspect.CO_GENERATOR)
+    return not (is_callback or code.co_flags & inspect.CO_GENERATOR or is_in_handler(frame))

@@ -84,15 +84,6 @@ def test_tables_that_do_not_match_the_grammar_are_not_used(tmp_path, monkeypatch
         grammar.cache_clear()
 
 
-def test_loading_imports_neither_lark_nor_tensors_yet_tensors_work():
-    script = """
-import sys, epidsl
-epidsl.load("sais")
-assert not {"lark", "sympy.combinatorics"} & set(sys.modules)
-from sympy.tensor.tensor import *
-import sympy
-space = TensorIndexType("L")
-a, b = (TensorHead(name, [space])(TensorIndex("i", space)) for name in "ab")
-assert isinstance(sympy.Add(a, b), sympy.tensor.tensor.TensAdd)
-"""
+def test_loading_does_not_import_lark():
+    script = "import sys, epidsl; epidsl.load('sais'); assert 'lark' not in sys.modules"
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)

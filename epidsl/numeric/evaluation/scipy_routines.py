@@ -1,4 +1,7 @@
-"""SciPy's compiled routines, without the packages around them, which take thirty times as long to import."""
+"""SciPy's compiled routines are found here.
+
+A process of epidsl's own loads them without the packages around them, which take thirty times as long.
+"""
 
 import sys
 from contextlib import suppress
@@ -8,6 +11,8 @@ from importlib.machinery import PathFinder
 from importlib.util import find_spec, module_from_spec
 from pathlib import Path
 from types import ModuleType
+
+from epidsl import own_process
 
 
 @cache
@@ -21,8 +26,9 @@ def blas() -> ModuleType:
 
 
 def extension(package: str, name: str) -> ModuleType | None:
-    """It is private to SciPy, and so may be missing. Every caller has a public way to fall back on."""
-    if f"scipy.{package}" in sys.modules:
+    """Return a module that is private to SciPy, and so may be missing. Each caller has a fallback."""
+    if f"scipy.{package}" in sys.modules or not own_process.is_claimed:
+        import_module(f"scipy.{package}")
         return sys.modules.get(f"scipy.{package}.{name}")
     with suppress(ImportError, OSError):
         scipy = find_spec("scipy")

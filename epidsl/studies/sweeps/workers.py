@@ -5,7 +5,6 @@ threads, or run the user's script again. A worker ends when its pipe closes, so 
 This module imports nothing heavy, since a cluster's scheduler has to load it too.
 """
 
-import gc
 import os
 import pickle
 import queue
@@ -18,6 +17,7 @@ from collections.abc import Generator
 from contextlib import suppress
 from typing import IO, Any, NoReturn, TypeVar
 
+from epidsl import own_process
 from epidsl.studies.sweeps.runs import Runs
 
 _Item = TypeVar("_Item")
@@ -129,7 +129,7 @@ def run_locally(job: bytes, runs: Runs[_Item], count: int) -> Generator[tuple[_I
 
 def serve() -> NoReturn:
     """The worker's side: a job comes first, then points."""
-    gc.set_threshold(200_000)  # as the command does
+    own_process.claim()
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what solvers print must not mix with the replies
     messages: queue.SimpleQueue[bytes] = queue.SimpleQueue()

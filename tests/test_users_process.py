@@ -1,0 +1,137 @@
+"""The library leaves the caller's modules and signal handlers as they were."""
+
+import signal
+import subprocess
+import sys
+import threading
+from contextlib import suppress
+
+import pytest
+
+import epidsl
+from epidsl.interrupts import keeping_interrupts, raise_if_interrupted
+from epidsl.symbolic.time_limit import run_within
+
+REGULATOR = "states: x = 1\ncontrols: u\ndynamics: x' = u\nminimize: x^2 + u^2\nhorizon: 1"
+
+
+def run(script):
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
+
+
+def test_a_solve_leaves_the_interpreter_as_it_was():
+    run(f"""
+import gc, importlib.util, sys, epidsl
+def settings():
+    return gc.get_threshold(), gc.isenabled(), sys.getrecursionlimit()
+before = settings()
+model = epidsl.parse({REGULATOR!r})
+assert epidsl.solve(model).status == "solved" and "<math" in model._repr_html_()
+assert settings() == before
+assert not [name for name, module in sys.modules.items() if type(module).__module__.startswith("epidsl")]
+assert importlib.util.find_spec("sympy.tensor.tensor").origin
+assert {{"scipy.linalg", "scipy.linalg._flapack"}} <= set(sys.modules)
+""")
+
+
+def test_a_process_of_our_own_skips_tensors_and_scipy_yet_both_work():
+    run(f"""
+import sys, epidsl.own_process
+epidsl.own_process.claim()
+assert epidsl.solve(epidsl.parse({REGULATOR!r})).status == "solved"
+assert not {{"sympy.combinatorics", "scipy.linalg"}} & set(sys.modules)
+from sympy.tensor.tensor import *
+import scipy.linalg, sympy
+space = TensorIndexType("L")
+a, b = (TensorHead(name, [space])(TensorIndex("i", space)) for name in "ab")
+assert isinstance(sympy.Add(a, b), sympy.tensor.tensor.TensAdd)
+assert scipy.linalg.solve([[2.0]], [4.0]) == 2
+""")
+
+
+@pytest.fixture
+def handle():
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("signals reach the main thread only")
+    before = signal.getsignal(signal.SIGTERM)
+    yield lambda handler: signal.signal(signal.SIGTERM, handler)
+    signal.signal(signal.SIGTERM, before)
+
+
+def raising(error):
+    def handler(*_):
+        raise error
+
+    return handler
+
+
+@pytest.mark.parametrize("error", [TimeoutError("late"), RuntimeError("late"), SystemExit(3)], ids=repr)
+@pytest.mark.parametrize("function", [epidsl.solve, epidsl.steady_states, epidsl.derive])
+def test_an_exception_that_was_dropped_on_the_way_still_comes_out(handle, function, error):
+    class Path:
+        def __fspath__(self):
+            with suppress(BaseException):  # as CasADi does
+                signal.raise_signal(signal.SIGTERM)
+            return "starter"
+
+    handle(handler := raising(error))
+    with pytest.raises(type(error)) as caught:
+        function(Path())
+    assert caught.value is error and signal.getsignal(signal.SIGTERM) is handler
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs POSIX timers")
+def test_a_solve_ends_with_the_handlers_exception_wherever_the_signal_finds_it(handle):
+    model = epidsl.parse(REGULATOR)
+    epidsl.solve(model)
+    before = signal.getsignal(signal.SIGALRM)
+    try:
+        for step in range(1, 41):
+            signal.signal(signal.SIGALRM, raising(error := RuntimeError(step)))
+            with pytest.raises(RuntimeError) as caught:
+                signal.setitimer(signal.ITIMER_REAL, step * 5e-4)
+                while signal.getitimer(signal.ITIMER_REAL)[0]:
+                    assert epidsl.solve(model).status == "solved"
+            assert caught.value is error
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, before)
+
+
+def test_the_exception_passes_handlers_of_ordinary_errors_and_is_then_forgotten(handle):
+    handle(raising(TimeoutError()))
+    reached = []
+
+    @keeping_interrupts
+    def work():
+        with suppress(Exception):
+            signal.raise_signal(signal.SIGTERM)
+        reached.append("further work")
+
+    with pytest.raises(TimeoutError):
+        work()
+    assert not reached
+    raise_if_interrupted()
+
+
+def test_a_handler_that_sets_another_keeps_it_and_that_one_is_heard(handle):
+    second = raising(TimeoutError())
+    handle(lambda *_: handle(second))
+
+    @keeping_interrupts
+    def work():
+        for _ in range(2):
+            with suppress(BaseException):
+                signal.raise_signal(signal.SIGTERM)
+
+    with pytest.raises(TimeoutError):
+        work()
+    assert signal.getsignal(signal.SIGTERM) is second
+
+
+def test_the_limit_on_symbolic_work_does_not_cut_a_handler_short(handle):
+    finished = []
+    handle(lambda *_: finished.append([(lambda: 0)() for _ in range(2000)]))
+    with suppress(TimeoutError):
+        keeping_interrupts(run_within)(1e-4, lambda: signal.raise_signal(signal.SIGTERM))
+    assert finished

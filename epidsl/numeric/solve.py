@@ -17,6 +17,7 @@ from epidsl.numeric.restate.hazards import without_random_switches
 from epidsl.numeric.runs.constraints import without_idle_constraints
 from epidsl.numeric.runs.outcome import DEFAULT_TOLERANCE, Outcome, Progress
 from epidsl.numeric.support import require_supported
+from epidsl.numeric.verify.required import with_required_checks
 from epidsl.symbolic.conditions import derive_conditions
 
 Link = Literal["followed", "confirmed", "none"]
@@ -49,7 +50,7 @@ class Solver:
             raise refusal("the model has no objective to optimise", model.source, hint)
         if self.agent == "private":
             derive_conditions(model, self.agent)  # refuses a model with no externality
-        outcome = replace(self._dispatch(without_idle_constraints(model)), model=model)
+        outcome = with_required_checks(replace(self._dispatch(without_idle_constraints(model)), model=model))
         if self.method == "auto":
             why = reason_for(model, outcome.method, self.agent)
             outcome = replace(outcome, details={"why": why, **outcome.details})

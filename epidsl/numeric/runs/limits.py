@@ -6,15 +6,32 @@ import numpy as np
 
 from epidsl.numeric.evaluation.arrays import Array
 
-_STILL = 1e-7
+_STILL = 1e-7  # a relative change that is rounding noise in any run
+_SLOWEST_DECAY = 0.95  # from one fifth of the run to the next; what is slower is not told from it
+
+
+class Extrapolated(float):
+    """A number read off beyond the end of a run, with the absolute `error` of that reading."""
+
+    error: float
+
+    def __new__(cls, value: float, error: float) -> "Extrapolated":
+        number = super().__new__(cls, value)
+        number.error = float(error)
+        return number
+
+
+def error_of(number: float) -> float:
+    """Return the error of an extrapolated number, and zero for any other."""
+    return number.error if isinstance(number, Extrapolated) else 0.0
 
 
 def limit(
     values_at: Callable[[Array], Array], end: float, scale: float, accuracy: float = 1e-6
-) -> float | None:
-    """The limit, or None where the run does not show one. `scale` is the quantity's typical size.
+) -> Extrapolated | None:
+    """Return the limit, or None where the run does not show one.
 
-    Relative changes below `accuracy` may be the solver's noise.
+    `scale` is the quantity's typical size. Relative changes below `accuracy` may be the solver's noise.
     """
     # Uneven times, so that a periodic quantity cannot look constant.
     late = values_at(end * (0.6 + 0.4 * np.linspace(0, 1, 41) ** 1.1))
@@ -22,34 +39,40 @@ def limit(
         return None
     size = max(abs(late[-1]), 0.1 * scale)
     steps, spread = np.diff(late), np.ptp(late[20:])
-    if spread <= _STILL * size:
-        return float(late[-1])
     is_monotone = not ((steps > _STILL * size).any() and (steps < -_STILL * size).any())
-    if (
-        is_monotone
-        and (extrapolated := _extrapolated(values_at, end, scale, min(10 * accuracy, 1e-4))) is not None
-    ):
-        return extrapolated
-    if spread <= accuracy * size:
-        return float(late[-1] if is_monotone else late[20:].mean())
-    return None
+    if spread <= _STILL * size:
+        return Extrapolated(late[-1], still_to_come(late))
+    if is_monotone and (found := _extrapolated(values_at, end, scale, min(10 * accuracy, 1e-4))) is not None:
+        return found
+    if spread > accuracy * size:
+        return None
+    return Extrapolated(*((late[-1], still_to_come(late)) if is_monotone else (late[20:].mean(), spread)))
+
+
+def still_to_come(values: Array) -> float:
+    """Return how far a sequence may yet move, if its range shrinks geometrically from half to half."""
+    middle = len(values) // 2
+    earlier, later = np.ptp(values[: middle + 1]), np.ptp(values[middle:])
+    ratio = min(later / earlier, _SLOWEST_DECAY) if earlier else _SLOWEST_DECAY
+    return float(later * max(1.0, ratio / (1 - ratio)))
 
 
 def _extrapolated(
     values_at: Callable[[Array], Array], end: float, scale: float, doubt: float
-) -> float | None:
+) -> Extrapolated | None:
     # Even spacing extrapolates an exponential approach exactly; doubling does so for a power law.
     for fractions in ([0.7, 0.8, 0.9, 1.0], [0.125, 0.25, 0.5, 1.0]):
         values = values_at(end * np.array(fractions))
         earlier, later = _aitken(values[:3]), _aitken(values[1:])
         if earlier is not None and later is not None:
             remaining = abs(later - values[-1]) / abs(values[-1] - values[-2])
-            if abs(later - earlier) * (1 + remaining) <= doubt * max(abs(later), 1e-2 * scale):
-                return later
+            if (error := abs(later - earlier) * (1 + remaining)) <= doubt * max(abs(later), 1e-2 * scale):
+                return Extrapolated(later, error)
     return None
 
 
 def _aitken(values: Array) -> float | None:
+    """Return Aitken's delta-squared limit of three values, if they converge from one side."""
     first, second = np.diff(values)
     if first == 0 or not 0 < second / first < 0.99:
         return None

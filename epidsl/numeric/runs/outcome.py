@@ -34,7 +34,9 @@ class Check:
 
 
 def status_of(checks: Mapping[str, Check], source: Source) -> tuple[Status, Diagnostic | None]:
-    """`solved` if every check holds; else `inaccurate`, with the first that does not."""
+    """Return `solved` if there are checks and all hold; else `inaccurate`, with the first that does not."""
+    if not checks:
+        return "inaccurate", Diagnostic("nothing was checked", source)
     for check in checks.values():
         if not check.passed:
             figure = f"off by {check.error:.2g}, tolerance {check.tolerance:.2g}"

@@ -11,7 +11,7 @@ from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.period_probing import reads_policy
 from epidsl.numeric.problem.system import Points, System
 from epidsl.numeric.runs.constraints import Breach, breaches
-from epidsl.numeric.runs.limits import limit
+from epidsl.numeric.runs.limits import Extrapolated, error_of, limit, still_to_come
 from epidsl.numeric.runs.reports import NoValue, Numbers, Reporter, named_paths, with_numbers
 
 _NOISE = 1e-9
@@ -76,6 +76,9 @@ class Periods:
         ]
         return sorted(found, key=lambda breach: -breach.relative)
 
+    def everywhere(self) -> Points:
+        return self.points
+
     def start(self) -> Points:
         return select(self.points, slice(1))
 
@@ -137,8 +140,9 @@ class Periods:
             if first > self.end:
                 self._after_the_end(values)
             return self._limit(_running_sum(counted), abs(counted).sum())
-        beyond = stop - max(first, self.end)
-        return float(counted[:stop].sum() + (beyond * self._after_the_end(values) if beyond > 0 else 0))
+        beyond = max(stop - max(first, self.end), 0)
+        settled = self._after_the_end(values) if beyond else 0.0
+        return Extrapolated(counted[:stop].sum() + beyond * settled, beyond * error_of(settled))
 
     def discounted(self, expr: sympy.Expr, numbers: Numbers) -> float:
         terms = self._values(expr, numbers) * self.points.discount
@@ -163,7 +167,7 @@ class Periods:
     def _after_the_end(self, values: Array) -> float:
         if not _has_settled(values):
             raise NoValue(f"it reads past t = {self.end}, where the computed path ends", True)
-        return float(values[-1])
+        return Extrapolated(values[-1], still_to_come(values[3 * self.end // 4 :]))
 
     def _limit(self, values: Array, scale: float) -> float:
         # Extrapolation reads at simple fractions of the end, which must be whole periods.

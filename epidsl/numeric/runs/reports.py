@@ -1,8 +1,9 @@
 """Evaluating reports, and other expressions made of report functions, on a run of either clock."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -13,8 +14,11 @@ from epidsl.model.diagnostics import Diagnostic
 from epidsl.model.expressions import OBJECTIVE, Functional, names_in, symbol
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.system import Points, System
+from epidsl.numeric.runs.limits import Extrapolated, error_of
 
 Numbers = Mapping[str, float]
+
+_NEGLIGIBLE = 1e-10  # a relative error far below that of any run
 
 
 class NoValue(Exception):
@@ -32,6 +36,9 @@ class Run(Protocol):
     def system(self) -> System: ...
 
     def start(self) -> Points: ...
+
+    def everywhere(self) -> Points:
+        """Return points that cover the run, in order of time."""
 
     def at(self, expr: sympy.Expr, numbers: Numbers, time: float) -> float: ...
 
@@ -74,6 +81,16 @@ class Reporter:
             total += self.run.final_discount() * self.value(nodes.Final(model.terminal_value.expr))
         return total
 
+    def shaken(self) -> Iterator["Reporter"]:
+        """Yield a copy for each extrapolated report function so far, with that one moved by its error."""
+        fixed = self.run.system.names | self.run.start().extras.keys()
+        for node, name in self._names.items():
+            if (error := error_of(value := self.numbers[name.name])) > _NEGLIGIBLE * abs(value):
+                copy = Reporter(self.run, self.numbers | {name.name: value + error})
+                # What reads another report function must be measured afresh.
+                copy._names = {n: s for n, s in self._names.items() if n == node or names_in(n) <= fixed}
+                yield copy
+
     def _without_functionals(self, expr: sympy.Basic) -> sympy.Basic:
         inlined = self.run.system.model.inline_functions(expr)
         return inlined.replace(lambda node: isinstance(node, Functional), self._named)
@@ -81,7 +98,7 @@ class Reporter:
     def _named(self, node: Functional) -> sympy.Symbol:
         if node not in self._names:
             value = self._measure(node)
-            self._names[node] = symbol(f"#{len(self._names)}")
+            self._names[node] = symbol(f"#{len(self.numbers)}")
             self.numbers[self._names[node].name] = value
         return self._names[node]
 
@@ -103,7 +120,8 @@ class Reporter:
             case nodes.Peak():
                 return run.peak(expr, numbers)[0]
             case nodes.Trough():
-                return -run.peak(-expr, numbers)[0]
+                highest = run.peak(-expr, numbers)[0]
+                return Extrapolated(-highest, error_of(highest))
             case nodes.PeakTime():
                 if math.isinf(time := run.peak(expr, numbers)[1]):
                     raise NoValue("the quantity keeps rising, so it has no peak", True)
@@ -118,16 +136,38 @@ class Reporter:
 
 @dataclass
 class Reports:
+    """The reports of one run. `unsettled` names those to which a longer run may give a value."""
+
+    reporter: Reporter
     values: dict[str, float | None] = field(default_factory=dict)
     warnings: list[Diagnostic] = field(default_factory=list)
-    longer_run_may_help: bool = False
+    unsettled: set[str] = field(default_factory=set)
+
+    @property
+    def longer_run_may_help(self) -> bool:
+        return bool(self.unsettled)
+
+    @cached_property
+    def extrapolation_errors(self) -> dict[str, float]:
+        """How far each report with a value moves when the limits that it reads are moved by their errors."""
+        errors = {name: 0.0 for name, value in self.values.items() if value is not None}
+        for reporter in list(self.reporter.shaken()):
+            for name, moved in _evaluated(reporter).values.items():
+                if moved is not None and (value := self.values[name]) is not None:
+                    errors[name] += abs(moved - value)
+        return errors
 
 
 def evaluate_reports(run: Run, objective: float | None, multipliers: Numbers | None = None) -> Reports:
-    """Every report of the model. One without a value is None, with a warning that says why."""
-    reporter, reports = Reporter(run, multipliers), Reports()
+    """Return every report of the model. One without a value is None, with a warning that says why."""
+    reporter = Reporter(run, multipliers)
     if objective is not None:
         reporter.numbers[OBJECTIVE.name] = objective
+    return _evaluated(reporter)
+
+
+def _evaluated(reporter: Reporter) -> Reports:
+    run, reports = reporter.run, Reports(reporter)
     for report in run.system.model.reports:
         try:
             known = reporter.numbers.keys() | run.start().extras.keys() | run.system.names
@@ -137,7 +177,8 @@ def evaluate_reports(run: Run, objective: float | None, multipliers: Numbers | N
                 raise NoValue("it is not a finite number")
         except NoValue as reason:
             reports.values[report.name] = None
-            reports.longer_run_may_help |= reason.longer_run_may_help
+            if reason.longer_run_may_help or reports.unsettled & names_in(report.expr):
+                reports.unsettled.add(report.name)
             message = f"report {report.name} has no value: {reason}"
             reports.warnings.append(Diagnostic(message, report.source, severity="warning"))
         else:

@@ -10,7 +10,7 @@ import sympy
 from epidsl.model.expressions import If
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.system import Points, System
-from epidsl.numeric.runs.limits import limit
+from epidsl.numeric.runs.limits import Extrapolated, error_of, limit, still_to_come
 from epidsl.numeric.runs.piecewise import inside_node_times, node_times
 from epidsl.numeric.runs.reports import NoValue, Numbers, named_paths, with_numbers
 
@@ -110,6 +110,9 @@ class Trajectory:
         points = self.without_extras().points(t)
         return np.vstack([points.states, points.controls, points.discount])
 
+    def everywhere(self) -> Points:
+        return self._scan_points
+
     def start(self) -> Points:
         return self._start
 
@@ -184,11 +187,15 @@ class Trajectory:
         cumulative, scale = self._cumulative(expr, numbers, discounted=False)
         times = np.array([start, self.end if end is None else end])
         totals = cumulative(np.minimum(times, self.end))
+        error = 0.0
         if self.infinite and end is None:
-            totals[1] = self._limit(cumulative, scale)
+            totals[1] = whole = self._limit(cumulative, scale)
+            error += error_of(whole)
         if self.infinite and times.max() > self.end:
-            totals += np.maximum(times - self.end, 0) * self._after_the_end(expr, numbers)
-        return float(totals[1] - totals[0])
+            beyond, settled = np.maximum(times - self.end, 0), self._after_the_end(expr, numbers)
+            totals += beyond * settled
+            error += np.ptp(beyond) * error_of(settled)
+        return Extrapolated(totals[1] - totals[0], error)
 
     def discounted(self, expr: sympy.Expr, numbers: Numbers) -> float:
         cumulative, scale = self._cumulative(expr, numbers, discounted=True)
@@ -207,7 +214,7 @@ class Trajectory:
         values = self._values(expr, numbers, self.end * np.linspace(0.75, 1, 12) ** 1.1)
         if not np.ptp(values) <= self.accuracy * abs(self._scan(expr, numbers)[1]).max():
             raise NoValue(f"it reads past t = {self.end:g}, where the computed path ends", True)
-        return float(values[-1])
+        return Extrapolated(values[-1], still_to_come(values))
 
     def _limit(self, values_at: Callable[[Array], Array], scale: float) -> float:
         if (found := limit(values_at, self.end, scale, self.accuracy)) is None:

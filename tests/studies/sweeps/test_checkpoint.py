@@ -1,11 +1,17 @@
 """A checkpoint never yields a wrong row, and never loses what its file held."""
 
 import math
+import re
+from pathlib import Path
 
+import numpy as np
 import pytest
 
 import epidsl
+from epidsl.studies.sweeps.checkpoint import Checkpoint
+from epidsl.studies.sweeps.points import Point
 
+FIRST_RELEASE = Path(__file__).parent / "first_release"
 TEXT = """
 parameters: a = 1; b[one] = read("b.csv")
 sets: one = only
@@ -80,3 +86,23 @@ def test_any_other_file_is_refused_and_left_alone(run, tmp_path, content, words)
     with pytest.raises(epidsl.ModelError, match=words):
         run()
     assert (tmp_path / "saved").read_bytes() == content
+
+
+def test_a_checkpoint_of_the_first_release_is_read_whole(tmp_path):
+    """Release 0.1.0 (commit 275bd0b) wrote it, in a sweep of simulations and one of steady states."""
+    old = (FIRST_RELEASE / "sweep.checkpoint").read_bytes()
+    (saved := tmp_path / "saved").write_bytes(old)
+    points = [Point(settings=(("a", value),)) for value in (1.0, 2.0, "oops", 3.0)]
+    found = {}
+    for sweep in re.findall(r'"sweep":"(\w+)"', old.decode()):
+        with Checkpoint(saved, sweep) as checkpoint:
+            found |= checkpoint.resume(points)
+    first, second, invalid, at_rest = (found[point].rows[0] for point in points)
+    assert (first.values["end"], second.values["end"]) == pytest.approx((math.exp(-1), math.exp(-2)))
+    assert (invalid.status, at_rest.stability) == ("invalid", "stable")
+    t, paths = found[points[1]].sketch.unpacked()
+    assert paths["x"] == pytest.approx(np.exp(-2 * t), rel=1e-5)
+
+    again = epidsl.sweep(FIRST_RELEASE / "decay.epi", {"a": [1, 4]}, workers=1, checkpoint=saved)
+    assert again["end"] == pytest.approx([math.exp(-1), math.exp(-4)])
+    assert saved.read_bytes().startswith(old)

@@ -10,6 +10,7 @@ from epidsl.output.errors import ARGUMENTS
 from epidsl.output.html.sheet import Sheet, Toned
 from epidsl.output.results.solution import Solution
 from epidsl.output.text.comparison import beside
+from epidsl.output.text.estimates import report_texts
 from epidsl.output.text.page import number_text
 from epidsl.output.text.policy import policy_in_brief
 from epidsl.output.timeline import time_units
@@ -81,7 +82,7 @@ def add_policy_maps(sheet: Sheet, sides: Sides) -> None:
 def add_numbers(sheet: Sheet, sides: Sides) -> None:
     solutions, header = list(sides.values()), _header(sides)
     described = {report.name: report.description for report in solutions[0].model.reports}
-    reports = beside(solutions, lambda side: side.reports, number_text)
+    reports = beside(solutions, report_texts, str)
     sheet.table(
         "Reports", ((*row, described.get(str(row[0]), "")) for row in reports), header and (*header, "")
     )

@@ -128,6 +128,7 @@ class Solution(Outcome):
             agent=self.agent,
             objective=self.objective,
             reports=self.reports,
+            report_errors=self.report_errors,
             parameters=self.parameters,
             multipliers=self.multipliers,
             checks=checks,

@@ -27,6 +27,7 @@ class Sweep:
         self._table = table = Table(swept)
         self.model = swept.job.model
         self.columns, self.rows = table.columns, table.rows()
+        self.report_errors = table.report_errors()
         self.resumed = swept.resumed
         statuses = [{row.status for row in result.rows} for result in swept.results.values()]
         failures = Counter(min(found - {"solved"}) for found in statuses if found != {"solved"})
@@ -79,6 +80,7 @@ class Sweep:
             agent=swept.job.agent,
             columns=self.columns,
             rows=self.rows,
+            report_errors=self.report_errors,
             bands=bands,
             resumed=self.resumed,
             warnings=self.warnings,

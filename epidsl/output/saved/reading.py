@@ -81,6 +81,7 @@ def _solution(saved: Field, file: str) -> Solution:
         t=t,
         paths=paths,
         reports={name: value.number_or_none() for name, value in saved["reports"].entries()},
+        report_errors={name: value.number_or_none() for name, value in saved["report_errors"].entries()},
         multipliers={name: value.number(math.nan) for name, value in saved["multipliers"].entries()},
         checks={name: _check(check) for name, check in saved["checks"].entries()},
         other_optima=tuple(

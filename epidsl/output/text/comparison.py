@@ -10,6 +10,7 @@ from sympy.core.function import AppliedUndef
 
 from epidsl.model.model import Model
 from epidsl.numeric.runs.outcome import Check, Outcome
+from epidsl.output.text.estimates import difference_text, report_texts
 from epidsl.output.text.expression_text import ExpressionPrinter, expression_text
 from epidsl.output.text.families import by_family
 from epidsl.output.text.page import Cell, Page, number_text, styled
@@ -147,12 +148,10 @@ def _verdicts(sides: Sequence[Outcome]) -> Rows:
 
 def _reports(first: Outcome, second: Outcome) -> Rows:
     descriptions = {part.name: part.description for side in (second, first) for part in side.model.reports}
-    rows: Rows = []
-    for name, *cells in beside((first, second), lambda side: side.reports, number_text):
-        one, other = first.reports.get(str(name)), second.reports.get(str(name))
-        difference = "" if one is None or other is None else number_text(one - other, 4)
-        rows.append((name, *cells, difference, descriptions.get(str(name), "")))
-    return rows
+    return [
+        (name, *cells, difference_text(first, second, str(name)), descriptions.get(str(name), ""))
+        for name, *cells in beside((first, second), report_texts, str)
+    ]
 
 
 def beside(sides: Sequence[Outcome], entries: Callable, cell: Callable[..., Cell]) -> Rows:

@@ -7,6 +7,7 @@ import numpy as np
 
 from epidsl.model.parts import State, family_of
 from epidsl.numeric.runs.outcome import Check, Outcome
+from epidsl.output.text.estimates import report_texts
 from epidsl.output.text.page import Cell, Page, number_text, styled
 from epidsl.output.text.policy import policy_in_brief
 from epidsl.output.timeline import time_units
@@ -30,10 +31,7 @@ def summary_page(outcome: Outcome) -> Page:
     page.table(
         "Reports",
         _shortened(
-            [
-                (name, number_text(value), descriptions.get(name, ""))
-                for name, value in outcome.reports.items()
-            ],
+            [(name, text, descriptions.get(name, "")) for name, text in report_texts(outcome).items()],
             _MOST_REPORTED_MEMBERS,
         ),
     )

@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from epidsl.output.text.estimates import estimate_text
 from epidsl.output.text.page import Cell, Page, number_text, styled
 from epidsl.studies.sweeps.points import Point
+from epidsl.studies.sweeps.results import Row
 from epidsl.studies.sweeps.table import Entry, Table
 
 if TYPE_CHECKING:
@@ -68,7 +70,7 @@ def _add_rows(page: "Page | Sheet", table: Table) -> None:
     rows = [
         [
             *(_status(cells[name]) if name == "status" else _text(cells[name]) for name in leading),
-            *(_text(entry.row.values.get(name)) for name in outputs[:_MOST_NUMBERS]),
+            *(_output(entry.row, name) for name in outputs[:_MOST_NUMBERS]),
         ]
         for entry, cells in zip(table.entries[: _MOST_ROWS + 1], table.rows(), strict=False)
     ]
@@ -91,14 +93,22 @@ def _add_statistics(page: "Page | Sheet", table: Table) -> None:
     for name in telling_outputs(table)[:_MOST_NUMBERS]:
         for label, entries in groups.items():
             values = np.array([entry.row.values.get(name) for entry in entries], float)
-            if len(values := values[np.isfinite(values)]):
+            known = np.isfinite(values)
+            if len(values := values[known]):
                 figures = values.mean(), *np.quantile(values, [0.05, 0.5, 0.95])
-                rows.append((name, label, str(len(values)), *map(_text, figures)))
+                # Neither a mean nor a quantile moves by more than the sample that moves most.
+                error = np.array([entry.row.errors.get(name, 0.0) for entry in entries], float)[known].max()
+                rows.append((name, label, str(len(values)), *(estimate_text(x, error) for x in figures)))
     page.table("", _shortened(rows, _MOST_ROWS), header=("", "", "samples", "mean", "5%", "median", "95%"))
 
 
 def _status(status: object) -> Cell:
     return styled(str(status), "green" if status == "solved" else "bold red")
+
+
+def _output(row: Row, name: str) -> str:
+    value = row.values.get(name)
+    return "" if value is None else estimate_text(value, row.errors.get(name, 0.0))
 
 
 def _text(value: float | str | None) -> str:

@@ -104,7 +104,8 @@ def _result(outcome: Outcome) -> Result:
     values |= {**outcome.reports, **outcome.multipliers}
     if model.controls and paths:
         values["other_optima"] = len(outcome.other_optima)
-    row = Row(outcome.status, values, _text(filter(None, [outcome.reason])), _text(outcome.warnings))
+    reason, warnings = _text(filter(None, [outcome.reason])), _text(outcome.warnings)
+    row = Row(outcome.status, values, reason, warnings, errors=dict(outcome.report_errors))
     shown = {name: paths[name] for name in _main_names(model) if paths}
     return Result([row], sketch=Sketch.of(outcome.t, shown) if paths else None)
 

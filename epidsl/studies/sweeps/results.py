@@ -21,6 +21,7 @@ class Row:
     warnings: str = ""
     stability: str = ""
     kind: str = ""  # steady states of different kinds never lie on one branch
+    errors: dict[str, float | None] = field(default_factory=dict)  # of the reports among the `values`
 
 
 @dataclass(frozen=True)

@@ -55,10 +55,22 @@ class Table:
             *places[1],
             *free(self._uncertain),
         ]
-        self.columns = [*self.inputs, *verdict, *free(self.outputs), *_TRAILING]
+        self._column_of = dict(zip(self.outputs, free(self.outputs), strict=True))
+        self.columns = [*self.inputs, *verdict, *self._column_of.values(), *_TRAILING]
 
     def rows(self) -> list[dict[str, Cell]]:
         return [dict(zip(self.columns, self._cells(entry), strict=True)) for entry in self.entries]
+
+    def report_errors(self) -> list[dict[str, float | None]]:
+        """Return for each row the error estimates of its reports, by column."""
+        return [
+            {
+                column: entry.row.errors[name]
+                for name, column in self._column_of.items()
+                if name in entry.row.errors
+            }
+            for entry in self.entries
+        ]
 
     def scenario_name(self, point: Point) -> str:
         is_taken = any(scenario.name == "baseline" for scenario in self.swept.job.model.scenarios)

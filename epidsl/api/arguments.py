@@ -13,6 +13,7 @@ from epidsl.output.errors import bad_argument
 ModelLike = Model | str | os.PathLike[str]
 
 METHODS = ("auto", "collocation", "bvp", "grid")
+OPTIMIZERS = ("auto", "ipopt")
 _SMALLEST_TOLERANCE = 1e-14
 
 
@@ -43,6 +44,12 @@ def checked_until(until: float | None) -> float | None:
     if until is not None and not (_is_number(until) and 0 < until < math.inf):
         raise bad_argument(f"until must be a finite time above 0, not {until!r}")
     return None if until is None else float(until)
+
+
+def checked_time_limit(seconds: float | None) -> float | None:
+    if seconds is not None and not (_is_number(seconds) and 0 < seconds < math.inf):
+        raise bad_argument(f"time_limit must be a finite number of seconds above 0, not {seconds!r}")
+    return None if seconds is None else float(seconds)
 
 
 def chosen_tolerance(given: float | None, method: str, *models: Model) -> float:

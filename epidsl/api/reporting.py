@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, get_args
 from epidsl.api.analyses import derive, steady_states
 from epidsl.api.arguments import (
     METHODS,
+    OPTIMIZERS,
     ModelLike,
     as_model,
     by_regime,
     check_tolerance,
+    checked_time_limit,
     checked_until,
     version,
 )
@@ -36,6 +38,8 @@ def report(
     until: float | None = None,
     switches: Switches | None = None,
     start: Solution | PathLike | None = None,
+    optimizer: str = "auto",
+    time_limit: float | None = None,
 ) -> "Report":
     """Write one HTML page on a model, its conditions, its steady states and its solution.
 
@@ -47,6 +51,8 @@ def report(
     require_choice("method", method, METHODS)
     require_choice("agent", agent, get_args(Agent))
     check_tolerance(tol)
+    require_choice("optimizer", optimizer, OPTIMIZERS)
+    time_limit = checked_time_limit(time_limit)
     until, dates = checked_until(until), by_regime(checked_switches(switches))
     given, start = as_model(model), as_solution(start)
     target = report_path(path, given)
@@ -59,10 +65,19 @@ def report(
     @cache
     def run(who: Agent) -> Solution:
         if not chooses:
-            return simulate(given, until=until, tol=tol, switches=dates)
+            return simulate(given, until=until, tol=tol, switches=dates, time_limit=time_limit)
         # Collocation optimises one objective, so it cannot find an equilibrium.
         chosen = "auto" if (who, method) == ("private", "collocation") else method
-        return solve(given, method=chosen, agent=who, tol=tol, switches=dates, start=start)
+        return solve(
+            given,
+            method=chosen,
+            agent=who,
+            tol=tol,
+            switches=dates,
+            start=start,
+            optimizer=optimizer,
+            time_limit=time_limit,
+        )
 
     if method != "auto" or dates or start is not None:
         run(agent)  # a keyword that does not suit the model is bad input, and no page is written

@@ -6,10 +6,12 @@ from typing import get_args
 
 from epidsl.api.arguments import (
     METHODS,
+    OPTIMIZERS,
     ModelLike,
     as_model,
     by_regime,
     check_tolerance,
+    checked_time_limit,
     checked_until,
     chosen_tolerance,
     version,
@@ -17,6 +19,7 @@ from epidsl.api.arguments import (
 )
 from epidsl.interrupts import keeping_interrupts
 from epidsl.model.model import Agent
+from epidsl.numeric.budget import within_budget
 from epidsl.numeric.runs.outcome import DEFAULT_TOLERANCE
 from epidsl.output.errors import bad_argument, require_choice
 from epidsl.output.files import PathLike
@@ -39,6 +42,8 @@ def solve(
     ranges: Ranges | None = None,
     switches: Switches | None = None,
     start: Solution | PathLike | None = None,
+    optimizer: str = "auto",
+    time_limit: float | None = None,
 ) -> Solution:
     """Find the optimal policy of a model, given as a `Model`, a path or a bundled model's name.
 
@@ -46,11 +51,15 @@ def solve(
     `intervals` fixes a uniform mesh in place of the one that refines itself, and `ranges` the ends of a
     grid's axes. `switches` gives the dates on which random switches to each regime happen along the paths.
     `start` is a solution, or the path of a saved one, to try beside the solver's own starts.
+    With `optimizer="ipopt"` every nonlinear program goes to IPOPT, as a second opinion. After `time_limit`
+    seconds the search stops, and the best answer so far is checked and returned as `inaccurate`.
     Bad input raises `ModelError`; a solve that fails does not raise, so read the solution's `status`.
     """
     require_choice("method", method, METHODS)
     require_choice("agent", agent, get_args(Agent))
     check_tolerance(tol)
+    require_choice("optimizer", optimizer, OPTIMIZERS)
+    time_limit = checked_time_limit(time_limit)
     if intervals is not None:
         intervals = whole_number("intervals", intervals, 1, _MOST_INTERVALS)
     ends, dates = checked_ranges(ranges), checked_switches(switches)
@@ -70,13 +79,14 @@ def solve(
             progress=progress,
             ranges=ends,
             switches=dates,
+            optimizer=optimizer,
         )
         if start is None:
-            outcome = run(model)
+            outcome = within_budget(partial(run, model), time_limit)
         else:
             from epidsl.studies.restart import solved_from
 
-            outcome = solved_from(start, model, run)
+            outcome = within_budget(partial(solved_from, start, model, run), time_limit)
     return Solution.from_outcome(
         outcome,
         version=version(),
@@ -86,6 +96,8 @@ def solve(
         intervals=intervals,
         ranges={name: list(pair) for name, pair in ends.items()},
         switches=by_regime(dates),
+        optimizer=None if optimizer == "auto" else optimizer,
+        time_limit=time_limit,
     )
 
 
@@ -96,8 +108,13 @@ def simulate(
     until: float | None = None,
     tol: float | None = None,
     switches: Switches | None = None,
+    time_limit: float | None = None,
 ) -> Solution:
-    """Run a model that has no free control, up to its horizon or to the time `until`."""
+    """Run a model that has no free control, up to its horizon or to the time `until`.
+
+    After `time_limit` seconds the run stops, and the paths so far are returned as `inaccurate`.
+    """
+    time_limit = checked_time_limit(time_limit)
     check_tolerance(tol)
     until, dates = checked_until(until), checked_switches(switches)
     tol = DEFAULT_TOLERANCE if tol is None else float(tol)
@@ -106,8 +123,11 @@ def simulate(
     from epidsl.studies.chance.solving import simulate_with_chances as simulator
 
     with terminal_progress("Simulating") as progress:
-        outcome = simulator(model, until=until, tol=tol, progress=progress, switches=dates)
-    return Solution.from_outcome(outcome, version=version(), until=until, tol=tol, switches=by_regime(dates))
+        run = partial(simulator, model, until=until, tol=tol, progress=progress, switches=dates)
+        outcome = within_budget(run, time_limit)
+    return Solution.from_outcome(
+        outcome, version=version(), until=until, tol=tol, switches=by_regime(dates), time_limit=time_limit
+    )
 
 
 @keeping_interrupts

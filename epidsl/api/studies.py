@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Any, get_args
 
 from epidsl.api.arguments import (
     METHODS,
+    OPTIMIZERS,
     ModelLike,
     as_model,
     check_tolerance,
+    checked_time_limit,
     checked_until,
     chosen_tolerance,
     version,
@@ -37,11 +39,14 @@ def compare(
     reports: Mapping[str, str] | None = None,
     method: str = "auto",
     tol: float | None = None,
+    optimizer: str = "auto",
+    time_limit: float | None = None,
 ) -> "Comparison":
     """Set the planner beside private agents, or `model` beside `other`, such as `model.fix(L=0)`.
 
     `other_agent` is by default `agent` if there is another model, and otherwise the other agent. `against`
     names a state at which to compare the policies. `reports` are expressions over both sides, by name.
+    `time_limit` holds for each side.
     """
     if other_agent is None:
         other_agent = agent if other is not None else "planner" if agent == "private" else "private"
@@ -49,6 +54,8 @@ def compare(
         require_choice("agent", chosen, get_args(Agent))
     require_choice("method", method, METHODS)
     check_tolerance(tol)
+    require_choice("optimizer", optimizer, OPTIMIZERS)
+    time_limit = checked_time_limit(time_limit)
     if not isinstance(against, str | None):
         raise bad_argument(f"against must be the name of a state, not {against!r}")
     if not isinstance(reports, Mapping | None):
@@ -70,6 +77,8 @@ def compare(
             method=method,
             tol=tol,
             progress=progress,
+            optimizer=optimizer,
+            time_limit=time_limit,
         )
     return Comparison(compared, version=version(), method=method, tol=tol)
 
@@ -92,12 +101,15 @@ def sweep(
     scheduler: str | None = None,
     client: Any = None,
     checkpoint: PathLike | None = None,
+    optimizer: str = "auto",
+    time_limit: float | None = None,
 ) -> "Sweep":
     """Solve, simulate or find the steady states at every combination of `over`, `scenarios` and `samples`.
 
     `over` gives each name its values, as a sequence or as text such as "0.1:0.5:9". Points run on all
     cores, or on Dask given a `scheduler` address or a `client`. One that fails is a row that says why. With a
     `checkpoint` file, finished points are saved as they come and are not computed again.
+    `time_limit` holds for each point.
     """
     from epidsl.output.results.sweep import Sweep
     from epidsl.output.results.sweep_arguments import check_combination
@@ -109,6 +121,8 @@ def sweep(
     require_choice("method", method, METHODS)
     require_choice("agent", agent, get_args(Agent))
     check_tolerance(tol)
+    require_choice("optimizer", optimizer, OPTIMIZERS)
+    time_limit = checked_time_limit(time_limit)
     until = checked_until(until)
     samples = 0 if samples is None else whole_number("samples", samples, 1, MOST_POINTS)
     seed = None if seed is None else whole_number("seed", seed, 0, 2**64 - 1)
@@ -119,7 +133,17 @@ def sweep(
     plan = make_plan(model, read_axes(model, over or {}), scenarios, samples, seed or 0)
     kind = "steady" if steady else kind_of_work(model, plan, must_simulate=simulate or until is not None)
     tol = chosen_tolerance(tol, method if kind == "solve" else "collocation", model)
-    job = Job(model=model, kind=kind, agent=agent, method=method, tol=tol, until=until, version=version())
+    job = Job(
+        model=model,
+        kind=kind,
+        agent=agent,
+        method=method,
+        tol=tol,
+        until=until,
+        version=version(),
+        optimizer=optimizer,
+        time_limit=time_limit,
+    )
     saved_in = None if checkpoint is None else output_path(checkpoint, model)
     with terminal_progress("Sweeping") as progress:
         return Sweep(run_sweep(job, plan, machines, saved_in, progress))

@@ -52,6 +52,15 @@ def add_tolerance(parser: ArgumentParser) -> None:
     )
 
 
+def add_optimizer(parser: ArgumentParser) -> None:
+    parser.add_argument("--optimizer", help="auto (the default), or ipopt for a second opinion")
+
+
+def add_time_limit(parser: ArgumentParser, of: str = "the run") -> None:
+    meaning = f"stop {of} after this long, with the best answer so far"
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help=meaning)
+
+
 def add_switches(parser: ArgumentParser) -> None:
     meaning = "follow the history in which a random switch to this regime happens then; may be repeated"
     parser.add_argument("--switch", metavar="REGIME=DATE", action="append", default=[], help=meaning)

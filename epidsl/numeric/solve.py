@@ -7,6 +7,7 @@ from typing import Literal
 from epidsl.interrupts import keeping_interrupts
 from epidsl.model.diagnostics import refusal
 from epidsl.model.model import Agent, Model
+from epidsl.numeric.budget import within_budget
 from epidsl.numeric.choice import reason_for
 from epidsl.numeric.collocation.continuation import Trail
 from epidsl.numeric.collocation.search import Hint
@@ -16,6 +17,7 @@ from epidsl.numeric.restate.dated_regimes import with_dated_regimes
 from epidsl.numeric.restate.hazards import without_random_switches
 from epidsl.numeric.runs.constraints import without_idle_constraints
 from epidsl.numeric.runs.outcome import DEFAULT_TOLERANCE, Outcome, Progress
+from epidsl.numeric.solvers.program import using_optimizer
 from epidsl.numeric.support import require_supported
 from epidsl.numeric.verify.required import with_required_checks
 from epidsl.symbolic.conditions import derive_conditions
@@ -34,6 +36,7 @@ class Solver:
     progress: Progress = field(default=lambda message: None)
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     switches: Requests = ()
+    optimizer: str = "auto"
     link: Link = field(default="none", init=False)  # how the last solve stands to the one before
     _last: Outcome | None = field(default=None, init=False)
     _trail: Trail | None = field(default=None, init=False)
@@ -50,7 +53,11 @@ class Solver:
             raise refusal("the model has no objective to optimise", model.source, hint)
         if self.agent == "private":
             derive_conditions(model, self.agent)  # refuses a model with no externality
-        outcome = with_required_checks(replace(self._dispatch(without_idle_constraints(model)), model=model))
+        with using_optimizer(self.optimizer):
+            outcome = within_budget(
+                lambda: replace(self._dispatch(without_idle_constraints(model)), model=model)
+            )
+        outcome = with_required_checks(outcome)
         if self.method == "auto":
             why = reason_for(model, outcome.method, self.agent)
             outcome = replace(outcome, details={"why": why, **outcome.details})

@@ -4,8 +4,10 @@ import os
 import pickle
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
+from epidsl.api.arguments import OPTIMIZERS, checked_time_limit
 from epidsl.interrupts import keeping_interrupts
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.output.errors import ARGUMENTS, bad_argument, require_choice
@@ -15,6 +17,7 @@ from epidsl.replication.formulas import NoValue, terms_in
 from epidsl.replication.papers import Paper, Table, bundled_papers, read_paper
 from epidsl.replication.reading import Reader, Readings, Task
 from epidsl.replication.results import Figure, Replication, judged
+from epidsl.replication.runs import with_options
 from epidsl.studies.sweeps.runs import Runs
 from epidsl.studies.sweeps.workers import run_locally, usable_cores
 
@@ -22,18 +25,29 @@ _MOST_WORKERS = 8  # each may need half a gigabyte
 
 
 @keeping_interrupts
-def replicate(paper: str | None = None, *, output: PathLike | None = None) -> Replication:
+def replicate(
+    paper: str | None = None,
+    *,
+    output: PathLike | None = None,
+    optimizer: str = "auto",
+    time_limit: float | None = None,
+) -> Replication:
     """Find the figures of a bundled paper again, or those of all, beside the published and recomputed ones.
 
     With `output`, the papers' main figures are drawn into that folder, which is made if need be. A figure
-    that is missed does not raise, so read the result's `status`.
+    that is missed does not raise, so read the result's `status`. The other keywords go to each run.
     """
+    require_choice("optimizer", optimizer, OPTIMIZERS)
+    time_limit = checked_time_limit(time_limit)
     folders = bundled_papers()
     if paper is not None:
         require_choice("paper", paper, list(folders))
     papers = [read_paper(folder) for name, folder in folders.items() if paper in (None, name)]
     files = {} if output is None else _picture_files(papers, output)
-    readings = _carry_out([task for chosen in papers for task in tasks_of(chosen, output is not None)])
+    tasks = [task for chosen in papers for task in tasks_of(chosen, output is not None)]
+    readings = _carry_out(
+        [replace(task, run=with_options(task.run, optimizer, time_limit)) for task in tasks]
+    )
     figures = [figure for chosen in papers for figure in figures_of(chosen, readings[chosen.folder])]
 
     drawn, warnings = [], []

@@ -31,6 +31,13 @@ def carry_out(run: Table, folder: Path, reports: Mapping[str, str]) -> Any:
     return getattr(epidsl, function)(model, **arguments)
 
 
+def with_options(run: Table, optimizer: str, time_limit: float | None) -> Table:
+    """Return the run with those of the two options that its function takes."""
+    if "steady_states" in run:
+        return run
+    return {**run, "time_limit": time_limit, **({} if "simulate" in run else {"optimizer": optimizer})}
+
+
 def arguments_of(run: Table) -> dict[str, Any]:
     return {key: value for key, value in run.items() if key not in _OWN_KEYS}
 

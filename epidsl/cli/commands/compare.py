@@ -35,6 +35,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--method", help="auto (the default), collocation, bvp or grid")
     shared.add_tolerance(parser)
+    shared.add_optimizer(parser)
+    shared.add_time_limit(parser, "each side")
     shared.add_file_options(parser, saves=False)
 
 
@@ -51,7 +53,7 @@ def run(options: Namespace) -> Reply:
         agent=options.agent,
         other_agent=options.with_agent,
         reports=_reports(options.report),
-        **shared.given(options, "against", "method", "tol"),
+        **shared.given(options, "against", "method", "tol", "optimizer", "time_limit"),
     )
     for option, path in shared.given(options, "csv", "plot").items():
         if comparison.first.paths or comparison.second.paths:

@@ -15,6 +15,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--method", help="auto (the default), collocation, bvp or grid")
     parser.add_argument("--until", type=float, metavar="T", help="when to stop, if no control is free")
     shared.add_tolerance(parser)
+    shared.add_optimizer(parser)
+    shared.add_time_limit(parser, "each solve")
     shared.add_switches(parser)
     shared.add_start(parser)
     shared.add_file_options(parser)
@@ -28,7 +30,7 @@ def run(options: Namespace) -> Reply:
     for option, path in shared.given(options, "csv", "save").items():
         if len({os.path.realpath(os.path.expanduser(file)) for file in (path, options.output)}) == 1:
             raise bad_argument(f"-o and --{option} name the same file")
-    settings = shared.given(options, "agent", "method", "tol", "until", "start")
+    settings = shared.given(options, "agent", "method", "tol", "until", "start", "optimizer", "time_limit")
     report = epidsl.report(model, options.output, switches=shared.chosen_switches(options), **settings)
     report.warnings += tuple(shared.write_files(options, report.solution))
     return Reply(

@@ -13,6 +13,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--until", type=float, metavar="T", help="when to stop (default: the model's horizon)"
     )
     shared.add_tolerance(parser)
+    shared.add_time_limit(parser)
     shared.add_switches(parser)
     shared.add_file_options(parser)
 
@@ -20,7 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> Reply:
     model = shared.chosen_model(options)
     shared.check_files(options, model)
-    settings = shared.given(options, "until", "tol")
+    settings = shared.given(options, "until", "tol", "time_limit")
     return shared.solution_reply(
         options, epidsl.simulate(model, switches=shared.chosen_switches(options), **settings)
     )

@@ -12,6 +12,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     shared.add_model_options(parser)
     parser.add_argument("--method", help="auto (the default), collocation, bvp or grid")
     shared.add_tolerance(parser)
+    shared.add_optimizer(parser)
+    shared.add_time_limit(parser)
     parser.add_argument(
         "--intervals", type=int, metavar="N", help="a fixed uniform mesh, which is never refined"
     )
@@ -33,7 +35,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> Reply:
     model = shared.chosen_model(options)
     shared.check_files(options, model)
-    settings = shared.given(options, "method", "agent", "tol", "intervals", "start")
+    settings = shared.given(
+        options, "method", "agent", "tol", "intervals", "start", "optimizer", "time_limit"
+    )
     if options.plot_policy is not None:
         if settings.get("method", "auto") not in ("auto", "grid"):
             raise bad_argument("--plot-policy needs the grid method", "leave the method out")

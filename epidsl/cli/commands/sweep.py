@@ -11,7 +11,19 @@ from epidsl.cli.reply import DONE, NO_SOLUTION, Reply
 from epidsl.model.diagnostics import Diagnostic, ModelError
 from epidsl.output.errors import ARGUMENTS, bad_argument
 
-_DEFINING = ("over", "scenarios", "samples", "seed", "simulate", "steady", "until", "method", "agent", "tol")
+_DEFINING = (
+    "over",
+    "scenarios",
+    "samples",
+    "seed",
+    "simulate",
+    "steady",
+    "until",
+    "method",
+    "agent",
+    "tol",
+    "optimizer",
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -33,6 +45,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     group.add_argument("--until", type=float, metavar="T", help="when a simulation stops")
     group.add_argument("--method", help="auto (the default), collocation, bvp or grid")
     shared.add_tolerance(parser)
+    shared.add_optimizer(parser)
+    shared.add_time_limit(parser, "each point")
     group = parser.add_argument_group("where it runs")
     group.add_argument("--workers", type=int, metavar="N", help="processes to use (default: one per core)")
     group.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
@@ -52,7 +66,7 @@ def run(options: Namespace) -> Reply:
 
     model = shared.chosen_model(options)
     shared.check_files(options, model)
-    arguments = shared.given(options, *_DEFINING, "workers", "scheduler")
+    arguments = shared.given(options, *_DEFINING, "workers", "scheduler", "time_limit")
     arguments["over"] = _over(options.over)
     _check_checkpoint(options)
     temporary = None if options.checkpoint is not None else _cached_checkpoint(options, model.source.file)

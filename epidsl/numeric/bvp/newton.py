@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
+from epidsl.numeric import budget
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.solvers.newton import follow
 from epidsl.numeric.solvers.program import SparseEquations
@@ -40,6 +41,8 @@ def newton(
     point, share = equations.guess, 1.0
     residual = equations.residual(point)
     for steps in range(most_steps):
+        if not budget.spend(len(point)):
+            return point, False, steps
         try:
             factors = splu(csc_array(equations.jacobian(point), shape=(len(point), len(point))))
         except RuntimeError:

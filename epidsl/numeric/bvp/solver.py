@@ -6,6 +6,7 @@ import numpy as np
 
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.model.model import Agent, Model
+from epidsl.numeric import budget
 from epidsl.numeric.bvp import obstacles
 from epidsl.numeric.bvp.deviation import deviation_check
 from epidsl.numeric.bvp.method import ConditionsSetup
@@ -41,14 +42,13 @@ def solve_conditions(
         found = _planners_paths(search, refiner) if agent == "planner" else _equilibria(search, refiner)
     except Diverges:
         return no_answer("unbounded", divergence(model))
-    if found is None:
+    if found is None and not budget.is_spent():
         diagnosed = solve_by_collocation(model, tol, intervals, progress)
         if diagnosed.reason is not None and diagnosed.objective is None:
             return no_answer(diagnosed.status, diagnosed.reason)
-        found = obstacles.obstacle(setup, "no start was found for Newton's method")
+    found = found or obstacles.obstacle(setup, "no start was found for Newton's method")
     if isinstance(found, Diagnostic):
         return no_answer("failed", found)
-    search.refiner = refiner
     return outcome_of(model, search, *found)
 
 
@@ -65,11 +65,13 @@ def _planners_paths(search: Search, refiner: Refiner) -> tuple[Verified, list[Ca
     best = search.refiner.adapted(optima[0], 10 * search.tol, polish=True)
     if search.problem.infinite:
         best = search.refiner.horizon_settled(best, ROUGH / 10)[0]
-    if reason := obstacles.on_the_path(setup, best):
+    if not budget.is_spent() and (reason := obstacles.on_the_path(setup, best)):
         return reason
     starts = best, *optima[1:]
     roots = [refiner.solve(start.on(start.mesh), retry=start is best) for start in starts]
     search.unresolved += [start for start, root in zip(starts, roots, strict=True) if not root.converged]
+    if not roots[0].converged and budget.is_spent():
+        return search.finish([best])
     if not roots[0].converged:
         return obstacles.obstacle(setup, "Newton's method found no root near the direct solution")
     search.refiner = refiner
@@ -110,6 +112,7 @@ def _equilibria(search: Search, refiner: Refiner) -> tuple[Verified, list[Candid
     ):
         if not any(root.distance(known.candidate) < 3 * ROUGH for known in verified):
             verified.append(_with_deviation(refiner, verify(refiner, root)))
+    search.refiner = refiner
     best, *others = sorted(verified, key=lambda each: (not each.passed, each.candidate.cost))
     return best, [
         o.candidate for o in others if o.passed and o.candidate.distance(best.candidate) > 20 * search.tol

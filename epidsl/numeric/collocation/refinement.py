@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from epidsl.numeric import budget
 from epidsl.numeric.collocation.candidate import FIRST_SMOOTHING, Candidate, Guess
 from epidsl.numeric.collocation.errors import MOST_PIECES, MeshErrors, mesh_errors
 from epidsl.numeric.collocation.mesh import Mesh
@@ -83,8 +84,8 @@ class Refiner:
 
     @property
     def exhausted(self) -> bool:
-        """Counted in work done, not in seconds, so that a result does not depend on the machine."""
-        return self._effort > self._most_effort
+        """Whether this search has used up its share of the work, or the whole solve its budget."""
+        return self._effort > self._most_effort or budget.is_spent()
 
     @contextmanager
     def within(self, effort: float, insist: bool = True) -> Iterator[None]:
@@ -237,7 +238,7 @@ class Refiner:
                 return shorter, candidate, error
             if _surely_diverges(moves, discounted=candidate.tail is not None):
                 raise Diverges
-        if _growing_streak(moves) >= 3:
+        if _growing_streak(moves) >= 3 and not budget.is_spent():
             raise Diverges
         return shorter, candidate, error
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epidsl.model.model import Model
+from epidsl.numeric import budget
 from epidsl.numeric.collocation.candidate import Candidate, Guess
 from epidsl.numeric.collocation.kernels import Kernels
 from epidsl.numeric.collocation.mesh import graded_edges
@@ -133,6 +134,8 @@ class Search:
             return None
         best, rivals = verify(self.refiner, optima[0]), []
         for rough in optima[1:]:
+            if budget.is_spent():
+                break
             is_outdone = best.passed and self._is_outdone(rough, [best.candidate])
             looks_worse = best.passed and self._looks_worse(rough, [best.candidate])
             with self.refiner.within(_RIVAL_EFFORT * (1 if is_outdone else 2), insist=not looks_worse):
@@ -172,6 +175,8 @@ class Search:
         """The distinct optima that the guesses lead to, roughly resolved, best first."""
         tried: list[Candidate] = []
         for guess in guesses:
+            if budget.is_spent():
+                break
             candidate = self.refiner.from_start(guess, tried)
             if not candidate.converged:
                 self.failures.append(candidate)

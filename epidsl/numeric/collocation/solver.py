@@ -8,6 +8,7 @@ import numpy as np
 
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.model.model import Model
+from epidsl.numeric import budget
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.continuation import Trail, probe_for
 from epidsl.numeric.collocation.diagnosis import infeasibility, unboundedness
@@ -58,6 +59,8 @@ def solve_by_collocation(
                 )
         except Diverges:
             return _no_answer(model, "unbounded", divergence(model))
+        if outcome is None and budget.is_spent():
+            break
         if outcome is None:
             continue
         if outcome.status == "inaccurate":
@@ -67,7 +70,7 @@ def solve_by_collocation(
             if is_plain and outcome.status == "solved" and not search.setup.rounds_kinks:
                 keep(Trail(search, optima))
             return replace(outcome, warnings=(*outcome.warnings, *_doubts(outcome, doubtful, tol)))
-        if intervals is not None:
+        if intervals is not None or budget.is_spent():
             break
     if doubtful:
         return min(doubtful, key=_worst_error)
@@ -100,6 +103,8 @@ def _attempt(
     search.first_guesses += hinted + from_grid
     # The grid's start comes early, since later ones can then stop as they near its optimum.
     optima = search.explore([*simulated[:users], *from_grid, *simulated[users:], *hinted])
+    if not optima and budget.is_spent():
+        return None, []
     if not optima and diagnose:
         if fault := _fault_in_every_start(search):
             return _no_answer(model, "failed", fault), []
@@ -113,7 +118,7 @@ def _attempt(
         optima[0] = search.refiner.polished(optima[0])
     outcome = _best_of(list(_finished(model, search, optima)))
     is_suspect = outcome is None or not outcome.checks["mesh"].error < 1e-3 or search.ran_away
-    if diagnose and is_suspect and (runaway := unboundedness(search)):
+    if diagnose and is_suspect and not budget.is_spent() and (runaway := unboundedness(search)):
         return _no_answer(model, "unbounded", runaway), []
     return outcome, optima
 

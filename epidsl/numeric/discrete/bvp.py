@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from epidsl.numeric import budget
 from epidsl.numeric.discrete.direct import Direct
 from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.shadows import with_swept_shadows
@@ -38,7 +39,7 @@ class BoundaryValue:
 
     @property
     def _has_given_up(self) -> bool:
-        return self._may_chatter and self._failures > _MOST_FAILURES_IF_LINEAR
+        return (self._may_chatter and self._failures > _MOST_FAILURES_IF_LINEAR) or budget.is_spent()
 
     @property
     def _is_out_of_patience(self) -> bool:
@@ -225,6 +226,8 @@ class BoundaryValue:
             return None
         self.direct.progress(f"sweeping {guess.end} periods, from {guess.name}")
         for sweep in range(1, _MOST_SWEEPS + 1):
+            if not budget.spend(path.states.size):
+                break
             anchors, width = path.states[:, 1:], np.where(simulated, np.inf, 0)
             corridor = anchors - width, anchors + width
             states = self.problem.recursion.run(path.states[:, 0], path.controls, corridor, anchors).states

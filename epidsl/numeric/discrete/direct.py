@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from epidsl.model.expressions import Peak, Trough
+from epidsl.numeric import budget
 from epidsl.numeric.discrete.baselines import promising_starts, reached
 from epidsl.numeric.discrete.kernels import Kernels
 from epidsl.numeric.discrete.path import Path, Tail
@@ -73,7 +74,7 @@ class Direct:
     def _sharpened(self, guess: Path, is_close: bool, is_hasty: bool = False) -> Path | None:
         """Kinks are sharpened step by step, and each solve is scaled by the one before."""
         points = guess.weighted_points(self.problem.system)
-        if not all(
+        if budget.is_spent() or not all(
             np.isfinite(rows).all()
             for rows in (guess.states, points.states, points.controls, points.discount)
         ):

@@ -8,6 +8,7 @@ import numpy as np
 
 from epidsl.model.diagnostics import Diagnostic, refusal
 from epidsl.model.model import Agent, Model
+from epidsl.numeric import budget
 from epidsl.numeric.discrete.diagnosis import infeasibility, unboundedness, undefined
 from epidsl.numeric.discrete.horizon import MOST_OF_THE_WEIGHT, Diverges
 from epidsl.numeric.discrete.path import Path, Tail
@@ -35,6 +36,8 @@ def solve_discrete(model: Model, method: str, agent: Agent, tol: float, progress
         outcomes.append(replace(outcome, details={**outcome.details, "why": why}) if why else outcome)
         if outcome.status not in ("inaccurate", "failed"):
             return outcomes[-1]
+        if budget.is_spent():
+            break
         why = f"{name} was tried first, and gave no answer that passed the checks"
     return min(outcomes, key=_worst_error)
 
@@ -113,6 +116,8 @@ class _Solver:
                 doubtful.append(_outcome(search.problem, method, found))
                 if doubtful[-1].status == "solved":
                     return doubtful[-1]
+            if budget.is_spent():
+                break
         if self._runaway:
             return self.no_answer("unbounded", method, self._runaway)
         return min(
@@ -132,11 +137,12 @@ class _Solver:
 
     @cached_property
     def _infeasibility(self) -> Diagnostic | Path | None:
-        return infeasibility(self.search.direct)
+        return None if budget.is_spent() else infeasibility(self.search.direct)
 
     @cached_property
     def _runaway(self) -> Diagnostic | None:
-        return unboundedness(self.search.direct) if self.problem.agent == "planner" else None
+        may_run_away = self.problem.agent == "planner" and not budget.is_spent()
+        return unboundedness(self.search.direct) if may_run_away else None
 
     def _stalled(self, method: str) -> Diagnostic:
         hint = "simulate a fixed policy to see that the model behaves, bound the controls, or give a `guess:`"

@@ -13,7 +13,7 @@ from epidsl.numeric.grid.domain import Trials, first_meshes
 from epidsl.numeric.grid.equations import Place
 from epidsl.numeric.grid.feedback import Feedback
 from epidsl.numeric.grid.fitting import respaced
-from epidsl.numeric.grid.iteration import Level, solve_level
+from epidsl.numeric.grid.iteration import Level, OutOfBudget, solve_level
 from epidsl.numeric.grid.problem import Problem
 from epidsl.numeric.grid.stages import Calendar
 from epidsl.numeric.problem.probing import Probe
@@ -51,8 +51,8 @@ def coarse_start(probe: Probe, seen: Trials | None = None, end: float = np.inf) 
         if calendar.count(1) > 1:
             return None
         return _path(Feedback(problem, _solved(problem, calendar, seen), _ROUGH_POLICY), end)
-    except (ModelError, ArithmeticError, np.linalg.LinAlgError, RuntimeError):  # the last: a singular chain
-        return None
+    except (ModelError, ArithmeticError, np.linalg.LinAlgError, OutOfBudget, RuntimeError):
+        return None  # RuntimeError: a singular chain
 
 
 def _solved(problem: Problem, calendar: Calendar, seen: Trials | None) -> Level:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from epidsl.numeric import budget
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.grid.chains import Solver
 from epidsl.numeric.grid.choosing import Chooser
@@ -18,6 +19,10 @@ _MOST_ITERATIONS = 60
 _MOST_PER_STEP = 12
 _ROUNDING = 1e-9
 _MOST_TRACED = 700_000  # nodes over all stages, whose chains must all be kept to trace the visits
+
+
+class OutOfBudget(Exception):
+    """The budget ran out before every stage of a grid had its values."""
 
 
 @dataclass(frozen=True)
@@ -114,6 +119,8 @@ class _Iteration:
         values, change = later, np.zeros(1)
         is_direct = stage.kind in ("jump", "end") or (stage.kind == "step" and self.problem.is_discrete)
         for count in range(_MOST_PER_STEP if stage.kind == "step" else _MOST_ITERATIONS):
+            if not budget.spend(self.size):
+                raise OutOfBudget
             chain = self._chain(stage, values)
             solver = chain.now.solver(self.size, len(self.problem.kept))
             before, values = values, solver(chain.gain + chain.later.expected(later), False)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from epidsl.numeric.grid.domain import Ranges, first_meshes
 from epidsl.numeric.grid.feedback import Feedback
 from epidsl.numeric.grid.fitting import fitted_meshes
 from epidsl.numeric.grid.history import History
-from epidsl.numeric.grid.iteration import Level, solve_level
+from epidsl.numeric.grid.iteration import Level, OutOfBudget, solve_level
 from epidsl.numeric.grid.mesh import Mesh
 from epidsl.numeric.grid.problem import Problem
 from epidsl.numeric.grid.results import METHOD, Estimate, early_failure, outcome_of
@@ -54,15 +55,27 @@ def solve_on_grid(
 
     def levels() -> Iterator[Level]:
         level, parts = pilot, 1
-        while True:
-            yield (level := solve(meshes, level, parts))
-            parts *= 2
+        with suppress(OutOfBudget):
+            while True:
+                yield (level := solve(meshes, level, parts))
+                parts *= 2
+
+    def followed(estimate: Estimate) -> Outcome:
+        progress("running the policy")
+        precision = 1e-4 if problem.is_discrete else 0.03 * math.sqrt(tol)
+        return outcome_of(
+            History(Feedback(problem, estimate.level, precision), calendar, events), estimate, tol
+        )
 
     first = first_meshes(problem, scope.first_cells(problem, calendar), ranges)
-    meshes, pilot = fitted_meshes(problem, first, solve, tol)
+    try:
+        meshes, pilot = fitted_meshes(problem, first, solve, tol)
+    except OutOfBudget:
+        return replace(nothing, status="failed")
     if failure := early_failure(problem, pilot):
         return replace(nothing, status=failure[0], reason=failure[1])
-    outcome, parts = nothing, scope.FEWEST_PARTS
+    outcome, parts = None, scope.FEWEST_PARTS
+    estimate = Estimate(pilot, pilot, abs(pilot.at_start(problem)) or 1.0, math.nan)
     for estimate in _estimates(problem, levels(), pilot):
         parts *= 2
         is_exact = not problem.kept and (problem.is_discrete or calendar.count(1) == 1)
@@ -70,23 +83,20 @@ def solve_on_grid(
         is_ample = estimate.error <= _AMPLE * tol or parts > _AMPLE_PARTS
         is_worthwhile = work(parts) <= (_FREE_WORK if is_ample else _CHEAP_WORK)
         if not is_last and (is_worthwhile or estimate.error > tol / 2):
+            outcome = None
             continue
-        progress("running the policy")
-        precision = 1e-4 if problem.is_discrete else 0.03 * math.sqrt(tol)
-        outcome = outcome_of(
-            History(Feedback(problem, estimate.level, precision), calendar, events), estimate, tol
-        )
+        outcome = followed(estimate)
         curable = (
             outcome.checks[name].passed for name in ("objective", "constraints") if name in outcome.checks
         )
         if is_last or all(curable):
             break
-    return outcome
+    return outcome or followed(estimate)  # the budget may end the levels at any point
 
 
 def _estimates(problem: Problem, levels: Iterator[Level], traced: Level) -> Iterator[Estimate]:
     """From the third level on. `traced` is the finest level whose traffic is known."""
-    coarse, middle = next(levels), next(levels)
+    coarse, middle = next(levels, traced), next(levels, traced)
     earlier_gap, earlier_value = 0.0, math.inf
     for fine in levels:
         traced = next(level for level in (fine, middle, coarse, traced) if level.traffic or level is traced)

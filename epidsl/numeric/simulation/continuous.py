@@ -10,6 +10,7 @@ from epidsl.model.diagnostics import Diagnostic, refusal
 from epidsl.model.expressions import If
 from epidsl.model.model import Model
 from epidsl.model.rewriting import rewrite_expressions
+from epidsl.numeric import budget
 from epidsl.numeric.problem.coordinates import Coordinates
 from epidsl.numeric.problem.faults import first_fault
 from epidsl.numeric.problem.probing import Probe
@@ -35,6 +36,8 @@ def simulate_continuous(model: Model, until: float | None, tol: float, progress:
     end = until or probe.fixed_end
     accuracy = min(max(1e-6 * tol, 1e-13), 1e-9)
     march = _run(Coordinates(probe), end, accuracy, progress)
+    if not march.values and budget.is_spent():
+        return Outcome(model=model, status="failed", method=_METHOD)
     if march.stuck and march.stepper.coordinates.in_logs.any():
         march = max(march, _run(Coordinates(probe, use_logs=False), end, accuracy, progress), key=_reach)
     if march.stuck:
@@ -52,7 +55,7 @@ def _reach(march: March) -> float:
 def _run(coordinates: Coordinates, end: float | None, accuracy: float, progress: Progress) -> March:
     march = March(Stepper(coordinates, accuracy), constant_policy(np.empty(0)), coordinates.start)
     if end is not None:
-        march.advance(end)
+        march.advance(end, lambda t, z: not budget.is_spent())
         return march
     probe = coordinates.probe
     end = max(16 * probe.quick_time, 2 * probe.dates.last_known)
@@ -60,7 +63,10 @@ def _run(coordinates: Coordinates, end: float | None, accuracy: float, progress:
     for doubling in range(_MOST_DOUBLINGS):
         progress(f"simulating to t = {end:.4g}")
         if not march.advance(
-            end, lambda t, z: bool((np.where(coordinates.in_logs, z, abs(z)) < ceiling).all())
+            end,
+            lambda t, z: (
+                bool((np.where(coordinates.in_logs, z, abs(z)) < ceiling).all()) and not budget.is_spent()
+            ),
         ):
             break
         at_rest = march.path().is_at_rest(1e-7)

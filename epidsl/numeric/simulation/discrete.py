@@ -7,6 +7,7 @@ import numpy as np
 
 from epidsl.model.diagnostics import Diagnostic, refusal
 from epidsl.model.model import Model
+from epidsl.numeric import budget
 from epidsl.numeric.problem.faults import first_fault
 from epidsl.numeric.problem.period_probing import DiscreteProbe
 from epidsl.numeric.problem.system import Points, System
@@ -50,7 +51,7 @@ def period_count(model: Model, end: float) -> int:
 
 
 def _points(recursion: Recursion, end: int) -> Points:
-    return recursion.run(recursion.system.initial_state, np.empty((0, end + 1)))
+    return recursion.run(recursion.system.initial_state, np.empty((0, end + 1)), stop=budget.is_spent)
 
 
 def _until_decided(probe: DiscreteProbe, progress: Progress) -> Periods:
@@ -70,7 +71,7 @@ def _until_decided(probe: DiscreteProbe, progress: Progress) -> Periods:
         run = Periods(system, points, infinite=True)
         has_faded = points.discount[-1] < 1e-12 and end >= 16 * _FIRST_END
         may_stop = run.is_at_rest(1e-7) or has_faded or end > _PATIENCE
-        if end > _LONGEST_WAIT or (may_stop and not _wants_more_time(run)):
+        if end > _LONGEST_WAIT or (may_stop and not _wants_more_time(run)) or budget.is_spent():
             return run
         end *= 2
 

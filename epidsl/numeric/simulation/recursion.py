@@ -1,5 +1,7 @@
 """Running a difference equation forwards, period by period."""
 
+from collections.abc import Callable
+
 import casadi as ca
 import numpy as np
 
@@ -16,8 +18,8 @@ class Recurrence:
         self._sizes = [step.nnz_in(i) for i in range(1, step.n_in())]
         self._batch = step.mapaccum(_BATCH)
 
-    def __call__(self, first: Array, *inputs: Array | float) -> Array:
-        """`first` and its successors, as columns."""
+    def __call__(self, first: Array, *inputs: Array | float, stop: Callable[[], bool] = bool) -> Array:
+        """Return `first` and its successors as columns, up to the batch before which `stop` says yes."""
         rows = [np.asarray(value).T for value in inputs]
         count = max(len(value) for value in rows if value.ndim == 2)
         values = np.empty((count + _BATCH, len(first)))
@@ -30,6 +32,8 @@ class Recurrence:
                 slot[:] = value
         dated = [(slot, value) for slot, value in zip(slots, rows, strict=True) if value.ndim == 2]
         for done in range(0, count if len(first) else 0, _BATCH):
+            if done and stop():
+                return values[: done + 1].T
             for slot, value in dated:
                 slot[: count - done] = value[done : done + _BATCH]
             buffer.set_arg(0, values[done].data)
@@ -49,6 +53,7 @@ class Recursion:
         corridor: tuple[Array, Array] | None = None,
         anchors: Array | None = None,
         first: int = 0,
+        stop: Callable[[], bool] = bool,
     ) -> Points:
         """A point for each column of `controls`.
 
@@ -58,8 +63,9 @@ class Recursion:
         edges = corridor or (-np.inf, np.inf)
         returns = edges if anchors is None else (anchors, anchors)
         inputs = t[None, :-1], t[None, :-1], controls[:, :-1], self.system.parameters, *edges, *returns
-        values = self._steps(np.append(start, 1.0), *inputs)
-        return Points(t, t, values[:-1], controls, values[-1])
+        values = self._steps(np.append(start, 1.0), *inputs, stop=stop)
+        t = t[: values.shape[1]]
+        return Points(t, t, values[:-1], controls[:, : len(t)], values[-1])
 
 
 def _model_steps(system: System) -> Recurrence:

@@ -6,6 +6,7 @@ safeguards, and gives up as soon as it does not converge quickly.
 
 import numpy as np
 
+from epidsl.numeric import budget
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.evaluation.sparse import largest
 from epidsl.numeric.solvers.blocks import OBJECTIVE_ROW, Iterate
@@ -42,7 +43,7 @@ def settled(steps: Steps, x: Array, y: Array | None = None) -> Iterate | None:
             return steps.result("converged", y, forces, iteration) if rows[OBJECTIVE_ROW] <= ceiling else None
         pressure = _HELD * is_held
         steps.prepare(pressure)
-        if not (largest(residual) < _FARTHEST and steps.factorise(pressure)):
+        if not (largest(residual) < _FARTHEST and budget.spend(len(x)) and steps.factorise(pressure)):
             return None
         dx, dy = steps.step(np.where(is_held, _HELD * (x - np.where(is_held, goal, x)), gradient), residual)
         x, y = np.where(is_held, goal, np.minimum(np.maximum(x + dx, lower), upper)), y + dy

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.evaluation.sparse import Index, Sparse, stacked
 
-Verdict = Literal["converged", "known", "infeasible", "diverging", "not a number", "stalled"]
+Verdict = Literal["converged", "known", "infeasible", "diverging", "not a number", "stalled", "stopped"]
 OBJECTIVE_ROW = 0
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epidsl.numeric import budget
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.evaluation.scipy_routines import blas
 from epidsl.numeric.evaluation.sparse import largest, summed
@@ -68,7 +69,7 @@ class InteriorPoint:
             dual, primal = largest(gradient - forces) / dual_unit(y, z), largest(point.residual)
             error, gaps = max(dual, primal), z * point.room
             widest = largest(gaps)
-            if not (dual < np.inf and largest(point.v) < _LARGEST):
+            if not (dual < np.inf and largest(point.v) < _LARGEST and budget.spend(steps.size)):
                 return None
             streak = streak + 1 if dual <= _ACCEPTABLE and max(primal, widest) <= _ACCEPTABLE_GAP else 0
             is_exact = error <= TOLERANCE and widest <= self._gap_tolerance

@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 
+from epidsl.numeric import budget
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.evaluation.native import quiet_native_code
 from epidsl.numeric.solvers.blocks import OBJECTIVE_ROW, Block, Entries, Iterate, Statement, Verdict
@@ -42,16 +43,22 @@ _VERDICTS: dict[str, Verdict] = {
     "Diverging_Iterates": "diverging",
     "Invalid_Number_Detected": "not a number",
 }
+_WORK_PER_STEP = 5  # an iteration takes about this many times as long as one of the banded method's
 
 
 def solve_by_ipopt(program: Statement, warm: bool, most_iterations: int) -> Iterate:
-    solver = _solver(program, {**_OPTIONS, **(_WARM if warm else _COLD), "max_iter": most_iterations})
+    """Return where IPOPT stops. `warm` says that the guess is close to a solution."""
+    options = {**_OPTIONS, **(_WARM if warm else _COLD), "max_iter": most_iterations}
+    solver = _solver(program, options | {"max_wall_time": float(np.clip(budget.seconds_left(), 1e-9, 1e20))})
     limits = {"lbg": program.row_lower[program.imposed], "ubg": program.row_upper[program.imposed]}
     with quiet_native_code():
         found = solver(x0=program.guess, lbx=program.lower, ubx=program.upper, **limits)
     values, multipliers, bounds = (np.array(found[key].nonzeros()) for key in ("x", "lam_g", "lam_x"))
     stats = solver.stats()
     verdict = _VERDICTS.get(stats["return_status"], "stalled")
+    budget.spend(len(program.free), _WORK_PER_STEP * stats["iter_count"])
+    if verdict == "stalled" and budget.is_spent():
+        verdict = "stopped"
     return Iterate(verdict, values, multipliers, bounds, stats["iter_count"])
 
 

@@ -12,6 +12,7 @@ from typing import Protocol, TypeVar
 import casadi as ca
 import numpy as np
 
+from epidsl.numeric import budget
 from epidsl.numeric.evaluation.arrays import Array
 
 _CONVERGED = 1e-9
@@ -59,6 +60,8 @@ def find_root(equations: Equations, guess: Array, effort: Effort = USUAL_EFFORT)
     z, share = guess, 1.0
     residual, (lower, upper) = equations.residual(z), equations.bounds
     for _ in range(effort.jacobians):
+        if not budget.spend(len(z)):
+            return None
         scale = equations.scale(z)
         factors = equations.factors(z, scale)
         step, taken = -factors.solve(residual) / scale, list[Array]()

@@ -4,12 +4,15 @@ Objective and constraints are `B f(A w) + C w`, with sparse constant A, B and C.
 those of the small functions, so building the program for a new mesh costs almost nothing.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from epidsl.numeric import budget
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.evaluation.sparse import Index, summed
 from epidsl.numeric.solvers.active_set import settled
@@ -31,6 +34,18 @@ from epidsl.numeric.solvers.steps import Steps
 from epidsl.numeric.solvers.wiring import Wiring
 
 _MOST_BANDED_ITERATIONS = {True: 150, False: 300}  # warm and cold
+
+_optimizer = ContextVar("optimizer", default="auto")
+
+
+@contextmanager
+def using_optimizer(name: str) -> Iterator[None]:
+    """Send every program inside the block to IPOPT if `name` is "ipopt", and else only the awkward ones."""
+    token = _optimizer.set(name)
+    try:
+        yield
+    finally:
+        _optimizer.reset(token)
 
 
 @dataclass(frozen=True)
@@ -120,6 +135,8 @@ class Program:
 
         Unless told to `insist`, it does not call on IPOPT where the quick methods give up.
         """
+        if budget.is_spent():
+            return self._no_answer("stopped")
         program = self._statement()
         scale, row_scale = program.scale, program.row_scale
         limits = program.lower, program.upper, *(self._rows.whole[1:] / row_scale)[:, program.imposed]
@@ -137,6 +154,8 @@ class Program:
             found = _by_stages(evaluator, warm, most, recognise)
         except Unsuitable:
             found, insist = None, True
+        if found is None and budget.is_spent():
+            return self._no_answer("stopped")
         if found is None and not insist:
             return self._no_answer("stalled")
         found = found or solve_by_ipopt(program, warm, most)
@@ -198,7 +217,7 @@ class Program:
 def _by_stages(evaluator: Evaluator, warm: bool, most: int, is_known: Recogniser | None) -> Iterate | None:
     """None where the quick methods give up. Raises Unsuitable."""
     program = evaluator.program
-    if not np.isfinite(program.stages[program.free]).any():
+    if _optimizer.get() == "ipopt" or not np.isfinite(program.stages[program.free]).any():
         raise Unsuitable
     steps = Steps(evaluator)
     if warm and not len(steps.slack_rows) and (found := settled(steps, program.guess[program.free])):

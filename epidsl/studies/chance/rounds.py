@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from epidsl.model.diagnostics import Diagnostic, refusal
 from epidsl.model.expressions import Discounted
 from epidsl.model.model import Model
+from epidsl.numeric import budget
 from epidsl.numeric.runs.outcome import Check, Outcome, Progress, status_of
 from epidsl.numeric.solve import Solver
 from epidsl.studies.chance.copies import with_copies, without_copies
@@ -69,7 +70,11 @@ def solve_in_rounds(model: Model, asked: Solver) -> Outcome:
     if not outcome.paths:
         return outcome
     designs = [design.aimed(Risk(design.chance, outcome, tol)) for design in designs]
-    return _settled(designs, attempt, tol, say)
+    settled = _settled(designs, attempt, tol, say)
+    if settled.paths or not budget.is_spent():
+        return settled
+    outcome, broken = _judged(outcome, chances, tol)
+    return replace(outcome, warnings=(*broken, *outcome.warnings))
 
 
 def simulate_and_judge(model: Model, run: Callable[[Model], Outcome], tol: float) -> Outcome:
@@ -115,6 +120,8 @@ def _settled(
             if all(trial.is_settled for trial in trials) or any(t.quantile > _BEYOND_REASON for t in trials):
                 break
             designs = [t.design if t.is_settled else t.design.improved(t.risk, t.quantile) for t in trials]
+        elif last and budget.is_spent():
+            break
         elif last and any(design.moves_left for design in designs):
             # The new draw asked too much. The probability may still be within reach by a margin.
             designs = [trial.design.shifted(trial.risk, trial.quantile) for trial in last[1]]

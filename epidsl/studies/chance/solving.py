@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from epidsl.model.model import Agent, Model
+from epidsl.numeric.budget import within_budget
 from epidsl.numeric.problem.switching import Requests
 from epidsl.numeric.runs.outcome import DEFAULT_TOLERANCE, Outcome, Progress
 from epidsl.numeric.solve import Solver
@@ -29,14 +30,16 @@ def solve_with_chances(
     progress: Progress | None = None,
     ranges: Mapping[str, tuple[float, float]] | None = None,
     switches: Requests = (),
+    optimizer: str = "auto",
 ) -> Outcome:
-    solver = Solver(method, agent, tol, intervals, progress or (lambda message: None), ranges or {}, switches)
+    say = progress or (lambda message: None)
+    solver = Solver(method, agent, tol, intervals, say, ranges or {}, switches, optimizer)
     if not has_chances(model):
         return solver.solve(model)
 
     from epidsl.studies.chance.rounds import solve_in_rounds
 
-    return solve_in_rounds(model, solver)
+    return within_budget(lambda: solve_in_rounds(model, solver))
 
 
 def simulate_with_chances(

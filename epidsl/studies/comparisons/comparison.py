@@ -8,6 +8,7 @@ from epidsl.language.decode import spelled_out
 from epidsl.language.faults import choices, did_you_mean
 from epidsl.model.diagnostics import Diagnostic, ModelError, Source, refusal
 from epidsl.model.model import Agent, Model
+from epidsl.numeric.budget import within_budget
 from epidsl.numeric.runs.outcome import Outcome, Progress
 from epidsl.studies.calibration import calibrated, prepared
 from epidsl.studies.chance.solving import simulate_with_chances, solve_with_chances
@@ -54,6 +55,8 @@ def compare(
     method: str,
     tol: float,
     progress: Progress | None = None,
+    optimizer: str = "auto",
+    time_limit: float | None = None,
 ) -> Compared:
     """Whatever can be refused is refused before the first solve."""
     models = first.model, second.model
@@ -63,12 +66,17 @@ def compare(
     joint = JointReports(reports, models, policies)
 
     def run(side: Side, label: str) -> Outcome:
+        return within_budget(lambda: outcome_of(side, label), time_limit)
+
+    def outcome_of(side: Side, label: str) -> Outcome:
         told = progress and (lambda step: progress(f"{label}: {step}"))
         if not side.chooses:
             return simulate_with_chances(side.model, tol=tol, progress=told)
         # Collocation optimises one objective, so it cannot find an equilibrium.
         chosen = "auto" if (side.agent, method) == ("private", "collocation") else method
-        return solve_with_chances(side.model, method=chosen, agent=side.agent, tol=tol, progress=told)
+        return solve_with_chances(
+            side.model, method=chosen, agent=side.agent, tol=tol, progress=told, optimizer=optimizer
+        )
 
     settled = {model: calibrated(model) for model in dict.fromkeys(models)}
     ready = [Side(prepared(settled[side.model], side.agent), side.agent) for side in (first, second)]

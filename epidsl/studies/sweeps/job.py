@@ -8,6 +8,7 @@ from epidsl.model.diagnostics import Diagnostic, ModelError
 from epidsl.model.expressions import Final
 from epidsl.model.model import Agent, Model
 from epidsl.model.parts import Report
+from epidsl.numeric.budget import was_cut_short, within_budget
 from epidsl.numeric.runs.outcome import Outcome
 from epidsl.numeric.solve import Link, Solver
 from epidsl.numeric.support import unsupported_chances
@@ -35,6 +36,8 @@ class Job:
     tol: float
     until: float | None
     version: str
+    optimizer: str = "auto"
+    time_limit: float | None = None  # for each point
 
     @property
     def can_follow(self) -> bool:
@@ -78,17 +81,27 @@ class Runner:
         model = with_certainty(model) if drawn else model
         if job.kind == "steady":
             result = Result(_steady_rows(model, job.agent))
-        elif job.kind == "simulate":
-            result = _result(simulate_with_chances(_with_some_reports(model), until=job.until, tol=job.tol))
-        elif has_chances(model):
-            result = _result(solve_with_chances(model, method=job.method, agent=job.agent, tol=job.tol))
         else:
-            result = replace(_result(self._solver.solve(model, link)), link=self._solver.link)
+            outcome = within_budget(lambda: self._outcome(model, link), job.time_limit)
+            is_late = job.time_limit is not None and was_cut_short(outcome)
+            result = replace(_result(outcome), link=self._solver.link, accident=is_late)
         found = {part.name: model.parameter_values[part.name] for part in given.calibrations}
         return replace(result, rows=[replace(row, values=row.values | found) for row in result.rows])
 
+    def _outcome(self, model: Model, link: Link) -> Outcome:
+        job = self.job
+        if job.kind == "simulate":
+            return simulate_with_chances(_with_some_reports(model), until=job.until, tol=job.tol)
+        if has_chances(model):
+            self._solver.link = "none"
+            return solve_with_chances(
+                model, method=job.method, agent=job.agent, tol=job.tol, optimizer=job.optimizer
+            )
+        return self._solver.solve(model, link)
+
     def _new_solver(self) -> Solver:
-        return Solver(method=self.job.method, agent=self.job.agent, tol=self.job.tol)
+        job = self.job
+        return Solver(method=job.method, agent=job.agent, tol=job.tol, optimizer=job.optimizer)
 
 
 def _with_some_reports(model: Model) -> Model:

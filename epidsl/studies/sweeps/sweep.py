@@ -3,7 +3,7 @@
 import pickle
 from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -63,7 +63,9 @@ def run_sweep(
     with ExitStack() as stack:
         saved = None
         if checkpoint is not None:
-            saved = stack.enter_context(Checkpoint(checkpoint, fingerprint((job, casadi.__version__))))
+            # A point that the time limit cuts short is not saved, so the others hold under any limit.
+            settings = fingerprint((replace(job, time_limit=None), casadi.__version__))
+            saved = stack.enter_context(Checkpoint(checkpoint, settings))
             results = saved.resume(plan.points)
         resumed = len(results)
         unsolved = sum(result.rows[0].status != "solved" for result in results.values())

@@ -11,6 +11,7 @@ from epidsl.model.expressions import TIME, symbol
 from epidsl.symbolic.calculus import ONE, ZERO, Calculus, size, without_aggregates
 from epidsl.symbolic.conditions import Conditions, Costate
 from epidsl.symbolic.names import NEXT, next_period, rate_of
+from epidsl.symbolic.ranges import Ranges
 from epidsl.symbolic.tidy import balanced, equation, tidy
 
 Symbols = tuple[sympy.Symbol, ...]
@@ -28,12 +29,14 @@ class EulerEquation:
     `name` is the state whose costate equation it comes from. For an equation that links controls at one
     date, it is the control whose first-order condition it comes from.
     `c'` is a rate of change, and `c(+1)` next period's value.
+    If `is_impossible`, its sides differ everywhere at the parameters' values, so no such arc exists.
     """
 
     equation: sympy.Eq
     name: str
     controls: tuple[str, ...]
     needs_slack: bool
+    is_impossible: bool
 
 
 def euler_equations(conditions: Conditions, calculus: Calculus) -> tuple[EulerEquation, ...]:
@@ -77,6 +80,7 @@ class _Elimination:
         self.moving += [conditions.value.symbol, conditions.value.next] if conditions.value else []
         self.moving += [conditions.discount] if conditions.discount.is_Symbol else []
         self.solved: dict[sympy.Symbol, _Solved] = {}
+        self.ranges = Ranges(calculus)
 
     def equations(self) -> tuple[EulerEquation, ...]:
         within_period = list(self._solve_first_order_conditions())
@@ -193,7 +197,15 @@ class _Elimination:
         self, found: sympy.Eq, name: str, controls: frozenset[str], needs_slack: bool
     ) -> EulerEquation:
         names = tuple(control.name for control in self.controls if control.name in controls)
-        return EulerEquation(equation(*map(without_aggregates, found.args)), name, names, needs_slack)
+        left, right = map(without_aggregates, found.args)
+        return EulerEquation(equation(left, right), name, names, needs_slack, self._never_zero(left - right))
+
+    def _never_zero(self, gap: sympy.Expr) -> bool:
+        # Written out, terms may cancel that interval arithmetic would take as independent.
+        written_out = self.calculus.written_out(gap)
+        if size(written_out) <= _LARGEST_MULTIPLIED_OUT:
+            written_out = tidy(sympy.expand_mul(without_aggregates(written_out)))
+        return self.ranges.never_zero(gap) or self.ranges.never_zero(written_out)
 
 
 def _quotient(above: sympy.Expr, below: sympy.Expr) -> sympy.Expr:

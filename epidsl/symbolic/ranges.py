@@ -76,6 +76,17 @@ class Ranges:
             self._known[expr] = ANYTHING if math.isnan(found.low) or math.isnan(found.high) else found
         return self._known[expr]
 
+    def never_zero(self, expr: sympy.Basic) -> bool:
+        """Return whether `expr` is shown not to vanish. Like exp(-t), it may still tend to zero."""
+        if self(expr).excludes_zero or isinstance(expr, sympy.exp):
+            return True
+        if expr.is_Pow:
+            return self(expr.exp).high < 0 or self.never_zero(expr.base)
+        if expr.is_Add:
+            signs = {self(term).sign for term in expr.args}
+            return signs in ({1}, {-1}) and any(map(self.never_zero, expr.args))
+        return expr.is_Mul and all(map(self.never_zero, expr.args))
+
     def _find(self, expr: sympy.Basic) -> Range:
         if expr.is_Number or expr.is_NumberSymbol:
             return exactly(float(expr))

@@ -247,7 +247,10 @@ class Appendix:
     def _euler(self) -> Iterator[Line]:
         for euler in self.implied.euler:
             sides = map(self._shown, euler.equation.args)
-            yield Line(euler.name, equation(*sides), prose.validity(euler, self.model))
+            if euler.is_impossible:
+                yield Line(euler.name, sympy.Ne(*sides, evaluate=False), prose.no_arc(euler, self.conditions))
+            else:
+                yield Line(euler.name, equation(*sides), prose.validity(euler, self.model))
 
     def _closed_forms(self) -> Iterator[Line]:
         for form in self.implied.closed_forms:
@@ -256,9 +259,11 @@ class Appendix:
             yield Line(form.control.name, equation(form.control, self._shown(form.expr)), note)
 
     def _switching(self) -> Iterator[Line]:
+        bang_bang = {e.controls for e in self.implied.euler if e.is_impossible and not e.needs_slack}
         for condition in self.conditions.controls:
             if condition.is_linear and condition.slope != 0 and not condition.control.constant:
-                note = prose.switching(condition.control, self.conditions.sign)
+                may_be_singular = (condition.control.name,) not in bang_bang
+                note = prose.switching(condition.control, self.conditions.sign, may_be_singular)
                 yield Line(condition.control.name, self._shown(condition.slope), note)
 
     def _definitions(self) -> Iterator[Line]:

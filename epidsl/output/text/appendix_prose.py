@@ -105,11 +105,26 @@ def validity(euler: EulerEquation, model: Model) -> Prose:
     return ("while ", *clauses) if clauses else ()
 
 
-def switching(control: Control, sign: int) -> Prose:
+def no_arc(euler: EulerEquation, conditions: Conditions) -> Prose:
+    """Say what follows when the two sides of an Euler equation can never be equal."""
+    where = validity(euler, conditions.model)
+    if not where:
+        return ("the conditions have no solution: these would have to be equal",)
+    is_singular = all(c.is_linear for c in conditions.controls if c.control.name in euler.controls)
+    links_periods = conditions.model.clock == "discrete" and euler.name in conditions.model.laws
+    return (
+        f"no {'singular' if is_singular else 'interior'} arc exists: these would have to be equal ",
+        *where,
+        " for two periods running" if links_periods else "",
+    )
+
+
+def switching(control: Control, sign: int, may_be_singular: bool) -> Prose:
     high, low = ("positive", "negative")[::sign]
+    at_zero = "where it stays at zero, the arc is singular" if may_be_singular else "it cannot stay at zero"
     return (
         *(control.symbol, " goes to ", control.bounds.upper, f" where this is {high} and to "),
-        *(control.bounds.lower, f" where it is {low}; where it stays at zero, the arc is singular"),
+        *(control.bounds.lower, f" where it is {low}; {at_zero}"),
     )
 
 

@@ -54,6 +54,8 @@ class ConditionPrinter(ExpressionPrinter):
     def formula(self, formula: sympy.Basic) -> str:
         if isinstance(formula, sympy.Tuple):
             return ",   ".join(map(self.formula, formula))
+        if isinstance(formula, sympy.Ne):
+            return " != ".join(map(self.doprint, formula.args))
         return " = ".join(map(self.doprint, formula.args if isinstance(formula, sympy.Eq) else [formula]))
 
     def prose(self, parts: Prose) -> str:

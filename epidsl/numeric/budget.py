@@ -13,8 +13,9 @@ from dataclasses import dataclass, replace
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.numeric.runs.outcome import Check, Outcome
 
-# A unit of work is one unknown taken through one iteration.
-MOST_WORK = 1e12
+# A unit of work is one unknown taken through one iteration, and takes about a microsecond. The hardest
+# bundled scenario needs a third of this.
+MOST_WORK = 3e8
 _WORK_OF_A_STEP = 1000  # setting up an iteration costs about as much as this many unknowns do
 
 

@@ -74,7 +74,7 @@ def _on_bounds(stack: Stack, controls: Array) -> Array:
     probe = stack.setup.problem.probe
     (lower, upper), hair = probe.control_bounds, 1e-6 * probe.control_size
     closed = (
-        np.array([not control.bounds.lower_open for control in probe.system.model.controls])
+        np.array([not control.bounds.lower_open for control in probe.system.model.controls], bool)
         & ~probe.domain[1]
     )
     return np.where(

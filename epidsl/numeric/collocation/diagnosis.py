@@ -16,6 +16,7 @@ from epidsl.numeric.problem.probing import Probe
 from epidsl.numeric.problem.system import Points
 from epidsl.numeric.restate import relaxations as neighbours
 from epidsl.numeric.runs.constraints import bounds_as_constraints, constraint_size
+from epidsl.numeric.runs.outcome import Outcome
 
 _FENCED_EFFORT = 40_000  # a runaway shows long before its optimum is resolved
 
@@ -33,6 +34,15 @@ def infeasibility(search: Search) -> Diagnostic | Hint | None:
             slacks = least.path.u.values[0, 0, len(model.controls) :]
             return neighbours.constraints_at_fault(relaxed, sizes, slacks) or _feasible_start(model, least)
     return None
+
+
+def conflicting_equalities(search: Search, outcome: Outcome) -> Diagnostic | None:
+    """Return the constraints at fault, if an answer met its equalities only within a coarse mesh's leeway."""
+    has_equalities = any(constraint.relation == "==" for constraint in search.problem.model.constraints)
+    if not has_equalities or outcome.checks["constraints"].passed:
+        return None
+    cause = infeasibility(search)
+    return cause if isinstance(cause, Diagnostic) else None
 
 
 def unboundedness(search: Search) -> Diagnostic | None:

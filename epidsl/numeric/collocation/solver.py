@@ -11,7 +11,7 @@ from epidsl.model.model import Model
 from epidsl.numeric import budget
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.continuation import Trail, probe_for
-from epidsl.numeric.collocation.diagnosis import infeasibility, unboundedness
+from epidsl.numeric.collocation.diagnosis import conflicting_equalities, infeasibility, unboundedness
 from epidsl.numeric.collocation.radau import POINTS
 from epidsl.numeric.collocation.refinement import SPURIOUS, Diverges
 from epidsl.numeric.collocation.results import outcome_of, seemed_better
@@ -117,6 +117,8 @@ def _attempt(
     if optima and not search.setup.rounds_kinks:
         optima[0] = search.refiner.polished(optima[0])
     outcome = _best_of(list(_finished(model, search, optima)))
+    if diagnose and outcome and (conflict := conflicting_equalities(search, outcome)):
+        return _no_answer(model, "infeasible", conflict), []
     is_suspect = outcome is None or not outcome.checks["mesh"].error < 1e-3 or search.ran_away
     if diagnose and is_suspect and not budget.is_spent() and (runaway := unboundedness(search)):
         return _no_answer(model, "unbounded", runaway), []

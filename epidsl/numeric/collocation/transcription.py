@@ -24,6 +24,7 @@ from epidsl.numeric.solvers.program import OBJECTIVE_ROW, Answer, Block, Index, 
 
 # A large objective keeps the barrier from bending late controls, whose discounted weight is small.
 _OBJECTIVE_SIZE = 1e3
+_SURPLUS_LEEWAY = 1e-2  # a first mesh may err by this much, and so set equalities at odds that agree
 
 
 class DirectSetup(Setup):
@@ -82,6 +83,7 @@ class Transcription:
         self._add_moments()
         self._add_path_rows()
         self._add_outer()
+        self.program.allow_surplus([self.end_rows, *(rows for rows, _ in self.path_rows)], _SURPLUS_LEEWAY)
         self.tail = add_tail(self)
         self.roughness = add_wiggle_price(self)
 

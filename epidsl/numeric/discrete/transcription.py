@@ -11,6 +11,7 @@ from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.starts import Starts
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.system import Points
+from epidsl.numeric.restate.relaxations import CLEAR_BREACH
 from epidsl.numeric.runs.constraints import constraint_size, size_on
 from epidsl.numeric.runs.periods import select
 from epidsl.numeric.runs.reports import NoValue, Reporter, with_numbers
@@ -244,6 +245,7 @@ class Transcription:
         block = self._applied(self.kernels.outer, np.zeros(1, int))
         block.collect(OBJECTIVE_ROW, block.outputs[0, 0], -problem.sign)
         block.collect(self._end_rows, block.outputs[0, 1:])
+        program.allow_surplus([self._end_rows, *(rows for _, _, rows in self._limit_rows)], CLEAR_BREACH)
 
     def _shadow_values(self, answer: Answer, states: Array) -> dict[str, Array]:
         conditions, shown = self.problem.conditions, slice(self.end + 1)

@@ -15,7 +15,7 @@ from epidsl.numeric.problem.system import Points, System
 from epidsl.numeric.runs.constraints import bounds_as_constraints, constraint_size
 
 FENCES = (1e1, 1e3, 1e5)
-_CLEAR_BREACH = 1e-4
+CLEAR_BREACH = 1e-4  # of a constraint's size; a smaller one may be rounding in the model's own numbers
 
 
 def broken_from_the_start(system: System) -> Diagnostic | None:
@@ -69,7 +69,7 @@ def constraints_at_fault(
     relaxed: Sequence[Constraint], sizes: Sequence[float], slacks: Array
 ) -> Diagnostic | None:
     """From the least slacks of the elastic model; None if they show the problem to be feasible."""
-    if slacks.max() <= _CLEAR_BREACH:
+    if slacks.max() <= CLEAR_BREACH:
         return None
     worst, *others = (i for i in np.argsort(-slacks) if slacks[i] > 0.01 * slacks.max())
     together = " together with " + " and ".join(relaxed[i].label for i in others) if others else ""

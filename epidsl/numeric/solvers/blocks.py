@@ -173,6 +173,10 @@ class Statement:
     def imposed(self) -> Index:
         return np.flatnonzero(np.isfinite(self.row_lower) | np.isfinite(self.row_upper))
 
+    @property
+    def is_overdetermined(self) -> bool:
+        return np.count_nonzero(self.row_lower == self.row_upper) > len(self.free)
+
     @cached_property
     def free(self) -> Index:
         """The variables that can move, in order of their stages."""

@@ -71,7 +71,9 @@ class InteriorPoint:
             widest = largest(gaps)
             if not (dual < np.inf and largest(point.v) < _LARGEST and budget.spend(steps.size)):
                 return None
-            streak = streak + 1 if dual <= _ACCEPTABLE and max(primal, widest) <= _ACCEPTABLE_GAP else 0
+            is_acceptable = dual <= _ACCEPTABLE and max(primal, widest) <= _ACCEPTABLE_GAP
+            # Multipliers that run away mean equalities that nearly agree, and make any gradient look small.
+            streak = streak + 1 if is_acceptable and largest(y) < _LARGEST else 0
             is_exact = error <= TOLERANCE and widest <= self._gap_tolerance
             if is_exact or (streak >= _ACCEPTABLE_STREAK and self.mu < self._gap_tolerance):
                 return steps.result("converged", y, forces, iteration)

@@ -48,6 +48,8 @@ _WORK_PER_STEP = 5  # an iteration takes about this many times as long as one of
 
 def solve_by_ipopt(program: Statement, warm: bool, most_iterations: int) -> Iterate:
     """Return where IPOPT stops. `warm` says that the guess is close to a solution."""
+    if program.is_overdetermined:  # IPOPT would free the fixed variables, find no room around them, and crash
+        return Iterate("stalled", program.guess, np.zeros(len(program.imposed)), 0 * program.guess, 0)
     options = {**_OPTIONS, **(_WARM if warm else _COLD), "max_iter": most_iterations}
     solver = _solver(program, options | {"max_wall_time": float(np.clip(budget.seconds_left(), 1e-9, 1e20))})
     limits = {"lbg": program.row_lower[program.imposed], "ubg": program.row_upper[program.imposed]}

@@ -4,7 +4,7 @@ Objective and constraints are `B f(A w) + C w`, with sparse constant A, B and C.
 those of the small functions, so building the program for a new mesh costs almost nothing.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -28,9 +28,9 @@ from epidsl.numeric.solvers.blocks import (
 )
 from epidsl.numeric.solvers.derivatives import Evaluator
 from epidsl.numeric.solvers.interior import InteriorPoint, Recogniser
-from epidsl.numeric.solvers.ipopt import solve_by_ipopt
 from epidsl.numeric.solvers.projection import snap_to_bounds
 from epidsl.numeric.solvers.steps import Steps
+from epidsl.numeric.solvers.surplus import solve_despite_surplus
 from epidsl.numeric.solvers.wiring import Wiring
 
 _MOST_BANDED_ITERATIONS = {True: 150, False: 300}  # warm and cold
@@ -103,6 +103,7 @@ class Program:
         self._rows.add(objective_scale, -np.inf, np.inf)
         self._blocks: list[Block] = []
         self._linear = Entries()
+        self._constraints, self._leeway = np.empty(0, int), 0.0
         self.add_linear = self._linear.add
 
     def variables(
@@ -122,6 +123,10 @@ class Program:
 
     def rows(self, scale: ArrayLike, lower: ArrayLike = 0.0, upper: ArrayLike = 0.0) -> Index:
         return self._rows.add(scale, lower, upper)
+
+    def allow_surplus(self, rows: Sequence[Index], leeway: float) -> None:
+        """Name the user's constraints, whose equalities may be surplus and disagree by `leeway`, scaled."""
+        self._constraints, self._leeway = np.concatenate([part.ravel() for part in rows]), leeway
 
     def block(self, kernel: Kernel, count: int, settings: Array) -> Block:
         self._blocks.append(Block(kernel, count, settings))
@@ -158,7 +163,9 @@ class Program:
             return self._no_answer("stopped")
         if found is None and not insist:
             return self._no_answer("stalled")
-        found = found or solve_by_ipopt(program, warm, most)
+        if found is None:
+            targets = self._constraints[(program.row_lower == program.row_upper)[self._constraints]]
+            found = solve_despite_surplus(evaluator, targets, self._leeway, warm, most)
         if found.verdict == "known":
             return self._no_answer("known", found.iterations)
         rows = snap_to_bounds(evaluator, found)

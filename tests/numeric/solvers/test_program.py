@@ -38,7 +38,7 @@ def test_the_optimum_and_its_multipliers_are_ipopts(name, is_frontal, monkeypatc
     with monkeypatch.context() as patch:
         patch.setattr(programs, "_by_stages", lambda *arguments: None)
         expected = program.solve(warm=False)
-    monkeypatch.delattr(programs, "solve_by_ipopt")
+    monkeypatch.delattr(programs, "solve_despite_surplus")
     if is_frontal:
         monkeypatch.setattr(steps, "_MANY_IN_A_STAGE", 0)
         monkeypatch.delattr(steps, "BandedSystem")
@@ -85,7 +85,7 @@ def test_a_wiring_is_not_lent_to_a_program_with_other_settings():
 
 def test_one_sharp_bend_does_not_stall_the_rest(monkeypatch):
     # The first variable sits on a steep summit until the second, which is nearly flat, has passed 3.
-    monkeypatch.delattr(programs, "solve_by_ipopt")
+    monkeypatch.delattr(programs, "solve_despite_surplus")
     x = ca.SX.sym("x", 2)
     cost = 1e3 * ca.tanh(x[1] - 3) * x[0] ** 2 + 0.1 * (x[1] - 5) ** 2
     program = programs.Program(1.0)

@@ -1,5 +1,6 @@
 """The page that gathers what the other public functions find."""
 
+from dataclasses import replace
 from functools import cache
 from typing import TYPE_CHECKING, get_args
 
@@ -15,7 +16,7 @@ from epidsl.api.arguments import (
     checked_until,
     version,
 )
-from epidsl.api.runs import as_solution, simulate, solve
+from epidsl.api.runs import as_solution, simulate, solve, start_inputs
 from epidsl.interrupts import keeping_interrupts
 from epidsl.model.model import Agent
 from epidsl.output.errors import bad_argument, require_choice
@@ -54,8 +55,8 @@ def report(
     require_choice("optimizer", optimizer, OPTIMIZERS)
     time_limit = checked_time_limit(time_limit)
     until, dates = checked_until(until), by_regime(checked_switches(switches))
-    given, start = as_model(model), as_solution(start)
-    target = report_path(path, given)
+    given, inputs, start = as_model(model), start_inputs(start), as_solution(start)
+    target = report_path(path, given, inputs)
     chooses = bool(given.controls) or given.horizon.kind == "free"
     if chooses and until is not None:
         raise bad_argument("until ends a simulation, but this model is solved", "fix its controls first")
@@ -68,7 +69,7 @@ def report(
             return simulate(given, until=until, tol=tol, switches=dates, time_limit=time_limit)
         # Collocation optimises one objective, so it cannot find an equilibrium.
         chosen = "auto" if (who, method) == ("private", "collocation") else method
-        return solve(
+        solution = solve(
             given,
             method=chosen,
             agent=who,
@@ -78,6 +79,7 @@ def report(
             optimizer=optimizer,
             time_limit=time_limit,
         )
+        return replace(solution, _inputs=tuple(inputs))
 
     if method != "auto" or dates or start is not None:
         run(agent)  # a keyword that does not suit the model is bad input, and no page is written

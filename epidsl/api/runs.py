@@ -2,7 +2,7 @@
 
 import os
 from functools import partial
-from typing import get_args
+from typing import cast, get_args
 
 from epidsl.api.arguments import (
     METHODS,
@@ -18,6 +18,7 @@ from epidsl.api.arguments import (
     whole_number,
 )
 from epidsl.interrupts import keeping_interrupts
+from epidsl.language.inputs import InputFile
 from epidsl.model.model import Agent
 from epidsl.numeric.budget import within_budget
 from epidsl.numeric.runs.outcome import DEFAULT_TOLERANCE
@@ -63,7 +64,7 @@ def solve(
     if intervals is not None:
         intervals = whole_number("intervals", intervals, 1, _MOST_INTERVALS)
     ends, dates = checked_ranges(ranges), checked_switches(switches)
-    start = as_solution(start)
+    inputs, start = start_inputs(start), as_solution(start)
     model = prepared(as_model(model), agent)
     tol = chosen_tolerance(tol, "grid" if ends or (dates and model.controls) else method, model)
 
@@ -90,6 +91,7 @@ def solve(
     return Solution.from_outcome(
         outcome,
         version=version(),
+        inputs=inputs,
         method=method,
         agent=agent,
         tol=tol,
@@ -142,3 +144,9 @@ def as_solution(start: Solution | PathLike | None) -> Solution | None:
     if not isinstance(start, Solution | str | os.PathLike | None):
         raise bad_argument(f"start must be a solution or the path of a saved one, not {type(start).__name__}")
     return start if isinstance(start, Solution | None) else load_solution(start)
+
+
+def start_inputs(start: Solution | PathLike | None) -> list[InputFile]:
+    """Return the file that is read for a start, if there is one."""
+    is_path = isinstance(start, str | os.PathLike) and "\0" not in os.fspath(start)
+    return [InputFile.at("starting solution", cast(PathLike, start))] if is_path else []

@@ -16,6 +16,7 @@ from epidsl.api.arguments import (
     whole_number,
 )
 from epidsl.interrupts import keeping_interrupts
+from epidsl.language.inputs import InputFile
 from epidsl.model.model import Agent
 from epidsl.output.errors import bad_argument, require_choice
 from epidsl.output.files import PathLike, output_path
@@ -113,7 +114,7 @@ def sweep(
     """
     from epidsl.output.results.sweep import Sweep
     from epidsl.output.results.sweep_arguments import check_combination
-    from epidsl.studies.sweeps.axes import MOST_POINTS, read_axes
+    from epidsl.studies.sweeps.axes import MOST_POINTS, inputs_of_axes, read_axes
     from epidsl.studies.sweeps.job import Job
     from epidsl.studies.sweeps.points import make_plan
     from epidsl.studies.sweeps.sweep import Machines, kind_of_work, run_sweep
@@ -144,6 +145,8 @@ def sweep(
         optimizer=optimizer,
         time_limit=time_limit,
     )
-    saved_in = None if checkpoint is None else output_path(checkpoint, model)
+    inputs = inputs_of_axes(plan.axes)
+    saved_in = None if checkpoint is None else output_path(checkpoint, model, inputs)
+    inputs += [InputFile.at("checkpoint", saved_in)] if saved_in else []
     with terminal_progress("Sweeping") as progress:
-        return Sweep(run_sweep(job, plan, machines, saved_in, progress))
+        return Sweep(run_sweep(job, plan, machines, saved_in, progress), inputs)

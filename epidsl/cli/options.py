@@ -1,6 +1,7 @@
 """Options that several commands share: each `add_...` declares some, and its neighbour acts on them."""
 
 import re
+import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -8,7 +9,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import epidsl
+from epidsl.cli.process import write
 from epidsl.cli.reply import DONE, NO_SOLUTION, Reply
+from epidsl.language.inputs import InputFile
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.output.errors import ARGUMENTS, bad_argument
 from epidsl.output.files import output_path, plot_format
@@ -105,9 +108,13 @@ def add_start(parser: ArgumentParser) -> None:
     parser.add_argument("--start", metavar="FILE", help="a saved solution to try as one more start")
 
 
-def check_files(options: Namespace, model: "Model") -> None:
-    """Refuse files that cannot be written now, rather than after a long solve."""
-    paths = [output_path(path, model).resolve() for path in given(options, *_file_options(options)).values()]
+def check_files(options: Namespace, model: "Model", others: Iterable[InputFile] = ()) -> None:
+    """Refuse now, rather than after a long solve, files that cannot be written or that are to be read."""
+    from epidsl.api.runs import start_inputs
+
+    inputs = [*others, *start_inputs(getattr(options, "start", None))]
+    outputs = given(options, *_file_options(options)).values()
+    paths = [output_path(path, model, inputs).resolve() for path in outputs]
     if len(set(paths)) < len(paths):
         raise bad_argument(f"{_flags(options)} name the same file")
     for option, path in given(options, *_file_options(options)).items():
@@ -120,7 +127,9 @@ def write_files(options: Namespace, solution: "Solution | None") -> list[Diagnos
     skipped = []
     for option, path in given(options, *_file_options(options)).items():
         if solution and (solution.paths or option == "save"):
-            getattr(solution, _WRITERS[option])(path)
+            written = getattr(solution, _WRITERS[option])(path)
+            if option == "save" and written:
+                _list_data(path, written)
         else:
             message = f"'{path}' was not written: there are no paths"
             skipped.append(Diagnostic(message, ARGUMENTS, severity="warning"))
@@ -138,6 +147,14 @@ def solution_reply(options: Namespace, solution: "Solution") -> Reply:
 
     status = DONE if solution.status == "solved" else NO_SOLUTION
     return Reply(data=solution.to_dict, text=text, diagnostics=solution.warnings, exit_status=status)
+
+
+def _list_data(saved: str, data_files: Iterable[str]) -> None:
+    """Say on stderr whose values a saved result holds, so that it is not sent on unawares."""
+    from epidsl.output.text.page import printable
+
+    lines = (f"note: '{saved}' holds values from {file}" for file in data_files)
+    write(printable("\n".join(lines)), sys.stderr)
 
 
 def _file_options(options: Namespace) -> list[str]:

@@ -3,7 +3,9 @@
 from collections.abc import Iterator
 
 from epidsl.language.collector import collector_paused
-from epidsl.language.data.sources import data_files
+from epidsl.language.data.excerpts import Excerpts
+from epidsl.language.data.files import data_files
+from epidsl.language.data.uncalled import without_uncalled_readers
 from epidsl.language.faults import Faults, once_per_family
 from epidsl.language.goals import Goals
 from epidsl.language.groups.expanding import Expansion
@@ -34,8 +36,14 @@ def build_model(written: list[Item], source: Source, editor: Editor, faults: Fau
         raise
 
 
+def add_data_used(written: list[Item], used: Excerpts) -> None:
+    """Add to `used` the values that a build of these items takes from their data files."""
+    Expansion(without_uncalled_readers(written)[0], Faults(), used)
+
+
 def _built(written: list[Item], source: Source, editor: Editor, faults: Faults) -> Model:
-    expansion = Expansion(written, faults)
+    wanted, of_uncalled = without_uncalled_readers(written)
+    expansion = Expansion(wanted, faults)
     items = expansion.items
     require_room_for_variants(items)
     resolver = Resolver(in_regime(items, first_regime(items)), faults)
@@ -48,7 +56,7 @@ def _built(written: list[Item], source: Source, editor: Editor, faults: Faults) 
     if not scope.states and not faults.errors:
         faults.add("the model has no state", source, "declare one under 'compartments:' or 'states:'")
     warnings = [*_unused_parameters(Scope(written)), *expansion.families.warnings, *expansion.data.warnings]
-    warnings += [*motion.warnings, *regimes.warnings()]
+    warnings += [*motion.warnings, *regimes.warnings(), *of_uncalled]
     title, time = scope.get("title"), scope.get("time")
     model = Model(
         source=source,

@@ -1,10 +1,12 @@
 """From a file as it was saved to lines of text, and from a name as it was typed to its one spelling."""
 
 import codecs
+import os
 import re
 import unicodedata
 from pathlib import Path
 
+from epidsl.language.inputs import open_input
 from epidsl.model.diagnostics import Source, refusal
 
 LARGEST_FILE = 1_000_000
@@ -24,8 +26,12 @@ _SAVE_AS_TEXT = "save it as plain text, in UTF-8"
 
 def read_text(path: Path, asked_at: Source, largest: int = LARGEST_FILE) -> str:
     try:
-        with path.open("rb") as file:
-            data = file.read(largest + 1)
+        with open_input(path, asked_at) as file:
+            size = os.fstat(file.fileno()).st_size
+            _check_size(size, str(path), largest)
+            data = file.read((size or largest) + 1)  # a pipe has no size
+            if 0 < size < len(data):  # it is still being written
+                data += file.read(largest + 1 - len(data))
     except OSError as error:
         raise refusal(f"cannot read '{path}': {error.strerror}", asked_at) from None
     _check_size(len(data), str(path), largest)

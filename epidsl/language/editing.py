@@ -1,6 +1,6 @@
 """Variants of a loaded model: settings, fixed controls and scenarios."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import InitVar, dataclass, replace
 from decimal import Decimal
 from numbers import Integral, Real
@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import NamedTuple, cast
 
 from epidsl.language.building import build_model
-from epidsl.language.data.sources import DataTexts, FileReader
+from epidsl.language.data.excerpts import DataFiles
+from epidsl.language.data.files import FileReader
 from epidsl.language.decode import spelled_out
 from epidsl.language.faults import Faults, choices, did_you_mean
+from epidsl.language.inputs import InputFile
 from epidsl.language.name_errors import declared_as
 from epidsl.language.parsing import parse_value
 from epidsl.language.scope import Scope
@@ -33,15 +35,23 @@ class Edit(NamedTuple):
 
     kind: str
     values: Mapping[str, str]
-    data: DataTexts
+    data: DataFiles
 
 
 class Recipe(NamedTuple):
     """All that it takes to make a model again, without its files."""
 
     texts: tuple[tuple[str, str], ...]  # file and text: the model's own, then what each extends
-    data: DataTexts
+    data: DataFiles
     edits: tuple[Edit, ...] = ()
+    inputs: tuple[InputFile, ...] = ()  # where the texts and data lay on this machine
+
+    @property
+    def data_paths(self) -> tuple[str, ...]:
+        sources = self.data, *(edit.data for edit in self.edits)
+        return tuple(
+            {file.path: None for data in sources for files in data.values() for file in files.values()}
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,29 +74,17 @@ class ItemEditor:
         return build_model(list(self.items), self.source, self, faults)
 
     def set(self, model: Model, settings: Mapping[str, Setting]) -> Model:
-        return self.assign("set", settings) if settings else model
+        return self._assign("set", settings) if settings else model
 
     def fix(self, model: Model, policies: Mapping[str, Setting]) -> Model:
-        return self.assign("fix", policies) if policies else model
-
-    def assign(self, kind: str, values: Mapping[str, Setting], stored: DataTexts | None = None) -> Model:
-        """`kind` is "set" or "fix". Data files come from `stored`, if that is given."""
-        faults = Faults()
-        reader = FileReader({item.name for item in self.items if item.kind == "function"}, stored)
-        changes, texts = _changes(values, f"--{kind}", reader, faults)
-        return self._noting(Edit(kind, texts, reader.texts))._changed(changes, faults, fixing=kind == "fix")
+        return self._assign("fix", policies) if policies else model
 
     def free(self, model: Model) -> Model:
-        """The model with every fixed control a control again."""
+        """Return the model with every fixed control a control again."""
         if not any(definition.origin == "control" for definition in model.definitions):
             return model
-        items = (
-            replace(i, kind="control", value=None) if i.node.kind == "control" else i
-            for i in self.items
-            if i.kind != "policy"
-        )
         faults = Faults()
-        freed = replace(self._noting(Edit("free", {}, {})), items=tuple(items)).build(faults)
+        freed = self._freed().build(faults)
         faults.raise_any()
         return freed
 
@@ -97,12 +95,24 @@ class ItemEditor:
         if spelled not in known:
             hint = did_you_mean(spelled, known, choices("scenarios", known))
             raise refusal(f"unknown scenario '{name}'", source, hint)
-        item = next(item for item in self.items if item.key == ("scenario", spelled))
         try:
-            editor = self._noting(Edit("scenario", {spelled: ""}, {}))
-            return editor._changed(item.settings, Faults()) if item.settings else model
+            editor, changes = self._noting_scenario(spelled)
+            return editor._changed(changes, Faults()) if changes else model
         except ModelError as error:
             raise ModelError(replace(found, source=source) for found in error.errors) from None
+
+    def replayed(self, edit: Edit) -> "ItemEditor":
+        """Return the editor after an edit of a recipe, with no model built and no file read."""
+        if edit.kind == "free":
+            return self._freed()
+        faults = Faults()
+        if edit.kind == "scenario":
+            editor, changes = self._noting_scenario(*edit.values)
+        else:
+            editor, changes = self._noting_values(edit.kind, edit.values, faults, edit.data)
+        editor = editor._with_changes(changes, faults, fixing=edit.kind == "fix")
+        faults.raise_any()
+        return editor
 
     def check_scenarios(self, faults: Faults) -> None:
         """Tries the file's own scenarios, or only their names if the model has errors already."""
@@ -115,19 +125,51 @@ class ItemEditor:
                     else:
                         self._replacements(item.settings, faults, fixing=False)
 
-    def _noting(self, edit: Edit) -> "ItemEditor":
-        return ItemEditor(self.items, self.source, self.recipe._replace(edits=(*self.recipe.edits, edit)))
+    def _assign(self, kind: str, values: Mapping[str, Setting]) -> Model:
+        faults = Faults()
+        editor, changes = self._noting_values(kind, values, faults)
+        return editor._changed(changes, faults, fixing=kind == "fix")
 
-    def _changed(self, changes: list[_Change], faults: Faults, fixing: bool = False) -> Model:
+    def _noting(self, edit: Edit, inputs: Iterable[InputFile] = ()) -> "ItemEditor":
+        old = self.recipe
+        new = old._replace(edits=(*old.edits, edit), inputs=tuple(dict.fromkeys((*old.inputs, *inputs))))
+        return ItemEditor(self.items, self.source, new)
+
+    def _noting_values(
+        self, kind: str, values: Mapping[str, Setting], faults: Faults, saved: DataFiles | None = None
+    ) -> tuple["ItemEditor", list[_Change]]:
+        reader = FileReader(self.items, saved)
+        changes, texts = _changes(values, f"--{kind}", reader, faults)
+        return self._noting(Edit(kind, texts, reader.files), reader.inputs), changes
+
+    def _noting_scenario(self, name: str) -> tuple["ItemEditor", list[_Change]]:
+        item = next((item for item in self.items if item.key == ("scenario", name)), None)
+        if item is None:
+            raise refusal(f"unknown scenario '{name}'", self.source)
+        return self._noting(Edit("scenario", {name: ""}, {})), item.settings
+
+    def _freed(self) -> "ItemEditor":
+        items = (
+            replace(i, kind="control", value=None) if i.node.kind == "control" else i
+            for i in self.items
+            if i.kind != "policy"
+        )
+        return replace(self._noting(Edit("free", {}, {})), items=tuple(items))
+
+    def _with_changes(self, changes: list[_Change], faults: Faults, fixing: bool) -> "ItemEditor":
         new, of_members = self._replacements(changes, faults, fixing)
         kept = superseded(
             (new.get(item, item) for item in self.items), {item.name for item in new}, _kind(fixing)
         )
         repeated = {change.name for change in of_members}
         kept = [i for i in kept if i.kind not in CHANGEABLE or repeated.isdisjoint((i.name, i.family))]
+        return replace(self, items=(*kept, *of_members))
+
+    def _changed(self, changes: list[_Change], faults: Faults, fixing: bool = False) -> Model:
+        editor = self._with_changes(changes, faults, fixing)
         consequences = Faults()
         with consequences.gathering():
-            model = replace(self, items=(*kept, *of_members)).build(consequences)
+            model = editor.build(consequences)
         faults.extend(_blamed(error, changes) for error in consequences.errors)
         faults.raise_any()
         return model

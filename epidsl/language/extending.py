@@ -2,19 +2,21 @@
 
 import os
 from collections import Counter
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from epidsl.language.decode import read_text
 from epidsl.language.faults import Faults, already_reported, choices, did_you_mean
 from epidsl.language.file_names import located
+from epidsl.language.inputs import InputFile
 from epidsl.language.parsing import parse_items
 from epidsl.language.tree import DECLARING_KINDS, STATE_KINDS, Item, Key
 from epidsl.model.diagnostics import ModelError, Source, refusal
 from epidsl.resources import bundled_models
 
 DEEPEST_EXTENDS = 20
+_BROKEN_LINEAGE = "the saved texts do not extend one another"
 # Items that say something about a name, and the kinds of name that they suit.
 _ATTACHED = {
     "law": ("state",),
@@ -46,12 +48,63 @@ def _is_readable(path: Path) -> bool:
     return os.path.exists(path) and not os.path.isdir(path)
 
 
-def read_items(text: str, file: str, faults: Faults, chain: tuple[Path, ...] = ()) -> list[Item]:
-    """The items of a text and of its bases. `chain` holds the files read so far, this one last."""
+class FileLineage:
+    """A model's text, and those that it extends as they are read from the disk."""
+
+    def __init__(self, file: str, text: str, path: Path | None) -> None:
+        self.texts = [(file, text)]
+        self._paths = [path] if path else []
+
+    @property
+    def inputs(self) -> tuple[InputFile, ...]:
+        return tuple(InputFile.at("model file", path.absolute()) for path in self._paths)
+
+    def extend(self, extends: Item) -> None:
+        """Add the text that `extends` names."""
+        name, chain = extends.description or extends.node.text, self._paths
+        here = chain[-1].resolve() if chain else None
+        path = find_model(name, chain[-1].parent if chain else Path(), extends.source, here)
+        if not path.is_file():
+            raise refusal(f"'{name}' is not a model file", extends.source)
+        if path.resolve() in [earlier.resolve() for earlier in chain]:
+            cycle = " -> ".join(file.name for file in (*chain, path))
+            raise refusal("this model extends itself", extends.source, f"the cycle is {cycle}")
+        if len(chain) > DEEPEST_EXTENDS:
+            raise refusal(f"'extends:' goes more than {DEEPEST_EXTENDS} files deep", extends.source)
+        self.texts.append((str(path), read_text(path, extends.source)))
+        chain.append(path)
+
+
+class SavedLineage:
+    """The texts of a saved result. Each extends the next, whatever name it gives."""
+
+    inputs: tuple[InputFile, ...] = ()
+
+    def __init__(self, saved: Sequence[tuple[str, str]]) -> None:
+        self._saved = saved
+        self.texts = [saved[0]]
+
+    def extend(self, extends: Item) -> None:
+        # A parsed text with the deepest chain of files below it makes the longest lineage.
+        if len(self.texts) >= min(len(self._saved), DEEPEST_EXTENDS + 2):
+            raise refusal(_BROKEN_LINEAGE, extends.source)
+        self.texts.append(self._saved[len(self.texts)])
+
+    def require_all_used(self) -> None:
+        if len(self.texts) < len(self._saved):
+            raise refusal(_BROKEN_LINEAGE, Source(self.texts[-1][0]))
+
+
+Lineage = FileLineage | SavedLineage
+
+
+def read_items(lineage: Lineage, faults: Faults) -> list[Item]:
+    """Return the items of the lineage's last text and of its bases, which join the lineage."""
+    file, text = lineage.texts[-1]
     items = parse_items(text, file, faults)
     extends = next((item for item in items if item.kind == "extends"), None)
     try:
-        base = _read_base(extends, faults, chain) if extends else []
+        base = _read_base(extends, lineage, faults) if extends else []
     except ModelError as error:
         # Without the base, every name that it declares would be reported as unknown.
         faults.extend(error.errors)
@@ -82,21 +135,11 @@ def _named_as_family(item: Item, sets: set[str]) -> Item:
     return replace(item, name=item.family) if is_whole else item
 
 
-def _read_base(extends: Item, faults: Faults, chain: tuple[Path, ...]) -> list[Item]:
+def _read_base(extends: Item, lineage: Lineage, faults: Faults) -> list[Item]:
     if extends.broken:
         raise already_reported()
-    name = extends.description or extends.node.text
-    here = chain[-1].resolve() if chain else None
-    path = find_model(name, chain[-1].parent if chain else Path(), extends.source, here)
-    if not path.is_file():
-        raise refusal(f"'{name}' is not a model file", extends.source)
-    if path.resolve() in [earlier.resolve() for earlier in chain]:
-        cycle = " -> ".join(file.name for file in (*chain, path))
-        raise refusal("this model extends itself", extends.source, f"the cycle is {cycle}")
-    if len(chain) > DEEPEST_EXTENDS:
-        raise refusal(f"'extends:' goes more than {DEEPEST_EXTENDS} files deep", extends.source)
-    items = read_items(read_text(path, extends.source), str(path), faults, (*chain, path))
-    return [replace(item, depth=item.depth + 1) for item in items]
+    lineage.extend(extends)
+    return [replace(item, depth=item.depth + 1) for item in read_items(lineage, faults)]
 
 
 def _without_repeats(items: list[Item], faults: Faults) -> list[Item]:

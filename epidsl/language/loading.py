@@ -1,16 +1,16 @@
 """Reading a model. The passes are: decode, parse, extend, read data, then those in `building`."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 from epidsl.interrupts import keeping_interrupts
-from epidsl.language.data.sources import DataTexts, FileReader
+from epidsl.language.data.files import FileReader
 from epidsl.language.decode import read_text
 from epidsl.language.editing import ItemEditor, Recipe
-from epidsl.language.extending import DEEPEST_EXTENDS, find_model, read_items
+from epidsl.language.extending import FileLineage, Lineage, find_model, read_items
 from epidsl.language.faults import Faults
-from epidsl.language.parsing import parse_items
 from epidsl.language.regimes import with_regime_parameters
 from epidsl.language.tree import Item
 from epidsl.model.diagnostics import Source, refusal
@@ -24,7 +24,7 @@ def load(path: str | os.PathLike[str]) -> Model:
     if "\n" in name or "\0" in name:
         raise refusal("this is not a path", Source("<path>"), "read a model's text with epidsl.parse(text)")
     file = find_model(os.path.expanduser(name), Path(), Source(name))
-    return _read(read_text(file, Source(name)), str(file), (file,))
+    return _read(read_text(file, Source(name)), str(file), file)
 
 
 @keeping_interrupts
@@ -35,58 +35,32 @@ def parse(text: str, *, name: str = "<text>") -> Model:
     """
     if not isinstance(text, str):
         raise TypeError(f"expected a model's text, not {type(text).__name__}; epidsl.load reads a file")
-    return _read(text, name, ())
+    return _read(text, name, None)
 
 
-def _read(text: str, name: str, chain: tuple[Path, ...]) -> Model:
-    faults = Faults()
-    items = read_items(text, name, faults, chain)
-    return model_of(items, [(name, text), *_bases(text, name, chain)], faults, is_file=bool(chain))
+def _read(text: str, name: str, path: Path | None) -> Model:
+    def folder_of(item: Item) -> Path:
+        """Data files are looked for beside the model file that names them."""
+        file = Path(item.source.file)
+        return file.parent if (path or item.inherited) and file.is_file() else Path()
 
-
-def model_of(
-    items: list[Item],
-    texts: list[tuple[str, str]],
-    faults: Faults,
-    *,
-    is_file: bool = False,
-    stored: DataTexts | None = None,
-) -> Model:
-    """`items` were read from `texts`. Data files come from `stored`, if that is given."""
-    reader = FileReader({item.name for item in items if item.kind == "function"}, stored)
-    items = _with_data(items, reader, is_file, faults)
-    source = Source(texts[0][0])
-    editor = ItemEditor(tuple(with_regime_parameters(items)), source, Recipe(tuple(texts), reader.texts))
+    faults, lineage = Faults(), FileLineage(name, text, path)
+    items = read_items(lineage, faults)
+    editor = editor_of(items, lineage, FileReader(items), folder_of, faults)
     model = editor.build(faults)
     editor.check_scenarios(faults)
     faults.raise_any()
     return model
 
 
-def extends_item(text: str, file: str) -> Item | None:
-    items = parse_items(text, file, Faults()) if "extends" in text.lower() else []
-    return next((item for item in items if item.kind == "extends"), None)
-
-
-def _bases(text: str, name: str, chain: tuple[Path, ...]) -> list[tuple[str, str]]:
-    """The texts that a model extends, which are known by now to be there and to form no cycle."""
-    texts: list[tuple[str, str]] = []
-    folder, here = (chain[-1].parent, chain[-1].resolve()) if chain else (Path(), None)
-    while (extends := extends_item(text, name)) and len(texts) <= DEEPEST_EXTENDS:
-        path = find_model(extends.description or extends.node.text, folder, extends.source, here)
-        name, folder, here = str(path), path.parent, path.resolve()
-        text = read_text(path, extends.source)
-        texts.append((name, text))
-    return texts
-
-
-def _with_data(items: list[Item], reader: FileReader, is_file: bool, faults: Faults) -> list[Item]:
-    """Data files are looked for beside the model file that names them."""
+def editor_of(
+    items: list[Item], lineage: Lineage, reader: FileReader, folder_of: Callable[[Item], Path], faults: Faults
+) -> ItemEditor:
+    """Return the editor of the items that came from `lineage`, with their data read in."""
     read = []
     for item in items:
-        file = Path(item.source.file)
-        folder = file.parent if (is_file or item.inherited) and file.is_file() else Path()
         read.append(replace(item, broken=True))
         with faults.gathering():
-            read[-1] = reader.item(item, folder)
-    return read
+            read[-1] = reader.item(item, folder_of(item))
+    recipe = Recipe(tuple(lineage.texts), reader.files, inputs=(*lineage.inputs, *reader.inputs))
+    return ItemEditor(tuple(with_regime_parameters(read)), Source(lineage.texts[0][0]), recipe)

@@ -1,4 +1,4 @@
-"""Output files: each appears whole or not at all, and never in place of a model."""
+"""Output files: each appears whole or not at all, and never in place of a model or another input."""
 
 import csv
 import io
@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from epidsl.language.inputs import InputFile, Kind
 from epidsl.output.errors import bad_argument
 
 if TYPE_CHECKING:
@@ -24,16 +25,20 @@ WRITING = threading.Lock()
 _PLOT_FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
 
 
-def output_path(path: PathLike, model: "Model") -> Path:
-    """Where results of `model` may be written. Cheap, so it can be asked before the work is done."""
+def output_path(path: PathLike, model: "Model", others: Iterable[InputFile] = ()) -> Path:
+    """Return where results of `model` may be written, which is over none of its inputs, nor of the `others`.
+
+    It is cheap, so it can be asked before the work is done.
+    """
+    if "\0" in os.fspath(path):
+        raise bad_argument(f"{os.fspath(path)!r} is not a file's name")
     target = Path(os.path.expanduser(path))
     with _writing_to(target):
         real = Path(os.path.realpath(target))
-        if real.suffix.lower() == ".epi" or real in _model_files(model):
-            kind = "data" if real in {Path(os.path.realpath(file)) for file in model.data_files} else "model"
-            raise bad_argument(
-                f"will not write results over the {kind} file '{target}'", "choose another name"
-            )
+        kinds = [file.kind for file in (*_inputs(model), *others) if is_same_file(real, Path(file.path))]
+        if (kinds and not _is_stream(target)) or real.suffix.lower() == ".epi":
+            kind = kinds[0] if kinds else "model file"
+            raise bad_argument(f"will not write results over the {kind} '{target}'", "choose another name")
         if target.is_dir() or os.fspath(path).endswith(("/", os.sep)):
             raise bad_argument(f"cannot write '{target}': it is a folder", "name a file inside it")
         if target.exists() and not os.access(target, os.W_OK):
@@ -99,11 +104,22 @@ def _create_from(temporary: Path, path: Path) -> None:
         temporary.replace(path)
 
 
-def _model_files(model: "Model") -> set[Path]:
-    """The model's own file, those that it extends, and its data."""
-    groups = model.parameters, model.states, model.controls, model.definitions, model.flows, model.reports
-    files = {model.source.file, *model.data_files, *(part.source.file for group in groups for part in group)}
-    return {Path(os.path.realpath(file)) for file in files}
+def _inputs(model: "Model") -> Iterable[InputFile]:
+    """Return the files that the model read. One from a saved result read none, but may lie beside its own."""
+    from epidsl.language.rebuilding import inputs_of  # which --help should not wait for
+
+    named: dict[str, Kind] = {model.source.file: "model file", **dict.fromkeys(model.data_files, "data file")}
+    return *inputs_of(model), *(
+        InputFile.at(kind, file) for file, kind in named.items() if file.isprintable()
+    )
+
+
+def is_same_file(one: Path, other: Path) -> bool:
+    """Return whether two resolved paths are one file, as hard links and names that differ in case can be."""
+    try:
+        return one == other or one.samefile(other)
+    except OSError:
+        return False
 
 
 def _is_stream(path: Path) -> bool:

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from epidsl.language.builtin_functions import FUNCTION_NAMES
-from epidsl.language.data.sources import _USAGE as DATA_FUNCTIONS
+from epidsl.language.data.files import _USAGE as DATA_FUNCTIONS
 from epidsl.language.grammar import grammar
 from epidsl.language.groups.indexing import _OVER_A_SET
 from epidsl.language.layout import _SPELLINGS

@@ -71,7 +71,7 @@ def _data_copies(data_files: tuple[str, ...], origin: Path, target: Path) -> dic
 
 def _with_references_moved(text: str, origin: Path, folder: Path, copies: dict[Path, Path]) -> str:
     """The text of `origin`, with the files that it names as a file in `folder` must name them."""
-    from epidsl.language.data.sources import data_path
+    from epidsl.language.data.files import data_path
     from epidsl.language.extending import find_model
 
     bundled = {path.resolve(): name for name, path in bundled_models().items()}

@@ -10,6 +10,7 @@ from epidsl.cli import options as shared
 from epidsl.cli.reply import DONE, NO_SOLUTION, Reply
 from epidsl.model.diagnostics import Diagnostic, ModelError
 from epidsl.output.errors import ARGUMENTS, bad_argument
+from epidsl.output.files import is_same_file
 
 _DEFINING = (
     "over",
@@ -62,12 +63,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> Reply:
     from epidsl.output.results.sweep import summary_of
+    from epidsl.studies.sweeps.axes import inputs_of_axes, read_axes
     from epidsl.studies.sweeps.checkpoint import discard_unless_useful
 
     model = shared.chosen_model(options)
-    shared.check_files(options, model)
     arguments = shared.given(options, *_DEFINING, "workers", "scheduler", "time_limit")
     arguments["over"] = _over(options.over)
+    shared.check_files(options, model, inputs_of_axes(read_axes(model, arguments["over"])))
     _check_checkpoint(options)
     temporary = None if options.checkpoint is not None else _cached_checkpoint(options, model.source.file)
     try:
@@ -107,7 +109,9 @@ def _over(texts: list[str]) -> dict[str, str]:
 
 def _check_checkpoint(options: Namespace) -> None:
     for option, path in shared.given(options, "csv", "plot").items() if options.checkpoint else ():
-        if Path(path).expanduser().resolve() == Path(options.checkpoint).expanduser().resolve():
+        if is_same_file(
+            *(Path(os.path.realpath(os.path.expanduser(file))) for file in (path, options.checkpoint))
+        ):
             raise bad_argument(f"--{option} and --checkpoint name the same file")
 
 

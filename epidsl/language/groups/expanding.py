@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
+from epidsl.language.data.excerpts import Excerpts
 from epidsl.language.data.sources import DataSources
 from epidsl.language.faults import Faults, did_you_mean, each
 from epidsl.language.groups.families import Families, Range, indices
@@ -32,10 +33,10 @@ class _Member:
 
 
 class Expansion:
-    def __init__(self, items: list[Item], faults: Faults) -> None:
+    def __init__(self, items: list[Item], faults: Faults, data_used: Excerpts | None = None) -> None:
         self._faults = faults
         self.families = Families(items, faults)
-        self.data = DataSources(self.families.scope.get("time"))
+        self.data = DataSources(self.families.scope.get("time"), data_used)
         self._indexer = Indexer(self.families, self.data)
         self._count = 0
         self._failed: set[tuple[Node, Node | None]] = set()

@@ -11,15 +11,10 @@ from epidsl.model.model import Model
 from epidsl.output.html.sheet import Sheet, Toned
 
 
-def add_provenance(sheet: Sheet, model: Model, version: str, settings: Mapping[str, Any]) -> None:
-    """Files go by their names alone, since the page is meant to be sent on."""
-    recipe = recipe_of(model)
-    assert recipe is not None
+def add_provenance(sheet: Sheet, recipe: Recipe, version: str, settings: Mapping[str, Any]) -> None:
+    """Add the settings and texts. Files go by their names alone, since the page is meant to be sent on."""
     rows = [("version", f"epidsl {version}"), *_edits(recipe), *_settings(settings)]
-    named = (
-        name for data in (recipe.data, *(e.data for e in recipe.edits)) for f in data.values() for name in f
-    )
-    rows += [("data", name) for name in dict.fromkeys(PurePath(name).name for name in named)]
+    rows += [("data", name) for name in dict.fromkeys(PurePath(path).name for path in recipe.data_paths)]
     sheet.table("", ((name, Toned(value, "code")) for name, value in rows))
     for depth, (file, text) in enumerate(recipe.texts):
         sheet.heading(("which extends " if depth else "") + PurePath(file).name)

@@ -1,10 +1,12 @@
 """The report: one page on a model that needs no other file and no network."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, get_args
 
+from epidsl.language.inputs import InputFile
+from epidsl.language.rebuilding import recipe_to_share
 from epidsl.model.diagnostics import Diagnostic, ModelError
 from epidsl.model.expressions import Aggregate
 from epidsl.model.model import Agent, Model
@@ -43,13 +45,20 @@ class Report:
         solution: Solution | None,
         omitted: dict[str, str],
         warnings: tuple[Diagnostic, ...],
+        data_files: tuple[str, ...] = (),
     ) -> None:
         self.file, self.status, self.solution = file, status, solution
-        self.omitted, self.warnings = omitted, warnings
+        self.omitted, self.warnings, self.data_files = omitted, warnings, data_files
 
     def to_dict(self) -> Document:
         """What `epidsl report --json` prints."""
-        return document(self.status, file=self.file, omitted=self.omitted, warnings=self.warnings)
+        return document(
+            self.status,
+            file=self.file,
+            omitted=self.omitted,
+            warnings=self.warnings,
+            data_files=self.data_files,
+        )
 
     def __repr__(self) -> str:
         return f"<Report {self.file!r}: {self.status}>"
@@ -57,19 +66,27 @@ class Report:
     def __str__(self) -> str:
         doubt = "" if self.status == "solved" else f" It holds no trustworthy solution ({self.status})."
         gaps = (f"  left out: {part}, since {why}" for part, why in self.omitted.items())
-        return "\n".join([f"Wrote {self.file}.{doubt}", *gaps])
+        data = (f"  it uses values from {file}" for file in self.data_files)
+        return "\n".join([f"Wrote {self.file}.{doubt}", *data, *gaps])
 
 
-def report_path(path: PathLike, model: Model) -> Path:
+def report_path(path: PathLike, model: Model, inputs: Iterable[InputFile]) -> Path:
     if Path(path).suffix.lower() not in (".html", ".htm"):
         raise bad_argument(f"a report is a web page, which '{path}' is not", "end its name with .html")
-    return output_path(path, model)
+    return output_path(path, model, inputs)
 
 
 def write_report(target: Path, model: Model, agent: Agent, analyses: Analyses) -> Report:
     writer = _Writer(model, agent, analyses)
     write_file(target, writer.page().encode(errors="replace"))
-    return Report(str(target), writer.status, writer.found.get(agent), writer.omitted, writer.warnings)
+    return Report(
+        str(target),
+        writer.status,
+        writer.found.get(agent),
+        writer.omitted,
+        writer.warnings,
+        writer.recipe.data_paths,
+    )
 
 
 class _Section(NamedTuple):
@@ -81,6 +98,9 @@ class _Section(NamedTuple):
 class _Writer:
     def __init__(self, model: Model, agent: Agent, analyses: Analyses) -> None:
         self.model, self.agent, self.analyses = model, agent, analyses
+        recipe = recipe_to_share(model)
+        assert recipe is not None
+        self.recipe = recipe
         self.omitted: dict[str, str] = {}
         self.found: dict[Agent, Solution] = {}
         self._faults: list[Diagnostic] = []
@@ -127,7 +147,7 @@ class _Writer:
         settings = dict[str, object](main.settings if main else {"agent": self.agent})
         if main and "given_start" in main.details:
             settings["start"] = main.details["given_start"]
-        add_provenance(sheet, model, self.analyses.version, settings)
+        add_provenance(sheet, self.recipe, self.analyses.version, settings)
         return rendered(
             "report.html",
             title=model.title or Path(model.source.file).name,

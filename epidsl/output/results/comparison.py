@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from epidsl.language.rebuilding import inputs_of
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.output.documents import Document, document, json_text
 from epidsl.output.files import PathLike, output_path, write_csv
@@ -29,8 +30,10 @@ class Comparison:
     """Two solutions side by side. Its numbers can be trusted only if `status` is "solved"."""
 
     def __init__(self, compared: Compared, **settings: Any) -> None:
+        inputs = [file for side in compared.sides for file in inputs_of(side.model)]
         self.first, self.second = (
-            Solution.from_outcome(side, agent=side.agent, **settings) for side in compared.outcomes
+            Solution.from_outcome(side, agent=side.agent, inputs=inputs, **settings)
+            for side in compared.outcomes
         )
         self._compared = replace(compared, outcomes=(self.first, self.second))
         self.labels = side_labels(*compared.sides)

@@ -1,6 +1,6 @@
 """The result that users hold: a solver's outcome, with ways to read, draw and save it."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from typing import TYPE_CHECKING, Any, Self, overload
 
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epidsl.language.faults import choices, did_you_mean
+from epidsl.language.inputs import InputFile
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.runs.outcome import Outcome
 from epidsl.output.documents import Document, document, json_text
@@ -29,14 +30,23 @@ class Solution(Outcome):
     settings: Mapping[str, Any] = field(default_factory=dict)  # the keywords of the call that made it
     version: str | None = None  # of epidsl
     _tables: "Tables | None" = None  # stands in for `feedback` in a result saved without its model
+    _inputs: tuple[InputFile, ...] = ()  # what was read for it besides its model
 
     @classmethod
-    def from_outcome(cls, outcome: Outcome, *, version: str | None = None, **settings: Any) -> Self:
+    def from_outcome(
+        cls,
+        outcome: Outcome,
+        *,
+        version: str | None = None,
+        inputs: Iterable[InputFile] = (),
+        **settings: Any,
+    ) -> Self:
         values = {part.name: getattr(outcome, part.name) for part in fields(Outcome)}
         values["warnings"] = tuple(dict.fromkeys((*outcome.model.warnings, *outcome.warnings)))
         return cls(
             **values,
             version=version,
+            _inputs=tuple(inputs),
             settings={name: x for name, x in settings.items() if x not in (None, {})},
         )
 
@@ -145,16 +155,23 @@ class Solution(Outcome):
     def to_json(self) -> str:
         return json_text(self.to_dict())
 
-    def save(self, path: PathLike) -> None:
-        """Write the JSON of `to_json` with the model and settings added, for `load_solution` to read."""
+    def save(self, path: PathLike) -> tuple[str, ...]:
+        """Write the JSON of `to_json` with the model and settings added, for `load_solution` to read.
+
+        Returns the data files from which the saved file holds values.
+        """
         from epidsl.output.saved.writing import saved_document
 
-        write_file(output_path(path, self.model), f"{json_text(saved_document(self))}\n".encode())
+        # A loaded result may be saved where it came from, since that file then holds the same result.
+        target = output_path(path, self.model, (f for f in self._inputs if f.kind != "saved result"))
+        data, data_files = saved_document(self)
+        write_file(target, f"{json_text(data)}\n".encode())
+        return data_files
 
     def to_csv(self, path: PathLike) -> None:
         """Write a row for each time and a column for each path. An undefined value is an empty cell."""
         self._require_paths()
-        target = output_path(path, self.model)
+        target = output_path(path, self.model, self._inputs)
         rows = np.column_stack([self.t, *self.paths.values()]).tolist()
         write_csv(target, [["t", *self.paths], *rows])
 
@@ -208,7 +225,7 @@ class Solution(Outcome):
 
             figure = pyplot.figure()
         else:
-            target, figure = output_path(path, self.model), Figure()
+            target, figure = output_path(path, self.model, self._inputs), Figure()
         draw(figure)
         if path is not None:
             save_figure(figure, target)

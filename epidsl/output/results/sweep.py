@@ -1,10 +1,11 @@
 """The result of a sweep that users hold: one table, with ways to read, draw and save it."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from epidsl.language.faults import choices, did_you_mean
+from epidsl.language.inputs import InputFile
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.output.documents import Document, document, json_text
 from epidsl.output.errors import ARGUMENTS
@@ -23,7 +24,8 @@ if TYPE_CHECKING:
 class Sweep:
     """What `sweep` returns. The numbers in a row can be trusted only if its `status` is "solved"."""
 
-    def __init__(self, swept: Swept) -> None:
+    def __init__(self, swept: Swept, inputs: Iterable[InputFile] = ()) -> None:
+        self._inputs = tuple(inputs)  # what was read for it besides its model
         self._table = table = Table(swept)
         self.model = swept.job.model
         self.columns, self.rows = table.columns, table.rows()
@@ -92,7 +94,7 @@ class Sweep:
     def to_csv(self, path: PathLike) -> None:
         """Write the table. An undefined value is an empty cell."""
         rows = ([row.get(name) for name in self.columns] for row in self.rows)
-        write_csv(output_path(path, self.model), [self.columns, *rows])
+        write_csv(output_path(path, self.model, self._inputs), [self.columns, *rows])
 
     def plot(self, path: PathLike | None = None, *, names: Sequence[str] | None = None) -> "Figure":
         """Draw the usual panels, or the columns and paths in `names`, and return the matplotlib figure.
@@ -110,7 +112,7 @@ class Sweep:
 
             figure = pyplot.figure()
         else:
-            target, figure = output_path(path, self.model), Figure()
+            target, figure = output_path(path, self.model, self._inputs), Figure()
         picture.draw(figure)
         if path is not None:
             save_figure(figure, target)

@@ -7,7 +7,6 @@ from typing import NoReturn
 import numpy as np
 import sympy
 
-from epidsl.language.data.sources import DataTexts
 from epidsl.language.editing import Edit, Recipe
 from epidsl.language.rebuilding import rebuilt
 from epidsl.model.diagnostics import ModelError, Source, refusal
@@ -15,14 +14,15 @@ from epidsl.model.model import Model
 from epidsl.model.parts import Horizon, Parameter
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.output.documents import Document
+from epidsl.output.saved.excerpts import excerpts_data, read_data
 from epidsl.output.saved.fields import Damaged, Field
 
 
 def recipe_data(recipe: Recipe) -> Document:
     return {
         "texts": [{"file": file, "text": text} for file, text in recipe.texts],
-        "data": recipe.data,
-        "edits": [edit._asdict() for edit in recipe.edits],
+        **excerpts_data(recipe.data),
+        "edits": [{**edit._asdict(), **excerpts_data(edit.data)} for edit in recipe.edits],
     }
 
 
@@ -45,18 +45,14 @@ def read_model(saved: Field, t: Array, file: str) -> Model:
 def _recipe(saved: Field) -> Recipe:
     texts = tuple((item["file"].text(), item["text"].text()) for item in saved["texts"].items())
     saved["texts"].require(bool(texts), "a model's text")
-    return Recipe(texts, _data(saved["data"]), tuple(map(_edit, saved["edits"].items())))
+    return Recipe(texts, read_data(saved), tuple(map(_edit, saved["edits"].items())))
 
 
 def _edit(saved: Field) -> Edit:
     kind = saved["kind"].choice(("set", "fix", "scenario", "free"))
     values = {name: value.text() for name, value in saved["values"].entries()}
     saved["values"].require(kind != "scenario" or len(values) == 1, "one scenario")
-    return Edit(kind, values, _data(saved["data"]))
-
-
-def _data(saved: Field) -> DataTexts:
-    return {asker: {name: text.text() for name, text in files.entries()} for asker, files in saved.entries()}
+    return Edit(kind, values, read_data(saved))
 
 
 class _NoEditor:

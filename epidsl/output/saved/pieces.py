@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -70,16 +70,19 @@ def between_data(outcome: Outcome) -> Document:
 
 
 def read_pieces(saved: Field, t: Array, paths: Mapping[str, Array], is_discrete: bool) -> Pieces:
-    plain = Pieces.joining(t, paths, is_discrete)
     if saved.is_null:
-        return plain
+        return Pieces.joining(t, paths, is_discrete)
     later = None if saved["later"].is_null else {n: saved["later"][n].number(math.nan) for n in paths}
     if saved["edges"].is_null:
-        return Pieces(plain.edges, plain.nodes, plain.tables, plain.last, later)
-    edges, nodes = saved["edges"].increasing(2), tuple(saved["nodes"].increasing(2).tolist())
-    saved["nodes"].require(len(set(nodes)) == len(nodes) <= 16, "a few distinct numbers")
+        return replace(Pieces.joining(t, paths, is_discrete), later=later)
+    edges, nodes = saved["edges"].increasing(2), tuple(saved["nodes"].listed())
+    are_fractions = all(0 <= node <= 1 for node in nodes)
+    saved["nodes"].require(
+        are_fractions and 2 <= len(set(nodes)) == len(nodes) <= 16, "a few distinct fractions"
+    )
+    saved.allowance.require(len(paths) * (len(edges) - 1) * len(nodes))
     tables = {name: saved["paths"][name].array(len(edges) - 1, len(nodes)) for name in paths}
-    return Pieces(edges, nodes, tables, plain.last, later)
+    return Pieces(edges, nodes, tables, {name: path[-1] for name, path in paths.items()}, later)
 
 
 def _later(sampler: Callable[[Array], Mapping[str, Array]], end: float) -> dict[str, float] | None:

@@ -7,18 +7,21 @@ from pathlib import Path
 from typing import Any, get_args
 
 from epidsl.language.decode import read_text
+from epidsl.language.inputs import InputFile, files_denied
 from epidsl.model.diagnostics import Diagnostic, Source, refusal
 from epidsl.model.model import Agent, Model
 from epidsl.numeric.runs.outcome import Check, Rival, Status
 from epidsl.output.documents import FORMAT
 from epidsl.output.files import PathLike
 from epidsl.output.results.solution import Solution
-from epidsl.output.saved.fields import Damaged, Field
+from epidsl.output.saved.fields import Allowance, Damaged, Field, TooLarge
 from epidsl.output.saved.models import read_model
 from epidsl.output.saved.pieces import read_pieces
 from epidsl.output.saved.tables import Tables
 
 LARGEST_SAVED_FILE = 1_000_000_000
+# An empty list is 3 bytes of text and 64 of memory. The largest model has 50,000 paths, each named thrice.
+_MOST_CONTAINERS = 2_000_000
 _HOW_TO_SAVE = "write one with `epidsl solve MODEL --save FILE`, or solution.save(path)"
 
 
@@ -27,10 +30,16 @@ def read_solution(path: PathLike) -> Solution:
     if "\0" in file or file.lstrip().startswith('{"'):
         raise refusal("this is not a path", Source("<path>"), "write the JSON to a file, and name that")
     source = Source(file)
-    data = _parsed(read_text(Path(os.path.expanduser(file)), source, LARGEST_SAVED_FILE), source)
-    _check_kind(data, source)
+    text = read_text(Path(os.path.expanduser(file)), source, LARGEST_SAVED_FILE)
     try:
-        return _solution(Field(data), file)
+        data = _parsed(text, source)
+        _check_kind(data, source)
+        with files_denied():
+            return _solution(Field(data, Allowance(len(text))), file)
+    except TooLarge as excess:
+        raise refusal(
+            f"this saved solution is too large: {excess}", source, "solve and save it again"
+        ) from None
     except Damaged as fault:
         raise refusal(f"this saved solution is damaged: {fault}", source, "solve and save it again") from None
 
@@ -39,6 +48,8 @@ def _parsed(text: str, source: Source) -> Any:
     text = text.lstrip("\ufeff")
     if not text.strip():
         raise refusal("this file is empty", source, _HOW_TO_SAVE)
+    if text.count("[") + text.count("{") > _MOST_CONTAINERS:
+        raise TooLarge(f"it has more than {_MOST_CONTAINERS:,} lists and objects")
     try:
         return json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -66,8 +77,8 @@ def _solution(saved: Field, file: str) -> Solution:
         saved["status"].choice(get_args(Status)),
         saved["agent"].choice(get_args(Agent), "planner"),
     )
-    t = saved["t"].increasing()
-    paths = {name: path.array(len(t)) for name, path in saved["paths"].entries()}
+    t = saved["t"].plain().increasing()
+    paths = {name: path.plain().array(len(t)) for name, path in saved["paths"].entries()}
     saved["paths"].require(bool(paths) == bool(len(t)), "as long as 't'")
     model = read_model(saved, t, file)
     for part in (*model.states, *model.controls) if paths else ():
@@ -91,10 +102,11 @@ def _solution(saved: Field, file: str) -> Solution:
         reason=None if saved["reason"].is_null else _diagnostic(saved["reason"], "error"),
         warnings=tuple(_diagnostic(item, "warning") for item in saved["warnings"].items()),
         broken_constraints=tuple(_diagnostic(x, "warning") for x in saved["broken_constraints"].items()),
-        details={name: value.value for name, value in saved["details"].entries()},
+        details={name: value.note() for name, value in saved["details"].entries()},
         sampler=read_pieces(saved["between"], t, paths, model.clock == "discrete") if paths else None,
-        settings={name: value.value for name, value in saved["settings"].entries()},
+        settings={name: value.note() for name, value in saved["settings"].entries()},
         version=saved["version"].text("") or None,
+        _inputs=(InputFile.at("saved result", file),),
         **_feedback(saved, model, agent),
     )
 

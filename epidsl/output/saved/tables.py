@@ -38,10 +38,10 @@ class Tables:
 
 
 def _map(saved: Field) -> Map:
-    states = {name: nodes.increasing(2) for name, nodes in saved["states"].entries()}
+    states = {name: nodes.plain().increasing(2) for name, nodes in saved["states"].entries()}
 
     def table(field: Field) -> Array:
-        return field.array(*map(len, states.values())) if states else np.array(field.number(np.nan))
+        return field.plain().array(*map(len, states.values())) if states else np.array(field.number(np.nan))
 
     return Map(states, table(saved["value"]), {name: table(x) for name, x in saved["policy"].entries()})
 

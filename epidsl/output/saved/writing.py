@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from epidsl.language.rebuilding import recipe_of
+from epidsl.language.rebuilding import recipe_to_share
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.output.documents import Document, document
 from epidsl.output.saved.models import recipe_data
@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from epidsl.output.results.solution import Solution
 
 
-def saved_document(solution: "Solution") -> Document:
+def saved_document(solution: "Solution") -> tuple[Document, tuple[str, ...]]:
+    """Return the document, and the data files from which it holds values."""
     data = solution.to_dict()
     for name, check in solution.checks.items():
         data["checks"][name]["advice"] = check.advice
@@ -23,7 +24,7 @@ def saved_document(solution: "Solution") -> Document:
         "version": solution.version,
         "settings": solution.settings,
     }
-    if recipe := recipe_of(solution.model):
+    if recipe := recipe_to_share(solution.model):
         more["model"] = recipe_data(recipe)
         if solution.paths and solution.sampler:
             more["between"] = between_data(solution)
@@ -31,7 +32,7 @@ def saved_document(solution: "Solution") -> Document:
         from epidsl.output.saved.grids import grid_data
 
         more["grid"] = {"spells": solution.spells, **grid_data(solution.feedback)}
-    return data | document(solution.status, **more)
+    return data | document(solution.status, **more), recipe.data_paths if recipe else ()
 
 
 def _in_full(diagnostic: Diagnostic) -> Document:

@@ -9,7 +9,9 @@ from numbers import Real
 
 import numpy as np
 
+from epidsl.language.data.files import files_named_in
 from epidsl.language.decode import spelled_out
+from epidsl.language.inputs import InputFile
 from epidsl.language.loading import parse
 from epidsl.model.diagnostics import ModelError, Source, refusal
 from epidsl.model.model import Model
@@ -28,6 +30,7 @@ class Axis:
     name: str
     values: tuple[Value, ...]
     is_control: bool = False
+    inputs: tuple[InputFile, ...] = ()  # the data files that its values name
 
     @property
     def is_numeric(self) -> bool:
@@ -42,11 +45,21 @@ def read_axes(model: Model, over: Mapping[str, Values]) -> tuple[Axis, ...]:
         source = Source("--over", text=line, width=len(line))
         if name in axes:
             raise refusal(f"'{name}' is given twice", source, "keep one")
-        values = _from_text(given, source) if isinstance(given, str) else _from_sequence(given, source)
+        if isinstance(given, str):
+            texts = _split(given)
+            values = _from_texts(texts, source)
+        else:
+            texts = _as_texts(given, source)
+            values = list(map(_number_or_text, texts))
         if not values:
             raise refusal(f"'{name}' has no values", source, _FORMS)
-        axes[name] = Axis(name, tuple(dict.fromkeys(values)), _is_control(model, name, source))
+        inputs = tuple(file for text in texts if not _is_number(text) for file in files_named_in(text))
+        axes[name] = Axis(name, tuple(dict.fromkeys(values)), _is_control(model, name, source), inputs)
     return tuple(axes.values())
+
+
+def inputs_of_axes(axes: Iterable[Axis]) -> list[InputFile]:
+    return [file for axis in axes for file in axis.inputs]
 
 
 def _is_control(model: Model, name: str, source: Source) -> bool:
@@ -66,9 +79,9 @@ def _is_control(model: Model, name: str, source: Source) -> bool:
     return False
 
 
-def _from_text(text: str, source: Source) -> list[Value]:
+def _from_texts(texts: list[str], source: Source) -> list[Value]:
     values: list[Value] = []
-    for item in _split(text):
+    for item in texts:
         if not item:
             raise refusal("a value is missing", source, _FORMS)
         values += _range(item, source) if ":" in item else [_number_or_text(item)]
@@ -102,21 +115,29 @@ def _range(text: str, source: Source) -> list[Value]:
     return [low, *inner, high]
 
 
-def _from_sequence(given: object, source: Source) -> list[Value]:
+def _as_texts(given: object, source: Source) -> list[str]:
     given = given.tolist() if isinstance(given, np.ndarray) else given
-    values: list[Value] = []
+    texts = []
     for value in given if isinstance(given, Iterable) else [given]:
         if not isinstance(value, str | Real):
             hint = "give numbers, or expressions as text"
             raise refusal(f"{value!r:.60} is not a value that can be swept", source, hint)
-        values.append(_number_or_text(str(value)))
-    return values
+        texts.append(str(value))
+    return texts
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
 
 
 def _number_or_text(text: str) -> Value:
-    try:
+    if _is_number(text):
         number = float(text)
-    except ValueError:
+    else:
         try:
             number = _calculator().set(the_value=text).parameter_values.get("the_value", math.nan)
         except ModelError:

@@ -1,11 +1,18 @@
+import base64
+import io
 import json
+import os
 import random
+import tracemalloc
+import zlib
 from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
 import epidsl
+from epidsl.language import rebuilding
+from epidsl.output.saved import fields
 
 FILES = Path(__file__).parent / "files"
 TEXT = (FILES / "format1_paths.json").read_text()
@@ -40,6 +47,11 @@ def changed(**keys):
         (changed(status="fine"), "'status' should be one of"),
         (changed(paths={"x": [1, 2]}), "'paths.x' should be"),
         (changed(parameters={"T": 7, "weight[one]": 3}), "differ in the parameter 'T'"),
+        (changed(details={"why": "?"}).replace('"?"', "[" * 400 + "]" * 400), "less deeply nested"),
+        (
+            changed(settings={"tol": "?"}).replace('"?"', '{"a":' * 400 + "1" + "}" * 400),
+            "less deeply nested",
+        ),
         (TEXT.replace("x^2 + u^2", "__import__(1)"), "its model has an error on line 7"),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else None,
@@ -54,14 +66,80 @@ def test_what_a_windows_shell_redirects_is_read(load):
 
 
 @pytest.mark.parametrize(
-    ("text", "complaint"),
-    [('extends: "{}.epi"', "do not extend one another"), ('states: x = read("{}.csv")', "not saved with")],
+    ("texts", "edit", "complaint"),
+    [
+        (['extends: "{}.epi"'], "", "do not extend one another"),
+        (['ext\u200bends: "{}.epi"'], "", "do not extend one another"),
+        (["extends: a", 'e\u00adxtends: "{}.epi"'], "", "do not extend one another"),
+        (["extends: sir"], "", "do not extend one another"),
+        (['states: x = read("{}.csv")'], "", "not saved with"),
+        (["extends: a", 'states: x = re\u200bad("{}.csv")'], "", "not saved with"),
+        (["states: x = 1\ndynamics: x' = 0"], 'read("{}.csv")', "not saved with"),
+    ],
 )
-def test_no_file_that_the_model_names_is_read(load, tmp_path, text, complaint):
+def test_no_file_that_the_model_names_is_looked_at(load, tmp_path, monkeypatch, texts, edit, complaint):
     (tmp_path / "mine.epi").write_text("states: x = 1\ndynamics: x' = 0")
     (tmp_path / "mine.csv").write_text("1")
+    mine, touched = tmp_path / "mine", []
+    model = {
+        "texts": [{"file": f"{mine}.epi", "text": text.format(mine)} for text in texts],
+        "edits": [{"kind": "set", "values": {"x": edit.format(mine)}}] * bool(edit),
+    }
+
+    def watched(function):
+        return lambda path, *more, **named: touched.append(str(path)) or function(path, *more, **named)
+
+    for owner, name in [(os, "stat"), (os, "lstat"), (os, "listdir"), (io, "open")]:
+        monkeypatch.setattr(owner, name, watched(getattr(owner, name)))
     with pytest.raises(epidsl.ModelError, match=complaint):
-        load(changed(model={"texts": [{"file": "a.epi", "text": text.format(tmp_path / "mine")}]}))
+        load(changed(model=model))
+    assert any("saved.json" in path for path in touched)
+    assert not [path for path in touched if "mine." in path or path.endswith(".epi")]
+
+
+def test_files_are_denied_where_they_are_opened(load, monkeypatch):
+    monkeypatch.setattr(rebuilding, "read_items", lambda *_: epidsl.load("sir"))
+    with pytest.raises(epidsl.ModelError, match="a saved result may not read"):
+        load(TEXT)
+    assert epidsl.load("sir").states
+
+
+def zeros(count):
+    """Packed, without ever holding them all."""
+    stream = zlib.compressobj()
+    parts = [stream.compress(bytes(80_000)) for _ in range(count // 10_000)]
+    return base64.b64encode(b"".join(parts) + stream.flush()).decode()
+
+
+@pytest.mark.parametrize("bomb", ["one array", "many arrays", "empty lists", "the file"])
+def test_what_is_too_large_is_refused_before_it_takes_memory(tmp_path, monkeypatch, bomb):
+    monkeypatch.setattr(fields, "_PACKED_IN_ANY_FILE", 1_000_000)
+    data, path = json.loads(TEXT), tmp_path / "saved.json"
+    if bomb == "one array":
+        data["between"]["edges"] = zeros(5_000_000)
+    elif bomb == "many arrays":
+        data["paths"] |= {f"y{n}": data["t"] for n in range(20)}
+        data["between"] |= {"edges": zeros(100_000), "paths": dict.fromkeys(data["paths"], zeros(400_000))}
+    text = json.dumps(data)
+    path.write_text(text[:-1] + f', "more": [{"[]," * 2_000_000}[]]}}' if bomb == "empty lists" else text)
+    if bomb == "the file":
+        os.truncate(path, 2 * 10**9)
+    epidsl.load_solution(FILES / "format1_paths.json")  # imports are not to be counted
+    tracemalloc.start()
+    try:
+        with pytest.raises(epidsl.ModelError, match="too large"):
+            epidsl.load_solution(path)
+        assert tracemalloc.get_traced_memory()[1] < 20e6
+    finally:
+        tracemalloc.stop()
+
+
+def test_arrays_that_fit_one_by_one_are_refused_in_total(monkeypatch):
+    monkeypatch.setattr(fields, "_PACKED_IN_ANY_FILE", 25_000)
+    first, second, third = fields.Field([zeros(10_000)] * 3, fields.Allowance(0)).items()
+    assert len(first.array()) == len(second.array(10_000)) == 10_000
+    with pytest.raises(fields.TooLarge):
+        third.array()
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in FILES.iterdir()))

@@ -175,7 +175,7 @@ class Statement:
 
     @property
     def is_overdetermined(self) -> bool:
-        return np.count_nonzero(self.row_lower == self.row_upper) > len(self.free)
+        return int(np.count_nonzero(self.row_lower == self.row_upper)) > len(self.free)
 
     @cached_property
     def free(self) -> Index:

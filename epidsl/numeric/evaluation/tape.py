@@ -3,8 +3,8 @@
 CasADi interprets every instruction once for each point. From a few dozen points on, this is quicker.
 """
 
-from collections.abc import Callable, Collection, Iterable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from functools import cached_property, partial
 from itertools import chain
 from operator import itemgetter
 from typing import Any
@@ -21,6 +21,19 @@ def _if_else_zero(condition: Array, then: Array, out: Array | None) -> Array:
     taken = np.count_nonzero(condition)
     out[...] = then if taken == condition.size else np.where(condition, then, 0.0) if taken else 0.0
     return out
+
+
+def _calls(function: ca.Function) -> Iterator[Callable[..., Array] | None]:
+    """Yield an operation for each call in `function`, or None for one that is not from number to number."""
+    for node in function.instructions_sx().elements():
+        if node.is_call():
+            called = node.which_function()
+            yield partial(_at_each, called) if called.nnz_in() == called.nnz_out() == 1 else None
+
+
+def _at_each(function: ca.Function, values: Array, out: Array | None) -> Array:
+    found = np.asarray(function(np.reshape(values, (1, -1)))).reshape(np.shape(values))
+    return np.positive(found, out)
 
 
 # Each takes its operands and then the array to fill, or None for a new one.
@@ -131,6 +144,7 @@ class Tape:
         self._steps: list[_Step] = []
         self._parts = self._once, self._constant_outputs, self._steps
         held: dict[int, int] = {}  # the cell that stands for each of CasADi's registers
+        calls = _calls(function)
         for k in range(function.n_instructions()):
             code, read, written = (
                 function.instruction_id(k),
@@ -146,20 +160,18 @@ class Tape:
                 source, output = held[read[0]], starts[len(varying) + written[0]] + written[1]
                 was_just_computed = work <= source < fixed and self._steps[-1][1][-1] == source
                 if was_just_computed:
-                    operation, used = self._steps.pop()
-                    self._steps.append((operation, (*used[:-1], output)))
+                    last, used = self._steps.pop()
+                    self._steps.append((last, (*used[:-1], output)))
                     held[read[0]] = output
                 else:
                     part = self._constant_outputs if source >= fixed else self._steps
                     part.append((np.positive, (source, output)))
-            elif code in _OPERATIONS:
+            elif operation := _OPERATIONS.get(code) or (next(calls) if code == ca.OP_CALL else None):
                 operands = [held[register] for register in read] * (2 if code == ca.OP_TWICE else 1)
                 is_fixed = min(operands) >= fixed
                 held[written[0]] = computed + len(self._fixed) if is_fixed else work + written[0]
                 self._fixed += [0.0] * is_fixed
-                (self._once if is_fixed else self._steps).append(
-                    (_OPERATIONS[code], (*operands, held[written[0]]))
-                )
+                (self._once if is_fixed else self._steps).append((operation, (*operands, held[written[0]])))
             else:
                 return False
         return True

@@ -12,6 +12,7 @@ from sympy.core.relational import Relational
 
 from epidsl.model.expressions import TIME, Abs, Aggregate, If, Max, Min, Node, Series
 from epidsl.model.model import Model
+from epidsl.numeric.problem.lookup import interpolated
 
 # CasADi's operators spend ten times as long as these on finding the right overload.
 add, multiply, divide, power = (
@@ -119,8 +120,7 @@ class Lowering:
             return self.larger(expr.args[0], -expr.args[0])
         if isinstance(expr, Series):
             series = self.model.series[int(expr.args[0])]
-            time = ca.fmin(ca.fmax(self(expr.args[1]), series.times[0]), series.times[-1])
-            return ca.pw_lin(time, ca.DM(series.times), ca.DM(series.values))
+            return interpolated(series.times, series.values, self(expr.args[1]))
         if isinstance(expr, Profile):
             time = self(expr.args[0])
             return expr.lowered(time, time if self.side is None else self.side)

@@ -36,6 +36,7 @@ class March:
         coordinates = self.stepper.coordinates
         self._length, known = coordinates.probe.quick_time / 4, coordinates.probe.start
         is_relative = ~coordinates.in_logs & (np.arange(coordinates.size) < coordinates.count)
+        self._stops = 0
         self._smallest = abs(known[known != 0]).min(initial=1.0)
         # The least scale of each state. It rises with the largest value so far, unless the state is a log.
         self._floor = np.where(is_relative, 0.0, 1.0)
@@ -55,6 +56,7 @@ class March:
         changes = self.policy.edges[(self.policy.edges > self.time) & (self.policy.edges < end)]
         longest = (end - self.time) / least
         for stop in sorted({*dates.tolist(), *changes.tolist(), float(end)}):
+            self._stops += 1
             period = self.policy.edges[1:-1].searchsorted((self.time + stop) / 2, "right")
             controls = self.policy.values[period].repeat(len(CONTROL_NODES), axis=0)
             while self.time < stop:
@@ -110,7 +112,7 @@ class March:
         proposed = length * min(max(0.8 * max(error, 1e-12) ** (-1 / 7), 0.25), 3)
         # A step cut short by a date says little about the next one.
         self._length = proposed if error > 1e-3 else max(proposed, self._length)
-        self.stuck = len(self.values) >= _MOST_INTERVALS or self._length < shortest
+        self.stuck = len(self.values) >= _MOST_INTERVALS + 4 * self._stops or self._length < shortest
         return values if error <= 1 else None, magnitudes
 
 

@@ -1,7 +1,6 @@
 """How large a model may grow as it is written out. Sizes are counted first, so that a refusal is quick."""
 
 import math
-import sys
 from collections.abc import Iterable, Mapping
 
 from epidsl.language.tree import Item, Node
@@ -74,15 +73,12 @@ def require_room_for_calls(items: Iterable[Item]) -> None:
             sizes[item.name] = called + sum(node.kind in ("NAME", "NUMBER") for node in nodes)
 
 
-def make_room_for_definition(item: Item, depth: int) -> None:
-    """Solvers follow a definition by recursion, and a chain of 200 is past Python's usual limit."""
+def require_room_for_definition(item: Item, depth: int) -> None:
     if depth > DEEPEST_DEFINITION:
         message = (
             f"with the definitions that it uses, '{item.name}' is nested over {DEEPEST_DEFINITION:,} deep"
         )
         raise refusal(message, item.source, "write a running total with sum(...)")
-    if 6 * depth + 400 > sys.getrecursionlimit():
-        sys.setrecursionlimit(6 * depth + 1000)
 
 
 def require_room_for_variants(items: list[Item]) -> None:

@@ -6,7 +6,7 @@ from enum import Enum
 import sympy
 
 from epidsl.language.builtin_functions import BUILTINS
-from epidsl.language.limits import make_room_for_definition
+from epidsl.language.limits import require_room_for_definition
 from epidsl.language.translating import Translator
 from epidsl.language.tree import Item, Node
 from epidsl.model.diagnostics import refusal
@@ -63,7 +63,7 @@ class Usage:
         self._definitions[name] = [used for used in self._names[name] if used in self._definitions]
         below = max((self._depths[used] for used in self._definitions[name]), default=0)
         self._depths[name] = below + self._shapes.of(expr).depth
-        make_room_for_definition(item, self._depths[name])
+        require_room_for_definition(item, self._depths[name])
 
     def _named_in(self, expr: sympy.Basic, bare: bool = False) -> Iterator[str]:
         seen, pending = set(), [expr]

@@ -7,6 +7,7 @@ from typing import TypeVar
 import sympy
 
 from epidsl.model.diagnostics import Source
+from epidsl.model.expressions import names_in
 from epidsl.model.model import Model
 from epidsl.model.parts import Definition, Flow, Formula, UserFunction
 
@@ -62,14 +63,12 @@ def define_controls(model: Model, policies: dict[str, sympy.Expr]) -> Model:
 
 def _in_dependency_order(model: Model, definitions: list[Definition]) -> tuple[Definition, ...]:
     by_name = {definition.name: definition for definition in definitions}
-    ordered: dict[str, Definition] = {}
-
-    def visit(name: str) -> None:
-        if (definition := by_name.pop(name, None)) is not None:
-            for used in sorted(model.inline_functions(definition.expr).free_symbols, key=str):
-                visit(used.name)
-            ordered[name] = definition
-
-    for definition in definitions:
-        visit(definition.name)
-    return tuple(ordered.values())
+    ordered: list[Definition] = []
+    # A depth-first search: a name is still to be opened, and a definition waits for those that it uses.
+    pending: list[str | Definition] = [*reversed(by_name)]
+    while pending:
+        if isinstance(item := pending.pop(), Definition):
+            ordered.append(item)
+        elif definition := by_name.pop(item, None):
+            pending += [definition, *sorted(names_in(model.inline_functions(definition.expr)), reverse=True)]
+    return tuple(ordered)

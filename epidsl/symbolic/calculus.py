@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache
+from functools import lru_cache
 from itertools import pairwise
 
 import sympy
 from sympy.core.function import AppliedUndef
 
 from epidsl.model.expressions import Abs, Aggregate, If, Max, Min, Series, symbol
+from epidsl.model.memo import Memo, memoised
 from epidsl.model.model import Agent, Model
 from epidsl.model.parts import Definition, UserFunction
 
@@ -50,13 +51,23 @@ def with_arguments(node: sympy.Basic, rewrite: Callable[[sympy.Basic], sympy.Bas
 
 
 def size(expr: sympy.Basic) -> int:
-    """The number of symbols and numbers in `expr` as it is written, counted without writing it."""
+    """Return the number of symbols and numbers in `expr` as it is written, without writing it."""
 
-    @cache
+    @memoised
     def count(node: sympy.Basic) -> int:
         return sum(map(count, node.args)) if node.args else 1
 
     return count(expr)
+
+
+def depth(expr: sympy.Basic) -> int:
+    """Return the number of levels in the tree of `expr`."""
+
+    @memoised
+    def levels(node: sympy.Basic) -> int:
+        return 1 + max(map(levels, node.args), default=0)
+
+    return levels(expr)
 
 
 class Calculus:
@@ -72,24 +83,18 @@ class Calculus:
         self._mark = PRIVATE if self.holds_aggregates else "|total"
         self.definitions = {definition.name: definition for definition in model.definitions}
         self.functions = {function.name: function for function in model.functions}
-        self._reads: dict[sympy.Basic, frozenset[sympy.Symbol]] = {}
-        self._derivatives: dict[tuple[sympy.Basic, sympy.Symbol], sympy.Expr] = {}
+        self._reads: Memo[sympy.Basic, frozenset[sympy.Symbol]] = Memo()
+        self._derivatives: Memo[tuple[sympy.Basic, sympy.Symbol], sympy.Expr] = Memo()
         self._terms: dict[sympy.Expr, dict[sympy.Symbol, list[sympy.Expr]]] = {}
-        for definition in model.definitions:  # in order, so that a long chain does not recurse
-            self.reads(definition.symbol)
 
     def reads(self, expr: sympy.Basic) -> frozenset[sympy.Symbol]:
         """The symbols, other than definitions, through which the agent can move `expr`."""
-        if expr not in self._reads:
-            self._reads[expr] = self._find_reads(expr)
-        return self._reads[expr]
+        return self._reads.of(expr, self._find_reads)
 
     def derivative(self, expr: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:
         if variable not in self.reads(expr):
             return ZERO
-        if (expr, variable) not in self._derivatives:
-            self._derivatives[expr, variable] = self._differentiate(expr, variable)
-        return self._derivatives[expr, variable]
+        return self._derivatives.of((expr, variable), lambda pair: self._differentiate(*pair))
 
     def nodes(self, exprs: Iterable[sympy.Basic]) -> Iterator[sympy.Basic]:
         """Each subexpression once, those inside definitions and functions too."""
@@ -117,16 +122,15 @@ class Calculus:
     def written_out(
         self, expr: sympy.Basic, only: Callable[[sympy.Basic], bool] = lambda node: True
     ) -> sympy.Basic:
-        """`expr` with its definitions and calls replaced by what they stand for. It can be very large."""
-        done: dict[sympy.Basic, sympy.Basic] = {}
+        """Return `expr` with its definitions and calls replaced by what they stand for.
 
+        The result can be very large, and so deep that sympy raises RecursionError on it.
+        """
+
+        @memoised
         def visit(node: sympy.Basic) -> sympy.Basic:
-            if node not in done:
-                if (body := self.body(node)) is not None and only(node):
-                    done[node] = visit(body)
-                else:
-                    done[node] = with_arguments(node, visit)
-            return done[node]
+            body = self.body(node)
+            return visit(body) if body is not None and only(node) else with_arguments(node, visit)
 
         return visit(expr)
 

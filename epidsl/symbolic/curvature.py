@@ -6,6 +6,7 @@ from enum import Flag
 import sympy
 
 from epidsl.model.expressions import Abs, Aggregate, If, Max, Min
+from epidsl.model.memo import Memo
 from epidsl.symbolic.ranges import Ranges, rounded_sum
 
 
@@ -27,12 +28,10 @@ class Curvature:
 
     def __init__(self, ranges: Ranges, variables: Set[sympy.Symbol]) -> None:
         self.ranges, self.calculus, self.variables = ranges, ranges.calculus, variables
-        self._shapes: dict[sympy.Basic, Shape] = {}
+        self._shapes: Memo[sympy.Basic, Shape] = Memo()
 
     def __call__(self, expr: sympy.Expr) -> Shape:
-        if expr not in self._shapes:
-            self._shapes[expr] = self._find(expr) if self._varies(expr) else Shape.AFFINE
-        return self._shapes[expr]
+        return self._shapes.of(expr, self._find) if self._varies(expr) else Shape.AFFINE
 
     def _varies(self, expr: sympy.Basic) -> bool:
         return not self.variables.isdisjoint(self.calculus.reads(expr))

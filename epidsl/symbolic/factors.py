@@ -3,23 +3,21 @@
 import sympy
 
 from epidsl.model.expressions import Aggregate, If, Min
+from epidsl.model.memo import memoised
 from epidsl.model.model import Model
 from epidsl.symbolic.calculus import ONE, ZERO, Calculus
 
 
 def quotient(expr: sympy.Expr, stock: sympy.Symbol, calculus: Calculus) -> sympy.Expr | None:
     """`expr / stock` if `stock` is a factor of every term, inside definitions too. Otherwise None."""
-    known: dict[sympy.Expr, sympy.Expr | None] = {stock: ONE, ZERO: ZERO}
-
-    def divide(node: sympy.Expr) -> sympy.Expr | None:
-        if node not in known:
-            known[node] = divide_anew(node)
-        return known[node]
 
     def divide_each(parts: tuple[sympy.Expr, ...]) -> list[sympy.Expr] | None:
-        return None if any(divide(part) is None for part in parts) else [known[part] for part in parts]
+        return None if any(divide(part) is None for part in parts) else list(map(divide, parts))
 
-    def divide_anew(node: sympy.Expr) -> sympy.Expr | None:
+    @memoised
+    def divide(node: sympy.Expr) -> sympy.Expr | None:
+        if node in (stock, ZERO):
+            return ONE if node == stock else ZERO
         if node.is_Add:
             terms = divide_each(node.args)
             return None if terms is None else sympy.Add(*terms)
@@ -71,14 +69,12 @@ def can_be_overdrawn(model: Model) -> list[str]:
 
 
 def _stops_when_empty(outflow: sympy.Expr, stock: sympy.Symbol, calculus: Calculus) -> bool:
-    known: dict[sympy.Basic, sympy.Basic] = {stock: ZERO}
-
+    @memoised
     def at_zero(node: sympy.Basic) -> sympy.Basic:
-        if node not in known:
-            known[node] = evaluate(node) if stock in calculus.reads(node) else node
-        return known[node]
-
-    def evaluate(node: sympy.Basic) -> sympy.Basic:
+        if node == stock:
+            return ZERO
+        if stock not in calculus.reads(node):
+            return node
         inner = node.args[0] if isinstance(node, Aggregate) else calculus.body(node)
         if inner is not None:
             return at_zero(inner)

@@ -32,7 +32,7 @@ def implications(conditions: Conditions, seconds: float = SECONDS_PER_STEP) -> I
     def attempt(what: str, step: Callable[[], Result], otherwise: Result) -> Result:
         try:
             return run_within(seconds, step)
-        except (TimeoutError, RecursionError):
+        except TimeoutError:
             unfinished.append(f"{what} took too long, and was given up.")
             return otherwise
 

@@ -24,8 +24,9 @@ from epidsl.model.expressions import (
     Peak,
     Trough,
 )
+from epidsl.model.memo import memoised
 from epidsl.model.parts import Constraint, Control, State
-from epidsl.symbolic.calculus import ZERO, Calculus
+from epidsl.symbolic.calculus import ZERO, Calculus, with_arguments
 from epidsl.symbolic.factors import can_be_overdrawn
 from epidsl.symbolic.names import FreshNames
 
@@ -250,9 +251,16 @@ class Problem:
         values |= {
             c.multiplier: sympy.Dummy(positive=True) for c in self.end_constraints if not c.is_equality
         }
-        written = self.calculus.written_out(expr.xreplace(hidden))
-        self.reads_values |= any(written.has(parameter.symbol) for parameter in self.model.parameters)
-        return bool(written.xreplace(values).is_negative)
+        expr = expr.xreplace(hidden)
+        self.reads_values |= not self.model.depends_on(expr).isdisjoint(self.model.parameter_values)
+
+        @memoised
+        def valued(node: sympy.Basic) -> sympy.Basic:
+            if (body := self.calculus.body(node)) is not None:
+                return valued(body)
+            return values[node] if node in values else with_arguments(node, valued)
+
+        return bool(valued(expr).is_negative)
 
 
 def reachable_bounds(part: State | Control) -> list[tuple[str, sympy.Expr]]:

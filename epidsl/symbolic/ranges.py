@@ -9,6 +9,7 @@ import sympy
 from sympy.core.relational import Relational
 
 from epidsl.model.expressions import TIME, Abs, Aggregate, If, Max, Min
+from epidsl.model.memo import Memo
 from epidsl.model.parts import Control, State
 from epidsl.symbolic.calculus import Calculus
 
@@ -58,23 +59,17 @@ class Ranges:
     def __init__(self, calculus: Calculus, given: Mapping[sympy.Symbol, Range] | None = None) -> None:
         model, self.calculus = calculus.model, calculus
         self.met_undefined = False  # something had no value anywhere in its range
-        self._known: dict[sympy.Basic, Range] = {
-            part.symbol: exactly(part.value) for part in model.parameters
-        }
+        self._known: Memo[sympy.Basic, Range] = Memo(
+            {part.symbol: exactly(part.value) for part in model.parameters}
+        )
         self._known[TIME] = NON_NEGATIVE
         variables: tuple[State | Control, ...] = (*model.states, *model.controls)
         for part in variables:
             self._known[part.symbol] = Range(self(part.bounds.lower).low, self(part.bounds.upper).high)
-        self._known |= given or {}
+        self._known.update(given or {})
 
     def __call__(self, expr: sympy.Basic) -> Range:
-        if expr not in self._known:
-            try:
-                found = self._find(expr)
-            except OverflowError:
-                found = ANYTHING
-            self._known[expr] = ANYTHING if math.isnan(found.low) or math.isnan(found.high) else found
-        return self._known[expr]
+        return self._known.of(expr, self._find_or_anything)
 
     def never_zero(self, expr: sympy.Basic) -> bool:
         """Return whether `expr` is shown not to vanish. Like exp(-t), it may still tend to zero."""
@@ -86,6 +81,13 @@ class Ranges:
             signs = {self(term).sign for term in expr.args}
             return signs in ({1}, {-1}) and any(map(self.never_zero, expr.args))
         return expr.is_Mul and all(map(self.never_zero, expr.args))
+
+    def _find_or_anything(self, expr: sympy.Basic) -> Range:
+        try:
+            found = self._find(expr)
+        except OverflowError:
+            return ANYTHING
+        return ANYTHING if math.isnan(found.low) or math.isnan(found.high) else found
 
     def _find(self, expr: sympy.Basic) -> Range:
         if expr.is_Number or expr.is_NumberSymbol:

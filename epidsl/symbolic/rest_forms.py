@@ -13,6 +13,7 @@ import sympy
 
 from epidsl.model.constants import evaluate
 from epidsl.model.expressions import TIME, Abs, Aggregate, If, Max, Min, Series, symbol
+from epidsl.model.memo import memoised
 from epidsl.model.model import Model
 from epidsl.symbolic.calculus import Calculus, size, with_arguments
 from epidsl.symbolic.time_limit import run_within
@@ -29,7 +30,7 @@ class AtPoint:
         self.values = {**model.parameter_values, **values}
         self._held = {symbol(name): expr for name, expr in held.items()}
         # Expressions share most of their parts, which are rewritten once.
-        self._smooth, self._without_powers_of_zero = cache(self._smoothed), cache(self._zeroed)
+        self._smooth, self._without_powers_of_zero = memoised(self._smoothed), memoised(self._zeroed)
 
     def value(self, expr: sympy.Basic) -> float:
         try:

@@ -42,6 +42,8 @@ def run_within(seconds: float, work: Callable[[], Result]) -> Result:
         return work()
     except _Interruption:
         raise TimeoutError(f"not finished in {seconds:g} s") from None
+    except RecursionError:  # sympy recurses, and a formula that is written out may be of any depth
+        raise TimeoutError("nested too deeply to be finished") from None
     finally:
         sys.settrace(previous)
 

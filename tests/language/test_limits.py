@@ -107,11 +107,7 @@ def test_long_sums_and_chains():
 
 def test_a_running_total_over_many_stages_runs():
     text = "sets: s = 1..300\ndefinitions: c[k in s] = I/300 + if(k > 1, c[k - 1], 0)\nflows: I ->: c[300]"
-    usual = sys.getrecursionlimit()
-    try:
-        assert simulate(parse(BASE + text), until=1)["I"][-1] == pytest.approx(0.1 / math.e, rel=1e-5)
-    finally:
-        sys.setrecursionlimit(usual)
+    assert simulate(parse(BASE + text), until=1)["I"][-1] == pytest.approx(0.1 / math.e, rel=1e-5)
 
 
 def test_fractions_too_long_to_keep_exact_keep_their_value():

@@ -10,6 +10,7 @@ import sympy
 from sympy.core.function import AppliedUndef
 
 from epidsl.model.expressions import Aggregate, If
+from epidsl.model.memo import Memo
 from epidsl.model.model import Model
 from epidsl.numeric.problem.lowering import Lowering, add, multiply
 
@@ -45,7 +46,7 @@ class LogLowering(Lowering):
         expansions: Mapping[str, list[Term]],
     ) -> None:
         self.logs, self.expansions = logs, expansions
-        self._terms: dict[sympy.Basic, list[Term]] = {}
+        self._terms: Memo[sympy.Basic, list[Term]] = Memo()
         states = {name: self.total(terms) for name, terms in expansions.items()}
         super().__init__(model, {**bindings, **states}, side)
 
@@ -61,10 +62,11 @@ class LogLowering(Lowering):
         return reduce(add, map(multiply, (term.factor for term in terms), sizes), _ZERO)
 
     def terms(self, expr: sympy.Basic) -> list[Term]:
-        if expr not in self._terms:
-            plain = self.expansions.keys().isdisjoint(self.model.depends_on(expr))
-            self._terms[expr] = (not plain and self._expand(expr)) or [Term(self(expr), {})]
-        return self._terms[expr]
+        return self._terms.of(expr, self._find_terms)
+
+    def _find_terms(self, expr: sympy.Basic) -> list[Term]:
+        plain = self.expansions.keys().isdisjoint(self.model.depends_on(expr))
+        return (not plain and self._expand(expr)) or [Term(self(expr), {})]
 
     def _exponent(self, term: Term) -> ca.SX:
         return reduce(add, (multiply(power, self.logs[name]) for name, power in term.powers.items()), _ZERO)

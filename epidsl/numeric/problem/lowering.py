@@ -11,6 +11,7 @@ from sympy.core.function import AppliedUndef
 from sympy.core.relational import Relational
 
 from epidsl.model.expressions import TIME, Abs, Aggregate, If, Max, Min, Node, Series
+from epidsl.model.memo import Memo
 from epidsl.model.model import Model
 from epidsl.numeric.problem.lookup import interpolated
 
@@ -63,14 +64,11 @@ class Lowering:
         self._definitions = {definition.name: definition.expr for definition in model.definitions}
         self._moving = {state.name for state in model.states}
         self._moving |= {control.name for control in model.controls if not control.constant}
-        self._lowered: dict[sympy.Basic, ca.SX] = {}
+        self._lowered: Memo[sympy.Basic, ca.SX] = Memo()
         self._at_side: Lowering | None = None
 
     def __call__(self, expr: sympy.Basic) -> ca.SX:
-        if expr not in self._lowered:
-            lowered = self._lower(expr)
-            self._lowered[expr] = lowered if isinstance(lowered, ca.SX) else ca.SX(lowered)
-        return self._lowered[expr]
+        return self._lowered.of(expr, self._as_sx)
 
     def bind(self, node: sympy.Basic, value: ca.SX) -> None:
         """Let a whole subexpression, such as `peak(I)` or `aggregate(y)`, stand for `value`."""
@@ -85,6 +83,10 @@ class Lowering:
 
     def choice(self, condition: sympy.Basic, then: ca.SX, otherwise: ca.SX) -> ca.SX:
         return ca.if_else(self(condition), then, otherwise)
+
+    def _as_sx(self, expr: sympy.Basic) -> ca.SX:
+        lowered = self._lower(expr)
+        return lowered if isinstance(lowered, ca.SX) else ca.SX(lowered)
 
     def _lower(self, expr: sympy.Basic) -> ca.SX | float:
         if expr.is_Symbol:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import sympy
@@ -12,7 +13,7 @@ from epidsl.output.text import appendix_prose as prose
 from epidsl.output.text.appendix_prose import Prose
 from epidsl.output.text.expression_text import ExpressionPrinter
 from epidsl.output.text.families import Condenser, Origins, Statement
-from epidsl.symbolic.calculus import ZERO, Partial, PartialFunction, size, without_aggregates
+from epidsl.symbolic.calculus import ZERO, Partial, PartialFunction, depth, size, without_aggregates
 from epidsl.symbolic.conditions import Conditions, ControlCondition, Costate
 from epidsl.symbolic.implications import Implications
 from epidsl.symbolic.names import FreshNames, next_period, rate_of
@@ -23,6 +24,7 @@ HAMILTONIAN, LAGRANGIAN = sympy.Dummy("Hamiltonian"), sympy.Dummy("Lagrangian")
 
 # Written out, nested definitions can double in size at each level. Counted in symbols and numbers.
 _LARGEST_WRITTEN_OUT = 3000
+_DEEPEST_WRITTEN_OUT = 60  # sympy's printers take several of Python's 1,000 frames for each level
 
 
 class Limit(Node):
@@ -144,12 +146,18 @@ class Appendix:
     def _own(self, expr: sympy.Expr) -> sympy.Expr:
         """As it stands in the agent's problem: a private agent's aggregates still show."""
         if self.expand:
-            written_out = self.calculus.written_out(expr)
-            if size(written_out) <= _LARGEST_WRITTEN_OUT:
-                expr = tidy(written_out)
+            if (written_out := self._written_out(expr)) is not None:
+                expr = written_out
             elif prose.TOO_LONG not in self.unsimplified:
                 self.unsimplified.append(prose.TOO_LONG)
         return expr if self.conditions.agent == "private" else without_aggregates(expr)
+
+    def _written_out(self, expr: sympy.Expr) -> sympy.Expr | None:
+        with suppress(RecursionError):
+            found = self.calculus.written_out(expr)
+            if size(found) <= _LARGEST_WRITTEN_OUT and depth(found) <= _DEEPEST_WRITTEN_OUT:
+                return tidy(found)
+        return None
 
     def _shown(self, expr: sympy.Expr) -> sympy.Expr:
         return without_aggregates(self._own(expr))

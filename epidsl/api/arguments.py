@@ -52,6 +52,12 @@ def checked_time_limit(seconds: float | None) -> float | None:
     return None if seconds is None else float(seconds)
 
 
+def checked_worker_wait(seconds: float | None) -> float | None:
+    if seconds is not None and not (_is_number(seconds) and seconds >= 0):
+        raise bad_argument(f"worker_wait must be a number of seconds, or inf, not {seconds!r}")
+    return None if seconds is None else float(seconds)
+
+
 def chosen_tolerance(given: float | None, method: str, *models: Model) -> float:
     from epidsl.numeric.choice import default_tolerance
 

@@ -11,6 +11,7 @@ from epidsl.api.arguments import (
     check_tolerance,
     checked_time_limit,
     checked_until,
+    checked_worker_wait,
     chosen_tolerance,
     version,
     whole_number,
@@ -104,13 +105,14 @@ def sweep(
     checkpoint: PathLike | None = None,
     optimizer: str = "auto",
     time_limit: float | None = None,
+    worker_wait: float | None = None,
 ) -> "Sweep":
     """Solve, simulate or find the steady states at every combination of `over`, `scenarios` and `samples`.
 
     `over` gives each name its values, as a sequence or as text such as "0.1:0.5:9". Points run on all
     cores, or on Dask given a `scheduler` address or a `client`. One that fails is a row that says why. With a
     `checkpoint` file, finished points are saved as they come and are not computed again.
-    `time_limit` holds for each point.
+    `time_limit` holds for each point. `worker_wait` is how many seconds a cluster may be without workers.
     """
     from epidsl.output.results.sweep import Sweep
     from epidsl.output.results.sweep_arguments import check_combination
@@ -128,7 +130,7 @@ def sweep(
     samples = 0 if samples is None else whole_number("samples", samples, 1, MOST_POINTS)
     seed = None if seed is None else whole_number("seed", seed, 0, 2**64 - 1)
     workers = None if workers is None else whole_number("workers", workers, 1, _MOST_WORKERS)
-    machines = Machines(workers, scheduler, client)
+    machines = Machines(workers, scheduler, client, checked_worker_wait(worker_wait))
     check_combination(over, scenarios, samples, seed, simulate, steady, until, machines)
     model = as_model(model)
     plan = make_plan(model, read_axes(model, over or {}), scenarios, samples, seed or 0)

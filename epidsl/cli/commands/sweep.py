@@ -51,6 +51,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("where it runs")
     group.add_argument("--workers", type=int, metavar="N", help="processes to use (default: one per core)")
     group.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
+    group.add_argument(
+        "--worker-wait", type=float, metavar="SECONDS", help="how long it may have no worker (default: 60)"
+    )
     group = parser.add_argument_group("files to write")
     group.add_argument("--csv", metavar="FILE", help="the table")
     group.add_argument("--plot", metavar="FILE", help="a picture of the results (.png, .pdf, .svg)")
@@ -67,7 +70,7 @@ def run(options: Namespace) -> Reply:
     from epidsl.studies.sweeps.checkpoint import discard_unless_useful
 
     model = shared.chosen_model(options)
-    arguments = shared.given(options, *_DEFINING, "workers", "scheduler", "time_limit")
+    arguments = shared.given(options, *_DEFINING, "workers", "scheduler", "worker_wait", "time_limit")
     arguments["over"] = _over(options.over)
     shared.check_files(options, model, inputs_of_axes(read_axes(model, arguments["over"])))
     _check_checkpoint(options)

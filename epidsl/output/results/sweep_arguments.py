@@ -31,7 +31,10 @@ def check_combination(
     if steady and (simulate or until is not None):
         other = "--simulate" if simulate else "--until"
         raise bad_argument(f"--steady and {other} do not go together", "a sweep does one thing at each point")
-    if len(given := [name for name, value in vars(machines).items() if value is not None]) > 1:
+    given = [name for name in ("workers", "scheduler", "client") if getattr(machines, name) is not None]
+    if machines.worker_wait is not None and given in ([], ["workers"]):
+        raise bad_argument("a wait for workers has no use without a cluster", "add --scheduler ADDRESS")
+    if len(given) > 1:
         raise bad_argument(f"give either {given[0]} or {given[1]}", "each says where the points are computed")
     if machines.scheduler is not None and not (
         isinstance(machines.scheduler, str) and machines.scheduler.strip()

@@ -4,6 +4,7 @@ The file only ever grows. After a header, each line holds one point, the fingerp
 settings that it came from, and a checksum. A line that is torn or from another sweep is passed over.
 """
 
+import codecs
 import hashlib
 import json
 import os
@@ -28,7 +29,7 @@ class Checkpoint:
         self.warnings: list[Diagnostic] = []
         self._source, self._fingerprint = Source(str(path)), fingerprint
         self._synced = time.monotonic()
-        self._is_writable = True
+        self.is_writable = True
         if path.exists() and not path.is_file():
             raise refusal("a checkpoint must be an ordinary file", self._source, "choose another name")
         try:
@@ -49,12 +50,15 @@ class Checkpoint:
         with open(self._file.fileno(), "rb", closefd=False) as reader:
             reader.seek(0)
             line = reader.readline(len(_HEADER) + 8)
-            if line != _HEADER:
+            # An editor, or a transfer as text, may have added a byte-order mark and carriage returns.
+            if line.removeprefix(codecs.BOM_UTF8).rstrip() != _HEADER.rstrip():
                 self._start_after(line)
                 return {}
             for line in reader:
-                checksum, _, text = line.rstrip(b"\n").partition(b" ")
-                if checksum == _checksum(text):
+                checksum, _, text = line.rstrip().partition(b" ")
+                if checksum != _checksum(text):
+                    continue
+                with suppress(ValueError, TypeError, LookupError, RecursionError):  # it is no record
                     record = json.loads(text)
                     foreign += record["sweep"] != self._fingerprint
                     if record["sweep"] == self._fingerprint and record["point"] in wanted:
@@ -79,7 +83,7 @@ class Checkpoint:
         """Writes the header, or what a killed run left out of it."""
         if _HEADER.startswith(beginning):
             self._append(_HEADER[len(beginning) :])
-        elif beginning.startswith(_SIGNATURE):
+        elif beginning.removeprefix(codecs.BOM_UTF8).startswith(_SIGNATURE):
             hint = "resume it with the release that wrote it, or choose another name"
             raise refusal("this checkpoint is in a format of another release of epidsl", self._source, hint)
         else:
@@ -87,14 +91,14 @@ class Checkpoint:
 
     def _append(self, content: bytes) -> None:
         try:
-            while content and self._is_writable:
+            while content and self.is_writable:
                 content = content[self._file.write(content) :]
             # A killed process loses nothing without this; a machine that goes down would.
-            if self._is_writable and time.monotonic() > self._synced + _SECONDS_BETWEEN_SYNCS:
+            if self.is_writable and time.monotonic() > self._synced + _SECONDS_BETWEEN_SYNCS:
                 os.fsync(self._file.fileno())
                 self._synced = time.monotonic()
         except OSError as error:
-            self._is_writable = False
+            self.is_writable = False
             self._warn(f"points are no longer saved here: {_cause(error)}", "the sweep went on without")
 
     def _warn(self, message: str, hint: str) -> None:

@@ -4,6 +4,7 @@ A task hands its point to a process of its own, as a local sweep does. That proc
 from one task to the next, and a solver that crashes takes no Dask worker with it.
 """
 
+import asyncio
 import logging
 import os
 import pickle
@@ -14,7 +15,7 @@ from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from epidsl.model.diagnostics import ModelError, Source, refusal
+from epidsl.model.diagnostics import Diagnostic, ModelError, Source, refusal
 from epidsl.studies.sweeps.runs import Runs
 from epidsl.studies.sweeps.workers import Crash, Worker
 
@@ -25,14 +26,23 @@ if TYPE_CHECKING:
 Lane = tuple[str, int]  # a worker's address, and one of its threads
 
 SECONDS_TO_CONNECT = 10
-SECONDS_WITHOUT_WORKERS = 60
+DEFAULT_WORKER_WAIT = 60.0  # seconds: enough for workers that were started along with the sweep
 _SECONDS_BETWEEN_COUNTS = 1.0
 _IDLE_SECONDS = 30
 _SOURCE = Source("--scheduler")
+_LOST = "the connection to the scheduler was lost"
 _SAME_RELEASE = "install the same release of epidsl on the scheduler and on every worker"
 
 # On a Dask worker: the processes that wait for their lane's next point, each with the timer that ends it.
 _idle: dict[str, tuple[Worker, threading.Timer]] = {}
+
+
+class ClusterLost(ModelError):
+    """The scheduler went away, or has no workers. Nothing is wrong with the sweep itself."""
+
+    @classmethod
+    def because(cls, message: str, hint: str = "") -> "ClusterLost":
+        return cls([Diagnostic(message, _SOURCE, hint)])
 
 
 @contextmanager
@@ -42,11 +52,7 @@ def connected(address: str) -> Iterator[Any]:
     except ImportError as error:
         hint = 'install epidsl with its extra, as in pip install ".[cluster]"'
         raise refusal("a scheduler needs Dask, which is not installed", _SOURCE, hint) from error
-    # Dask logs a traceback for what is reported here as an error.
-    log = logging.getLogger("distributed")
-    level = log.level
-    log.setLevel(logging.CRITICAL + 1)
-    try:
+    with _dask_silenced():
         try:
             client = Client(address, timeout=SECONDS_TO_CONNECT, set_as_default=False)
         except Exception as error:
@@ -55,14 +61,31 @@ def connected(address: str) -> Iterator[Any]:
         try:
             yield client
         finally:
-            with suppress(OSError):  # the scheduler may be gone by now
+            with suppress(Exception):  # the scheduler may be gone by now
                 client.close(timeout=2)
+
+
+@contextmanager
+def _dask_silenced() -> Iterator[None]:
+    """Keep Dask from logging a traceback for what is reported here as an error."""
+    names = [name for name in list(logging.root.manager.loggerDict) if name.split(".")[0] == "distributed"]
+    levels = {log: log.level for log in map(logging.getLogger, names)}  # some have a level of their own
+    for log in levels:
+        log.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
     finally:
-        log.setLevel(level)
+        for log, level in levels.items():
+            log.setLevel(level)
 
 
 def run_on_cluster(
-    client: Any, job: bytes, version: str, runs: "Runs[Point]", note: Callable[[str], None]
+    client: Any,
+    job: bytes,
+    version: str,
+    runs: "Runs[Point]",
+    note: Callable[[str], None],
+    worker_wait: float = DEFAULT_WORKER_WAIT,
 ) -> "Generator[tuple[Point, Result]]":
     """Each point with its result, as they come. Workers may join and leave on the way."""
     name = f"epidsl-{os.urandom(8).hex()}"
@@ -77,20 +100,20 @@ def run_on_cluster(
                 staffed = counted if lanes else staffed
             if not lanes:
                 note("waiting for a worker")
-                if counted > staffed + SECONDS_WITHOUT_WORKERS:
-                    message = f"the scheduler has had no worker for {SECONDS_WITHOUT_WORKERS} seconds"
-                    raise refusal(message, _SOURCE, "start some with `dask worker ADDRESS`, and run again")
+                if counted > staffed + worker_wait:
+                    raise ClusterLost.because(
+                        f"the scheduler has had no worker for {worker_wait:g} seconds",
+                        "start some with `dask worker ADDRESS`, or wait longer with --worker-wait",
+                    )
             busy = {lane for lane, _ in running.values()}
             # A cluster that scales itself starts workers only once a task is waiting.
             for lane in lanes or [("", 0)]:
                 if lane not in busy and (point := runs.next_for(lane)) is not None:
-                    future = client.submit(
-                        _compute,
-                        *(f"{name}/{lane}", version, job, pickle.dumps(point)),
-                        key=f"{name}-{len(runs)}",
-                        **({"workers": [lane[0]], "allow_other_workers": True} if lanes else {}),
-                    )
-                    future.add_done_callback(lambda _: some_done.set())
+                    task = f"{name}/{lane}", version, job, pickle.dumps(point)
+                    place = {"workers": [lane[0]], "allow_other_workers": True} if lanes else {}
+                    with _needing_the_scheduler():
+                        future = client.submit(_compute, *task, key=f"{name}-{len(runs)}", **place)
+                        future.add_done_callback(lambda _: some_done.set())
                     running[future] = lane, point
             some_done.wait(_SECONDS_BETWEEN_COUNTS)  # distributed.wait works with the default client only
             some_done.clear()
@@ -99,16 +122,14 @@ def run_on_cluster(
                     yield running.pop(future)[1], result
     finally:
         if client.status == "running":
-            with suppress(Exception):  # idle processes also end by themselves
+            with suppress(Exception, asyncio.CancelledError):  # idle processes also end by themselves
                 client.cancel(list(running))
                 client.run(_release, name, on_error="ignore")
 
 
 def _lanes(client: Any) -> list[Lane]:
-    try:
+    with _needing_the_scheduler():
         threads = client.nthreads()
-    except Exception as error:
-        raise _disconnected() from error
     return [(address, thread) for address, count in threads.items() for thread in range(count)]
 
 
@@ -126,16 +147,22 @@ def _result(future: Any) -> "Result | None":
         return Result.lost(str(crash))
     except distributed.KilledWorker:
         return Result.lost("every Dask worker that took this point died")
-    except (distributed.CancelledError, OSError) as error:
-        raise _disconnected() from error
+    except (distributed.CancelledError, asyncio.CancelledError, OSError) as error:
+        raise ClusterLost.because(_LOST) from error
     except Exception as error:
+        if future.status != "error":  # so it was not the task that raised this
+            raise ClusterLost.because(_LOST) from error
         cause = str(error).strip().partition("\n")[0]
         raise refusal(f"the cluster cannot run this sweep: {cause}", _SOURCE, _SAME_RELEASE) from error
 
 
-def _disconnected() -> ModelError:
-    hint = "run the sweep again once it is back; with a checkpoint, no finished point is lost"
-    return refusal("the connection to the scheduler was lost", _SOURCE, hint)
+@contextmanager
+def _needing_the_scheduler() -> Iterator[None]:
+    """Report any failure as a lost connection, for which Dask has no one kind of exception."""
+    try:
+        yield
+    except (Exception, asyncio.CancelledError) as error:
+        raise ClusterLost.because(_LOST) from error
 
 
 def _compute(lane: str, version: str, job: bytes, point: bytes) -> bytes:

@@ -55,13 +55,29 @@ class Result:
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> Self:
-        """The inverse of `dataclasses.asdict`."""
-        sketch = data["sketch"] and Sketch(**data["sketch"])
-        return cls([Row(**row) for row in data["rows"]], data["drawn"], sketch)
+        """Invert `dataclasses.asdict`. Other data raise ValueError, TypeError or KeyError."""
+        rows, drawn = [Row(**row) for row in data["rows"]], data["drawn"]
+        sketch = None if data["sketch"] is None else Sketch(**data["sketch"])
+        texts = [x for row in rows for x in (row.status, row.reason, row.warnings, row.stability, row.kind)]
+        if sketch:
+            t, _ = sketch.unpacked()
+            if not (len(t) and np.isfinite(t).all() and isinstance(sketch.names, list)):
+                raise ValueError("the sketch has no times")
+            texts += sketch.names
+        tables = [drawn, *(table for row in rows for table in (row.values, row.errors))]
+        if not (rows and all(isinstance(text, str) for text in texts) and all(map(_are_numbers, tables))):
+            raise ValueError("these are not the fields of a result")
+        return cls(rows, drawn, sketch)
 
     @classmethod
     def lost(cls, reason: str) -> Self:
         return cls([Row("failed", reason=reason)], accident=True)
+
+
+def _are_numbers(table: object) -> bool:
+    return isinstance(table, dict) and all(
+        isinstance(x, float | None) or (type(x) is int and abs(x) < 2**53) for x in table.values()
+    )
 
 
 def _telling_times(t: Array, rows: Array) -> np.ndarray:

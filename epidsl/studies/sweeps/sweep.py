@@ -1,19 +1,20 @@
 """Running a sweep: resuming it, sharing out its points, and gathering what comes back."""
 
 import pickle
+import tempfile
 from collections.abc import Callable, Generator, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import casadi
 
-from epidsl.model.diagnostics import Diagnostic, refusal
+from epidsl.model.diagnostics import Diagnostic, ModelError, refusal
 from epidsl.model.model import Model
 from epidsl.numeric.runs.outcome import Progress
 from epidsl.studies.sweeps.checkpoint import Checkpoint
-from epidsl.studies.sweeps.cluster import connected, run_on_cluster
+from epidsl.studies.sweeps.cluster import DEFAULT_WORKER_WAIT, ClusterLost, connected, run_on_cluster
 from epidsl.studies.sweeps.fingerprint import fingerprint
 from epidsl.studies.sweeps.job import Job, Kind
 from epidsl.studies.sweeps.legs import Ledger, as_leg_end, in_legs
@@ -32,6 +33,7 @@ class Machines:
     workers: int | None = None
     scheduler: str | None = None
     client: Any = None
+    worker_wait: float | None = None  # how many seconds a cluster may be without workers
 
 
 @dataclass(frozen=True)
@@ -63,9 +65,7 @@ def run_sweep(
     with ExitStack() as stack:
         saved = None
         if checkpoint is not None:
-            # A point that the time limit cuts short is not saved, so the others hold under any limit.
-            settings = fingerprint((replace(job, time_limit=None), casadi.__version__))
-            saved = stack.enter_context(Checkpoint(checkpoint, settings))
+            saved = stack.enter_context(_checkpoint(checkpoint, job))
             results = saved.resume(plan.points)
         resumed = len(results)
         unsolved = sum(result.rows[0].status != "solved" for result in results.values())
@@ -87,28 +87,59 @@ def run_sweep(
             else machines.client
         )
         tour = in_legs(tour) if job.can_follow else tour
-        while tour:
-            ledger = Ledger()
-            for computed in stack.enter_context(closing(_results(job, tour, machines.workers, client, say))):
-                for point, result in ledger.settle(*computed):
-                    results[point] = result
-                    if saved:
-                        saved.save(point, result)
-                    unsolved += result.rows[0].status != "solved"
-                say()
-            tour = ledger.unsettled()
+        try:
+            while tour:
+                ledger = Ledger()
+                for computed in stack.enter_context(closing(_results(job, tour, machines, client, say))):
+                    for point, result in ledger.settle(*computed):
+                        results[point] = result
+                        if saved:
+                            saved.save(point, result)
+                        unsolved += result.rows[0].status != "solved"
+                    say()
+                tour = ledger.unsettled()
+        except ClusterLost as lost:
+            (error,) = lost.errors
+            advice = _how_to_resume(job, plan, results, checkpoint if saved and saved.is_writable else None)
+            raise ModelError([replace(error, hint="; ".join(filter(None, (error.hint, advice))))]) from lost
     if all(result.rows[0].status == "invalid" for result in results.values()):
         # Then the input as a whole is bad, and the first point raises the error with its line and hint.
         job.runner().compute(*plan.points[0].applied_to(job.model))
     return Swept(job, plan, results, resumed, tuple(saved.warnings if saved else ()))
 
 
+def _checkpoint(path: Path, job: Job) -> Checkpoint:
+    # A point that the time limit cuts short is not saved, so the others hold under any limit.
+    return Checkpoint(path, fingerprint((replace(job, time_limit=None), casadi.__version__)))
+
+
+def _how_to_resume(job: Job, plan: Plan, results: dict[Point, Result], checkpoint: Path | None) -> str:
+    """Say where the finished points are, having written them to a new checkpoint if there was none."""
+    finished = {point: result for point, result in results.items() if not result.accident}
+    if not finished:
+        return "no point was finished, so run the sweep again"
+    kept = f"{len(finished)} of {len(plan.points)} points are kept in"
+    if checkpoint:
+        return f"{kept} '{checkpoint}'; to resume, run the same sweep again, on a cluster or not"
+    with suppress(OSError, ModelError):
+        with tempfile.NamedTemporaryFile(prefix="epidsl-", suffix=".checkpoint", delete=False) as file:
+            path = Path(file.name)
+        with _checkpoint(path, job) as rescue:
+            rescue.resume(())
+            for point, result in finished.items():
+                rescue.save(point, result)
+        if rescue.is_writable:
+            return f"{kept} '{path}'; to resume, run the sweep again with that file as its checkpoint"
+    return "the finished points could not be written anywhere; name a checkpoint next time"
+
+
 def _results(
-    job: Job, tour: Sequence[Point], workers: int | None, client: Any, note: Callable[[str], None]
+    job: Job, tour: Sequence[Point], machines: Machines, client: Any, note: Callable[[str], None]
 ) -> Generator[tuple[Point, Result], None, None]:
     if client is not None:
-        return run_on_cluster(client, pickle.dumps(job), job.version, Runs(tour, as_leg_end), note)
-    if workers == 1:
+        wait = DEFAULT_WORKER_WAIT if machines.worker_wait is None else machines.worker_wait
+        return run_on_cluster(client, pickle.dumps(job), job.version, Runs(tour, as_leg_end), note, wait)
+    if (workers := machines.workers) == 1:
         runner = job.runner()
         return ((point, runner.result(point)) for point in tour)
     kept = _SHORTEST_SHARED_LEG if any(point.is_inside_leg for point in tour) else 0

@@ -70,6 +70,14 @@ def test_a_torn_file_loses_only_its_last_line(run, tmp_path, cut, resumed):
     assert (tmp_path / "saved").read_bytes().startswith(torn)
 
 
+@pytest.mark.parametrize("mark", [b"", b"\xef\xbb\xbf"])
+def test_a_file_that_went_through_windows_is_resumed(run, tmp_path, mark):
+    run()
+    saved = tmp_path / "saved"
+    saved.write_bytes(mark + saved.read_bytes().replace(b"\n", b"\r\n"))
+    assert (run((1, 2, 3, 4)).resumed, run((1, 2, 3, 4)).resumed) == (3, 4)
+
+
 def test_a_damaged_number_is_computed_again(run, tmp_path):
     run()
     saved = tmp_path / "saved"

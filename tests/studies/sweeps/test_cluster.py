@@ -1,14 +1,19 @@
 """A real Dask scheduler and its workers, each a process of its own on the loopback address."""
 
+import asyncio
 import json
+import logging
 import math
 import os
+import pickle
+import re
 import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import psutil
 import pytest
@@ -101,14 +106,15 @@ def test_a_sweep_outlives_a_worker(dask, model, tmp_path, monkeypatch):
         assert client.status == "running"
 
 
-def test_a_scheduler_without_workers_and_one_that_goes_away(dask, model, monkeypatch):
-    with monkeypatch.context() as patch, pytest.raises(epidsl.ModelError, match="no worker"):
-        patch.setattr(cluster, "SECONDS_WITHOUT_WORKERS", 0)
-        epidsl.sweep(model, {"scale": [1]}, scheduler=dask.address)
+def test_a_scheduler_without_workers_and_one_that_goes_away(dask, model, monkeypatch, caplog):
+    monkeypatch.setattr(logging.getLogger("distributed"), "handlers", [caplog.handler])
+    with pytest.raises(epidsl.ModelError, match="no worker for 0.1 seconds"):
+        epidsl.sweep(model, {"scale": [1]}, scheduler=dask.address, worker_wait=0.1)
 
     monkeypatch.setattr(cluster, "SECONDS_TO_CONNECT", 2)
     with cluster.connected(dask.address) as client, pytest.raises(epidsl.ModelError, match="was lost"):
         list(cluster.run_on_cluster(client, b"", "", Runs(["point"]), lambda note: dask.scheduler.kill()))
+    assert [record for record in caplog.records if record.levelno >= logging.ERROR] == []
 
 
 def test_an_address_at_which_nothing_listens(model, monkeypatch):
@@ -122,3 +128,54 @@ def test_without_dask_the_error_says_what_to_install(model, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(epidsl.ModelError, match=r"\[cluster\]"):
         epidsl.sweep(model, {"scale": [1]}, scheduler="unused")
+
+
+class DyingClient:
+    """Computes two points on the spot. Then its method `failing` raises `error`, as Dask's may."""
+
+    status = "closed"
+
+    def __init__(self, failing, error):
+        self.failing, self.error, self.left = failing, error, 2
+
+    def nthreads(self):
+        return {"worker": 1}
+
+    def submit(self, _, lane, version, job, point, **placing):
+        future = Future()
+        if self.left:
+            self.left -= 1
+            future.set_result(pickle.dumps(pickle.loads(job).runner().result(pickle.loads(point))))
+        elif self.failing == "submit":
+            raise self.error
+        else:
+            future.status = "cancelled"
+            future.set_exception(self.error)
+        return future
+
+
+@pytest.mark.parametrize(
+    ("failing", "error", "checkpoint"),
+    [
+        ("submit", RuntimeError("the client is closed"), "saved"),
+        ("submit", asyncio.CancelledError(), None),
+        ("result", AttributeError("no scheduler"), None),
+    ],
+)
+def test_a_lost_scheduler_costs_no_finished_point(model, tmp_path, monkeypatch, failing, error, checkpoint):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    with pytest.raises(epidsl.ModelError, match="was lost") as raised:
+        epidsl.sweep(model, {"scale": "1:4:4"}, client=DyingClient(failing, error), checkpoint=checkpoint)
+    kept = re.fullmatch("2 of 4 points are kept in '(.*)'; to resume, .*", raised.value.errors[0].hint)[1]
+    found = epidsl.sweep(model, {"scale": "1:4:4"}, workers=1, checkpoint=kept)
+    assert found.resumed == 2
+    assert found["end"] == pytest.approx([math.exp(-2 * scale) for scale in (1, 2, 3, 4)], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "arguments", [{"worker_wait": 5}, {"worker_wait": -1, "client": DyingClient("", "")}]
+)
+def test_a_wait_that_makes_no_sense_is_refused(model, arguments):
+    with pytest.raises(epidsl.ModelError, match="wait"):
+        epidsl.sweep(model, {"scale": [1]}, **arguments)

@@ -1,15 +1,16 @@
 """The next-generation matrix of van den Driessche and Watmough (2002), and R0 as a formula."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import reduce
+from itertools import islice
 
 import sympy
 
 from epidsl.model.expressions import Max, symbol
 from epidsl.model.model import Model
 from epidsl.model.parts import Flow
-from epidsl.symbolic.rest_forms import AtPoint
-from epidsl.symbolic.time_limit import run_within
+from epidsl.symbolic.rest_forms import MOST_WORK, AtPoint, Work
 
 _MOST_INFECTED = 8
 
@@ -29,21 +30,19 @@ def infection_terms(model: Model) -> tuple[list[sympy.Expr], list[sympy.Expr]]:
     return new, net_exits
 
 
-def reproduction_formula(
-    point: AtPoint, forms: Mapping[str, sympy.Expr], number: float, seconds: float
-) -> sympy.Expr | None:
-    """R0 at the disease-free `point`, if a formula that gives `number` is found in time.
+def reproduction_formula(point: AtPoint, forms: Mapping[str, sympy.Expr], number: float) -> sympy.Expr | None:
+    """Return R0 at the disease-free `point`, if a little work finds a formula that gives `number`.
 
     `forms` are the point's closed forms; a state or control that has none stays in the formula.
     """
     if len(point.calculus.model.infected) > _MOST_INFECTED:
         return None
-    try:
-        return run_within(
-            seconds, lambda: next(filter(lambda e: point.agrees(e, number), _radii(point, forms)), None)
-        )
-    except (TimeoutError, ValueError):  # ValueError: some infection never ends
-        return None
+    found: list[sympy.Expr] = []
+    work = Work(MOST_WORK)
+    agreeing = (radius for radius in _radii(point, forms, work) if point.agrees(radius, number))
+    with suppress(ValueError):  # some infection never ends
+        work.run(lambda: found.extend(islice(agreeing, 1)))
+    return found[0] if found else None
 
 
 def _solved(matrix: sympy.Matrix, right: sympy.Matrix) -> sympy.Matrix:
@@ -54,7 +53,7 @@ def _solved(matrix: sympy.Matrix, right: sympy.Matrix) -> sympy.Matrix:
     return upper.upper_triangular_solve(lower.lower_triangular_solve(right))
 
 
-def _radii(point: AtPoint, forms: Mapping[str, sympy.Expr]) -> Iterator[sympy.Expr]:
+def _radii(point: AtPoint, forms: Mapping[str, sympy.Expr], work: Work) -> Iterator[sympy.Expr]:
     """The spectral radius of a next-generation matrix that has rank one, two rows, or is triangular."""
     model = point.calculus.model
     infected = [symbol(name) for name in model.infected]
@@ -63,7 +62,7 @@ def _radii(point: AtPoint, forms: Mapping[str, sympy.Expr]) -> Iterator[sympy.Ex
         expr = point.written(point.calculus.derivative(term, variable))
         for name, form in reversed(list(forms.items())):
             expr = expr.xreplace({symbol(name): form})
-        return expr
+        return work.on(expr)
 
     new, exits = (
         sympy.Matrix([[slope(t, x) for x in infected] for t in terms]) for terms in infection_terms(model)
@@ -74,7 +73,7 @@ def _radii(point: AtPoint, forms: Mapping[str, sympy.Expr]) -> Iterator[sympy.Ex
         return
     arrivals = sympy.eye(len(infected))[:, entered]
     matrix = new[entered, :] * _solved(exits, arrivals)
-    matrix = matrix.applyfunc(sympy.factor_terms)
+    matrix = matrix.applyfunc(lambda entry: sympy.factor_terms(work.on(entry)))
     yield matrix.trace()
     if len(entered) > 1:
         yield reduce(Max, matrix.diagonal())

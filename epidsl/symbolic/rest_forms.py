@@ -5,7 +5,7 @@ eliminated one by one. Every formula is checked against them.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache
 
@@ -20,6 +20,34 @@ from epidsl.symbolic.time_limit import run_within
 
 _LARGEST_EQUATION = 120
 _LARGEST_INLINE = 10
+_MOST_TERMS = 200  # of an equation that is multiplied out
+# Work is counted in the symbols and numbers of the expressions that are factored or solved, and not in
+# seconds, so that every machine finds the same forms. One of them takes about 0.2 ms.
+MOST_WORK = 3000
+_SECONDS_PER_WORK = 0.004  # twenty times the usual, against an expression that no count foresaw
+
+
+class TooMuchWork(Exception):
+    """Ends a search for formulas, which keeps those that it has."""
+
+
+class Work:
+    """What is left of the work allowed for one search."""
+
+    def __init__(self, allowed: float) -> None:
+        self._left = allowed
+
+    def on(self, expr: sympy.Expr) -> sympy.Expr:
+        """Charge for one pass over `expr`, and return it."""
+        self._left -= size(expr)
+        if self._left < 0:
+            raise TooMuchWork
+        return expr
+
+    def run(self, search: Callable[[], object]) -> None:
+        """Run a search that charges its work here, until it is done or the work is used up."""
+        with suppress(TooMuchWork, TimeoutError):
+            run_within(self._left * _SECONDS_PER_WORK, search)
 
 
 class AtPoint:
@@ -69,13 +97,12 @@ class AtPoint:
 
 
 def rest_forms(
-    point: AtPoint, relations: Iterable[sympy.Expr], unknowns: Iterable[str], seconds: float
+    point: AtPoint, relations: Iterable[sympy.Expr], unknowns: Iterable[str], work: Work
 ) -> dict[str, sympy.Expr]:
-    """The unknowns that are solved for in time, each in parameters and in those that come before it."""
+    """Return the unknowns that `work` suffices for, each in parameters and in those that come before it."""
     open_names = {symbol(name) for name in unknowns}
     steps: list[tuple[sympy.Symbol, sympy.Expr]] = []
-    with suppress(TimeoutError):
-        run_within(seconds, lambda: steps.extend(_eliminations(point, relations, set(open_names))))
+    work.run(lambda: steps.extend(_eliminations(point, relations, set(open_names), work)))
     forms: dict[sympy.Symbol, sympy.Expr] = {}
     while ready := [
         (x, e) for x, e in steps if x not in forms and (e.free_symbols & open_names) <= forms.keys()
@@ -93,7 +120,7 @@ def _with_whole_numbers(expr: sympy.Expr) -> sympy.Expr:
 
 
 def _eliminations(
-    point: AtPoint, relations: Iterable[sympy.Expr], unknowns: set[sympy.Symbol]
+    point: AtPoint, relations: Iterable[sympy.Expr], unknowns: set[sympy.Symbol], work: Work
 ) -> Iterator[tuple[sympy.Symbol, sympy.Expr]]:
     pending = [
         expr for expr in map(point.written, relations) if not expr.has(TIME, Series, sympy.nan, sympy.zoo)
@@ -102,7 +129,7 @@ def _eliminations(
 
     @cache
     def vanishing_factor(expr: sympy.Expr) -> sympy.Expr:
-        factors = sympy.Mul.make_args(sympy.factor_terms(expr))
+        factors = sympy.Mul.make_args(sympy.factor_terms(work.on(expr)))
         moving = (factor for factor in factors if factor.free_symbols & unknowns)
         return min(moving, key=point.imbalance, default=sympy.S.Zero)
 
@@ -110,7 +137,7 @@ def _eliminations(
         e for e in pending if e not in stuck and e.free_symbols & unknowns and size(e) <= _LARGEST_EQUATION
     ]:
         equation = min(usable, key=lambda e: (len(vanishing_factor(e).free_symbols & unknowns), size(e)))
-        if (found := _isolated(point, vanishing_factor(equation), unknowns)) is None:
+        if (found := _isolated(point, vanishing_factor(equation), unknowns, work)) is None:
             stuck.add(equation)
             continue
         unknown, expr = found
@@ -122,13 +149,13 @@ def _eliminations(
 
 
 def _isolated(
-    point: AtPoint, equation: sympy.Expr, unknowns: set[sympy.Symbol]
+    point: AtPoint, equation: sympy.Expr, unknowns: set[sympy.Symbol], work: Work
 ) -> tuple[sympy.Symbol, sympy.Expr] | None:
     present = equation.free_symbols & unknowns
     for unknown in sorted(present, key=lambda x: (equation.count(x), x.name)):
-        for root in _roots(equation, unknown, alone=len(present) == 1):
+        for root in _roots(work.on(equation), unknown, alone=len(present) == 1):
             if not root.has(unknown) and point.agrees(root, point.values[unknown.name]):
-                return unknown, sympy.factor_terms(root)
+                return unknown, sympy.factor_terms(work.on(root))
     return None
 
 
@@ -164,5 +191,8 @@ def _terms(expr: sympy.Expr, unknown: sympy.Symbol) -> list[sympy.Expr]:
         return [term for part in expr.args for term in _terms(part, unknown)]
     terms = [sympy.S.One]
     for factor in expr.args:
-        terms = [term * part for term in terms for part in _terms(factor, unknown)]
+        parts = _terms(factor, unknown)
+        if len(terms) * len(parts) > _MOST_TERMS:
+            raise TooMuchWork
+        terms = [term * part for term in terms for part in parts]
     return terms

@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import textwrap
 import warnings
 from collections.abc import Callable, Sequence
@@ -10,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import colormaps, rc_context
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -30,6 +31,8 @@ DASHES: tuple[Any, ...] = ("-", "--", "-.", ":")
 _MOST_PANELS = 20
 _PANEL_INCHES = (3.6, 2.6)
 _LEGEND_SAMPLES = 4
+_LARGEST_DRAWN = 1e300  # an axis with its margins must stay finite
+_UNDATED: dict[str, dict[str, None]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
 
 
 def literal(text: str) -> str:
@@ -125,17 +128,20 @@ def save_figure(figure: Figure, path: Path) -> None:
 
 def picture_bytes(figure: Figure, ending: str) -> bytes:
     picture = io.BytesIO()
-    with warnings.catch_warnings():
+    # Left alone, matplotlib stamps a picture with the date, and gives an SVG's parts random ids.
+    with warnings.catch_warnings(), rc_context({"svg.hashsalt": "epidsl"}):
         # A letter that the font lacks is drawn as a box, which says as much as the warning does.
         warnings.filterwarnings("ignore", message="Glyph .* missing")
-        figure.savefig(picture, format=ending, dpi=150)
-    return picture.getvalue()
+        figure.savefig(picture, format=ending, dpi=150, metadata=_UNDATED.get(ending))
+    content = picture.getvalue()
+    return re.sub(rb"%%CreationDate: .*\n", b"", content, count=1) if ending == "eps" else content
 
 
 def _draw_panel(outcome: Outcome, group: str, members: Sequence[str], end: float, axes: Axes) -> None:
     model = outcome.model
     count = int(np.searchsorted(outcome.t, end)) + 1
-    paths = np.ma.masked_invalid([outcome.paths[name][:count] for name in members])
+    values = np.array([outcome.paths[name][:count] for name in members])
+    paths = np.ma.masked_where(~(abs(values) < _LARGEST_DRAWN), values)
     steps = "steps-post" if model.clock == "discrete" else "default"
     for index, path in enumerate(paths):
         colour = member_colour(index, len(members))

@@ -12,14 +12,12 @@ from epidsl.output.documents import Document, document, json_text
 from epidsl.output.files import PathLike, output_path, write_csv
 from epidsl.output.text.expression_text import expression_text
 from epidsl.symbolic.next_generation import reproduction_formula
-from epidsl.symbolic.rest_forms import AtPoint, rest_forms
+from epidsl.symbolic.rest_forms import MOST_WORK, AtPoint, Work, rest_forms
 
 if TYPE_CHECKING:
     import pandas
 
-_SECONDS_FOR_FORMS = 0.2  # shared among the steady states
-_SECONDS_FOR_R0 = 0.5
-_MOST_RELATIONS = 60  # more cannot even be written out in that time
+_MOST_RELATIONS = 60  # more would use up the work allowed before one is solved
 
 
 class SteadyState:
@@ -42,7 +40,7 @@ class SteadyState:
 
     @cached_property
     def closed_forms(self) -> dict[str, sympy.Expr]:
-        """Those that were found quickly. Each may use the names before it, and those along a continuum."""
+        """Return the formulas found. Each may use the names before it, and those along a continuum."""
         point, model = self._point, self._found.extended
         if len(point.relations) > _MOST_RELATIONS:
             return dict(point.held)
@@ -50,7 +48,7 @@ class SteadyState:
         given |= {part.name for part in self._found.model.definitions}
         unknowns = [name for name in point.values if name not in given]
         near = AtPoint(model, {**point.values, TIME.name: self._found.time}, point.held)
-        solved = rest_forms(near, point.relations, unknowns, _SECONDS_FOR_FORMS / len(self._found.points))
+        solved = rest_forms(near, point.relations, unknowns, Work(MOST_WORK / len(self._found.points)))
         return {**point.held, **solved}
 
     def __repr__(self) -> str:
@@ -96,7 +94,7 @@ class SteadyStates(Sequence[SteadyState]):
         empty = {name: form for name, form in forms.items() if form == 0}
         forms |= same[0].closed_forms if same and not same[0].continuum else {}
         point = AtPoint(self.model, {**at, TIME.name: self._found.time}, empty)
-        return reproduction_formula(point, forms, self.R0, _SECONDS_FOR_R0)
+        return reproduction_formula(point, forms, self.R0)
 
     def to_dict(self) -> Document:
         """What `epidsl steady --json` prints."""

@@ -8,6 +8,7 @@ from epidsl.model.diagnostics import ModelError
 from epidsl.model.model import Agent
 from epidsl.output.errors import require_choice
 from epidsl.studies.calibration import calibrated
+from epidsl.studies.extremes import blaming_extremes
 
 if TYPE_CHECKING:
     from epidsl.output.results.derivation import Derivation
@@ -32,9 +33,10 @@ def derive(model: ModelLike, *, agent: Agent = "planner", expand: bool = False) 
 def steady_states(model: ModelLike, *, agent: Agent = "planner") -> "SteadyStates":
     """Every steady state of the optimal system, or of the dynamics where no control is free, and R0."""
     require_choice("agent", agent, get_args(Agent))
-    model = calibrated(as_model(model))
+    model = as_model(model)
 
     from epidsl.numeric.steady.search import find_steady_states
     from epidsl.output.results.steady import SteadyStates
 
-    return SteadyStates(find_steady_states(model, agent))
+    with blaming_extremes(model):
+        return SteadyStates(find_steady_states(calibrated(model), agent))

@@ -28,6 +28,7 @@ from epidsl.output.results.grid_arguments import Ranges, Switches, checked_range
 from epidsl.output.results.solution import Solution
 from epidsl.output.text.progress import terminal_progress
 from epidsl.studies.calibration import prepared
+from epidsl.studies.extremes import blaming_extremes
 
 _MOST_INTERVALS = 100_000
 
@@ -65,12 +66,13 @@ def solve(
         intervals = whole_number("intervals", intervals, 1, _MOST_INTERVALS)
     ends, dates = checked_ranges(ranges), checked_switches(switches)
     inputs, start = start_inputs(start), as_solution(start)
-    model = prepared(as_model(model), agent)
+    with blaming_extremes(given := as_model(model)):
+        model = prepared(given, agent)
     tol = chosen_tolerance(tol, "grid" if ends or (dates and model.controls) else method, model)
 
     from epidsl.studies.chance.solving import solve_with_chances as solver
 
-    with terminal_progress("Solving") as progress:
+    with terminal_progress("Solving") as progress, blaming_extremes(model):
         run = partial(
             solver,
             method=method,
@@ -120,11 +122,12 @@ def simulate(
     check_tolerance(tol)
     until, dates = checked_until(until), checked_switches(switches)
     tol = DEFAULT_TOLERANCE if tol is None else float(tol)
-    model = prepared(as_model(model))
+    with blaming_extremes(given := as_model(model)):
+        model = prepared(given)
 
     from epidsl.studies.chance.solving import simulate_with_chances as simulator
 
-    with terminal_progress("Simulating") as progress:
+    with terminal_progress("Simulating") as progress, blaming_extremes(model):
         run = partial(simulator, model, until=until, tol=tol, progress=progress, switches=dates)
         outcome = within_budget(run, time_limit)
     return Solution.from_outcome(

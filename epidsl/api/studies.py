@@ -22,6 +22,7 @@ from epidsl.model.model import Agent
 from epidsl.output.errors import bad_argument, require_choice
 from epidsl.output.files import PathLike, output_path
 from epidsl.output.text.progress import terminal_progress
+from epidsl.studies.extremes import blaming_extremes
 
 if TYPE_CHECKING:
     from epidsl.output.results.comparison import Comparison
@@ -70,7 +71,7 @@ def compare(
     first = comparison.Side(model, agent)
     second = comparison.Side(model if other is None else as_model(other), other_agent)
     tol = chosen_tolerance(tol, method, first.model, second.model)
-    with terminal_progress("Comparing") as progress:
+    with terminal_progress("Comparing") as progress, blaming_extremes(first.model, second.model):
         compared = comparison.compare(
             first,
             second,

@@ -40,7 +40,7 @@ def coarse_start(probe: Probe, seen: Trials | None = None, end: float = np.inf) 
     is_small = len(model.states) <= _MOST_DECLARED_STATES and 0 < len(model.controls) <= _MOST_CONTROLS
     if not is_small or model.clock == "discrete" or model.switches or model.objective is None:
         return None
-    if model.horizon.kind != "infinite":
+    if model.horizon.kind != "infinite" or (seen and not seen.states.size):
         return None
     try:
         scope.require_recursive(model)

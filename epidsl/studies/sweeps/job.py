@@ -19,6 +19,7 @@ from epidsl.studies.chance.solving import (
     solve_with_chances,
     with_certainty,
 )
+from epidsl.studies.extremes import blaming_extremes
 from epidsl.studies.sweeps.points import Point
 from epidsl.studies.sweeps.results import Result, Row, Sketch
 
@@ -75,10 +76,13 @@ class Runner:
         return replace(Result.lost(" ".join(reason.split())), drawn=drawn)
 
     def compute(self, model: Model, drawn: dict[str, float], link: Link = "none") -> Result:
+        with blaming_extremes(given := model.set(drawn)):
+            return self._computed(given, bool(drawn), link)
+
+    def _computed(self, given: Model, is_drawn: bool, link: Link) -> Result:
         job = self.job
-        given = model.set(drawn)
         model = calibrated(given) if job.kind == "steady" else prepared(given, job.agent)
-        model = with_certainty(model) if drawn else model
+        model = with_certainty(model) if is_drawn else model
         if job.kind == "steady":
             result = Result(_steady_rows(model, job.agent))
         else:

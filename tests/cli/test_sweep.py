@@ -5,13 +5,13 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import psutil
 import pytest
 
 from epidsl.resources import shipped
+from tests.processes import wait_until, worker_processes
 
 SIMULATIONS = ["sweep", "model.epi", "--fix", "u=0", "--over", "a=0:1:40"]
 
@@ -20,13 +20,6 @@ SIMULATIONS = ["sweep", "model.epi", "--fix", "u=0", "--over", "a=0:1:40"]
 def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     return lambda: list((tmp_path / "cache").rglob("*.checkpoint"))
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 def test_a_sweep_of_solves_writes_its_files(command, cache):
@@ -79,14 +72,14 @@ def test_a_killed_sweep_takes_its_workers_along_and_resumes(command, cache, endi
     with subprocess.Popen(arguments, env=env, stderr=subprocess.PIPE, start_new_session=True) as process:
         try:
             wait_until(lambda: cache() and cache()[0].read_bytes().count(b"\n") > 3)
-            workers = psutil.Process(process.pid).children()
+            children, workers = psutil.Process(process.pid).children(), worker_processes(process)
             # Ctrl-C goes to the whole group of processes, and a kill to just one.
             (os.killpg if ending == signal.SIGINT else os.kill)(process.pid, ending)
             complaints = process.communicate(timeout=60)[1]
         finally:
             process.kill()
     assert len(workers) == 2 and complaints == (b"epidsl: interrupted\n" if ending == signal.SIGINT else b"")
-    wait_until(lambda: all(map(has_ended, workers)))
+    wait_until(lambda: all(map(has_ended, children)))
     saved = cache()[0].read_bytes().count(b"\n") - 1
 
     data = command(*SIMULATIONS, "--workers", "1", "--json").data

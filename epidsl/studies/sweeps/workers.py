@@ -1,7 +1,8 @@
-"""Worker processes on this machine, which compute one point after another.
+"""Worker processes on this machine compute one point after another.
 
-They are started afresh and spoken to over pipes. `multiprocessing` would either fork a process that has
-threads, or run the user's script again. A worker ends when its pipe closes, so none outlives its sweep.
+loky starts them, since `multiprocessing` would either fork a process that has threads, or run the user's
+script again. Its executor is not used: that cannot keep a run of neighbours on one worker, loses every point
+in flight to one crash, and outlives a sweep that is killed. Here a worker ends when its connection closes.
 This module imports nothing heavy, since a cluster's scheduler has to load it too.
 """
 
@@ -9,24 +10,26 @@ import os
 import pickle
 import queue
 import signal
-import subprocess
 import sys
-import tempfile
 import threading
-from collections.abc import Generator
-from contextlib import suppress
-from typing import IO, Any, NoReturn, TypeVar
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing import Pipe, current_process, resource_tracker
+from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
+from typing import Any, NoReturn, TypeVar
 
 from epidsl import own_process
 from epidsl.studies.sweeps.runs import Runs
 
 _Item = TypeVar("_Item")
 
-# Ctrl-C reaches every process of the terminal. The sweep answers it, and its workers follow.
-_PROGRAM = f"import signal; signal.signal(signal.SIGINT, signal.SIG_IGN); import {__name__} as w; w.serve()"
-_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-_ATTEMPTS = 2
-_LENGTH_BYTES = 8
+_ATTEMPTS = 2  # one death may be the system's doing, and a second is the point's
+_SECONDS_TO_END = 1  # a worker that has hung up gets this long to end with a status of its own
+_SAFE_PATH = "PYTHONSAFEPATH"
+
+# Starting a process also collects the exit status of others, so no thread may be waiting for one then.
+_CHILDREN = threading.Lock()
 
 
 class Crash(Exception):
@@ -38,12 +41,11 @@ def usable_cores() -> int:
 
 
 class Worker:
-    """A process for one job, started on first use and again if it dies. It takes and gives pickles."""
+    """A process for one job is started on first use, and again if it dies. It takes and gives pickles."""
 
     def __init__(self, job: bytes) -> None:
         self._job = job
-        self._process: subprocess.Popen[bytes] | None = None
-        self._log: IO[bytes] | None = None
+        self._running: tuple[BaseProcess, Connection] | None = None
         self._is_closed = False
         self._lock = threading.Lock()
 
@@ -52,51 +54,44 @@ class Worker:
             with self._lock:
                 if self._is_closed:
                     raise Crash("the sweep was stopped")
-                messages = [point] if self._process else [self._job, point]
-                self._process = process = self._process or self._start()
-            assert process.stdin and process.stdout
-            with suppress(OSError, EOFError, ValueError):  # ValueError: another thread closed the pipes
+                messages = [point] if self._running else [self._job, point]
+                self._running = self._running or _start()
+                connection = self._running[1]
+            reply: bytes | str = ""
+            with suppress(OSError, EOFError):
                 for message in messages:
-                    _send(process.stdin, message)
-                return _receive(process.stdout)
-            ending = self._stop()
+                    connection.send_bytes(message)
+                reply = connection.recv()
+            if isinstance(reply, bytes):
+                return reply
+            ending = self._stop() + (f" ({reply})" if reply else "")
         raise Crash(f"the worker process {ending}, and so did the one before it on this point")
 
     def close(self) -> None:
         self._is_closed = True
         self._stop()
 
-    def _start(self) -> "subprocess.Popen[bytes]":
-        self._log = tempfile.TemporaryFile()  # noqa: SIM115
-        paths = os.pathsep.join(os.path.abspath(path) for path in sys.path)
-        return subprocess.Popen(
-            [sys.executable, "-P", "-c", _PROGRAM],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=self._log,
-            env={**_ONE_THREAD, **os.environ, "PYTHONPATH": paths},
-        )
-
     def _stop(self) -> str:
-        """How the process ended, in words."""
+        """End the process, and return how it ended, in words."""
         with self._lock:
-            process, log, self._process, self._log = self._process, self._log, None, None
-        if process is None or log is None:
+            running, self._running = self._running, None
+        if running is None:
             return "was stopped"
-        if not self._is_closed:
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(1)
-        process.kill()
-        with suppress(OSError), process, log:
-            log.seek(0)
-            last_words = log.read()[-300:].decode(errors="replace").strip().rpartition("\n")[2]
-        if process.returncode < 0:
-            return f"died ({signal.strsignal(-process.returncode)})"
-        return f"ended with status {process.returncode}" + (f" ({last_words})" if last_words else "")
+        # The connection closes with its last reference, as another thread may still be reading it.
+        process = running[0]
+        with _CHILDREN:
+            process.join(0 if self._is_closed else _SECONDS_TO_END)
+            if process.pid and process.is_alive():
+                with suppress(OSError):
+                    os.kill(process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+                process.join()
+        if (status := process.exitcode or 0) < 0:
+            return f"died ({signal.strsignal(-status)})"
+        return f"ended with status {status}"
 
 
 def run_locally(job: bytes, runs: Runs[_Item], count: int) -> Generator[tuple[_Item, Any]]:
-    """Each item with its result, as soon as one of `count` workers has it, or with a lost `Result`."""
+    """Yield each item with its result as soon as one of `count` workers has it, or with a lost `Result`."""
     from epidsl.studies.sweeps.results import Result
 
     total = len(runs)
@@ -127,34 +122,81 @@ def run_locally(job: bytes, runs: Runs[_Item], count: int) -> Generator[tuple[_I
             worker.close()
 
 
-def serve() -> NoReturn:
-    """The worker's side: a job comes first, then points."""
+def _start() -> tuple[BaseProcess, Connection]:
+    from loky.backend import get_context
+
+    ours, theirs = Pipe()
+    paths = os.pathsep.join(os.path.abspath(path) for path in sys.path)
+    variables = {**own_process.ONE_THREAD, **os.environ, "PYTHONPATH": paths, _SAFE_PATH: "1"}
+    process = get_context("loky").Process(target=_serve, args=(theirs,), daemon=True, env=variables)
+    with theirs, _CHILDREN, _with_safe_path(), _allowing_children(), _holding_back_ctrl_c():
+        process.start()
+    return process, ours
+
+
+@contextmanager
+def _with_safe_path() -> Iterator[None]:
+    """Keep new processes from importing a file such as `random.py` from the working folder.
+
+    loky also starts two resource trackers, which can be told so only through our own environment.
+    """
+    before = os.environ.get(_SAFE_PATH)
+    os.environ[_SAFE_PATH] = "1"
+    try:
+        yield
+    finally:
+        if before is None:
+            del os.environ[_SAFE_PATH]
+        else:
+            os.environ[_SAFE_PATH] = before
+
+
+@contextmanager
+def _allowing_children() -> Iterator[None]:
+    """Let a daemon, such as a Dask worker, start a child. The ban is against orphans, and we leave none."""
+    parent = current_process()
+    is_daemon, parent.daemon = parent.daemon, False
+    try:
+        yield
+    finally:
+        parent.daemon = is_daemon
+
+
+@contextmanager
+def _holding_back_ctrl_c() -> Iterator[None]:
+    """Block SIGINT on this thread. A child inherits that, and so prints no traceback while it starts."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # loky would start it, which lifts the block
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _serve(connection: Connection) -> NoReturn:
+    """Work as a worker: a job comes first, then points. A reply is a pickle, or last words as text."""
+    # Ctrl-C reaches every process of the terminal. The sweep answers it, and its workers follow.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     own_process.claim()
-    replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # what solvers print must not mix with the replies
+    for stream in (1, 2):  # what solvers print is no part of the sweep's output
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
     messages: queue.SimpleQueue[bytes] = queue.SimpleQueue()
 
     def listen() -> None:
-        # On a stream of its own: Python aborts at exit if a thread still holds sys.stdin.
-        with suppress(EOFError, OSError), open(0, "rb", closefd=False) as requests:
+        with suppress(EOFError, OSError):
             while True:
-                messages.put(_receive(requests))
+                messages.put(connection.recv_bytes())
         os._exit(0)
 
     threading.Thread(target=listen, daemon=True).start()
-    runner = pickle.loads(messages.get()).runner()
-    while True:
-        _send(replies, pickle.dumps(runner.result(pickle.loads(messages.get()))))
-
-
-def _send(pipe: IO[bytes], message: bytes) -> None:
-    pipe.write(len(message).to_bytes(_LENGTH_BYTES) + message)
-    pipe.flush()
-
-
-def _receive(pipe: IO[bytes]) -> bytes:
-    head = pipe.read(_LENGTH_BYTES)
-    length = int.from_bytes(head)
-    if len(head) < _LENGTH_BYTES or len(message := pipe.read(length)) < length:
-        raise EOFError
-    return message
+    try:
+        runner = pickle.loads(messages.get()).runner()
+        while True:
+            connection.send(pickle.dumps(runner.result(pickle.loads(messages.get()))))
+    except Exception as error:
+        connection.send(f"{type(error).__name__}: {error}".partition("\n")[0])
+    finally:
+        os._exit(1)

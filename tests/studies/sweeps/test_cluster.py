@@ -12,7 +12,6 @@ import socket
 import subprocess
 import sys
 import tempfile
-import time
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import psutil
@@ -23,6 +22,7 @@ import epidsl
 from epidsl.resources import shipped
 from epidsl.studies.sweeps import cluster
 from epidsl.studies.sweeps.runs import Runs
+from tests.processes import wait_until, worker_processes
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 BASE = """
@@ -32,14 +32,6 @@ states: x[group] = 1
 dynamics: x[g]' = -scale*rate[g]*x[g]
 horizon: 1
 """
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 120
-    while not (found := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-    return found
 
 
 @pytest.fixture
@@ -90,14 +82,14 @@ def test_a_sweep_outlives_a_worker(dask, model, tmp_path, monkeypatch):
             epidsl.sweep, model, {"scale": "0:1:40"}, scheduler=dask.address, checkpoint=saved
         )
         wait_until(lambda: running.done() or (saved.exists() and saved.read_bytes().count(b"\n") > 4))
-        (helper,) = psutil.Process(doomed.pid).children()
+        (helper,) = worker_processes(doomed)
         doomed.kill()
         assert saved.read_bytes().count(b"\n") < 30
         found = running.result(timeout=120)
         assert found.status == "solved"
         assert found["end"] == pytest.approx([math.exp(-2 * scale) for scale in found["scale"]])
         wait_until(lambda: not helper.is_running() or helper.status() == psutil.STATUS_ZOMBIE)
-        assert psutil.Process(other.pid).children() == []
+        assert worker_processes(other) == []
 
         assert epidsl.sweep(model, {"scale": [1, "oops"]}, client=client)["status"] == ["solved", "invalid"]
         monkeypatch.setattr(epidsl, "__version__", "0.0.1")

@@ -13,7 +13,7 @@ from epidsl.language.parsing import DEEPEST_NESTING
 from epidsl.language.tree import Node
 from epidsl.model.constants import evaluate
 from epidsl.model.diagnostics import ModelError, refusal
-from epidsl.model.expressions import Functional
+from epidsl.model.expressions import Functional, with_exponents_rejoined
 
 LARGEST_EXPRESSION = 200_000
 UNDEFINED_HINT = "look for a division by zero, a root or log of a negative number, or a result above 1e308"
@@ -97,7 +97,7 @@ def product(factors: list[sympy.Expr]) -> sympy.Expr:
 def exponential(argument: sympy.Expr) -> sympy.Expr:
     if argument.has(sympy.log):  # sympy turns exp(n*log(2)) into 2^n
         argument = argument.xreplace({n: _inexact(n) for n in argument.atoms(sympy.Rational)})
-    return sympy.exp(argument)
+    return with_exponents_rejoined(sympy.exp(argument))
 
 
 def literal(node: Node) -> sympy.Expr:

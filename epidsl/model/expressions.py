@@ -34,6 +34,25 @@ def _names_in(expr: sympy.Basic) -> tuple[str, ...]:
     return tuple(free.name for free in expr.free_symbols)
 
 
+def with_exponents_rejoined(expr: sympy.Basic) -> sympy.Basic:
+    """Return `expr` with each vast or tiny factor of an exponential put back in its exponent.
+
+    sympy splits exp(900.0 - 3*t) into exp(900.0)*exp(-3*t), which is infinity times zero in doubles.
+    """
+
+    def is_split(node: sympy.Basic) -> bool:
+        is_scaled = node.is_Mul and node.args[0].is_Float and not 1e-100 < abs(node.args[0]) < 1e100
+        return bool(is_scaled) and any(isinstance(factor, sympy.exp) for factor in node.args)
+
+    def rejoined(node: sympy.Mul) -> sympy.Expr:
+        number, *factors = node.args
+        power = factors.pop([isinstance(factor, sympy.exp) for factor in factors].index(True))
+        exact = sympy.Rational(f"{float(sympy.log(abs(number))):.15g}")  # a fraction is not split off again
+        return sympy.Mul(sympy.sign(number), sympy.exp(power.args[0] + exact), *factors)
+
+    return expr.replace(is_split, rejoined) if expr.has(sympy.exp) else expr
+
+
 class Node(sympy.Function):
     """A function of the language. sympy's own Piecewise, Max and Abs rewrite their arguments, slowly."""
 

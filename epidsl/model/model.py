@@ -10,7 +10,7 @@ from sympy.core.function import AppliedUndef
 
 from epidsl.model import display
 from epidsl.model.diagnostics import Diagnostic, Source
-from epidsl.model.expressions import names_in
+from epidsl.model.expressions import names_in, with_exponents_rejoined
 from epidsl.model.parts import (
     Calibration,
     Constraint,
@@ -148,7 +148,7 @@ class Model:
         def body(call: AppliedUndef) -> sympy.Expr:
             function = functions[call.name]
             arguments = dict(zip(function.arguments, call.args, strict=True))
-            return self.inline_functions(function.expr).xreplace(arguments)
+            return with_exponents_rejoined(self.inline_functions(function.expr).xreplace(arguments))
 
         return expr.replace(lambda node: isinstance(node, AppliedUndef), body) if functions else expr
 

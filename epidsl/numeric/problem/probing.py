@@ -30,7 +30,7 @@ class Total(State):
 
 class Probe:
     def __init__(self, system: System) -> None:
-        self.system, self.dates = system, Dates(system)
+        self.system, self.dates = system, Dates(system, lambda: self.quick_time)
         model = system.model
         self.laws = list(model.laws.values())
         self.start = system.initial_state
@@ -151,11 +151,7 @@ class Probe:
     @cached_property
     def fixed_end(self) -> float | None:
         """The horizon, where it is finite and no control moves it."""
-        model = self.system.model
-        end = model.horizon.expr
-        if end is None or any(control.name in model.depends_on(end) for control in model.controls):
-            return None
-        return float(self.system.constants([end])[0])
+        return self.dates.fixed_end
 
     @cached_property
     def discount_rate(self) -> float:

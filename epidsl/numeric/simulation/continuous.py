@@ -109,7 +109,7 @@ def _outcome(march: March, infinite: bool, tol: float) -> Outcome:
             reason = Diagnostic(f"the objective has no value: {why}", model.objective.source, hint)
     reports = evaluate_reports(run, objective)
     broken = [breach.as_warning() for breach in breaches(reporter, points) if breach.relative > tol]
-    times = run.output_times(path.coordinates.probe.dates.between(0, run.end))
+    times = run.output_times(path.coordinates.probe.dates.changes(0, run.end))
     return replace(
         outcome,
         status=status,

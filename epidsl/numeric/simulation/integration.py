@@ -106,6 +106,9 @@ class March:
             self.stuck = length < 1e4 * shortest
             return None, scale
         magnitudes = np.maximum.reduce(abs(values)) * self._relative
+        if not self.stepper.enough and (magnitudes[self._floor == 0] > 1e-300).any():
+            self._reached(self.z, magnitudes)  # a state has left zero, and so shown its scale
+            return None, magnitudes
         size = np.maximum(scale, magnitudes) + self._absolute * abs(self.z)
         roughness = _HIGHEST_TERMS.dot(values - z) / size
         error = float(largest(roughness.ravel())) / (300 * self.stepper.accuracy)

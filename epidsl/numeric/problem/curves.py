@@ -106,5 +106,5 @@ def _too_coarse(rows: Array, angles: Mask, exponents: Mask) -> Mask:
         reverses = signs[:, apart:] * signs[:, :-apart] < 0
         turns = (reverses & (is_steep[:, apart:] | is_steep[:, :-apart])).any(axis=0)
         for offset in range(apart + 1):
-            coarse[offset : offset + len(turns)] |= turns
+            coarse[offset : offset + turns.size] |= turns
     return coarse

@@ -231,6 +231,11 @@ def test_a_path_starts_at_the_file_that_names_it(loaded, tmp_path, monkeypatch):
     assert (values(model), values(model.set(x='read("d.csv")'))) == ([1, 2, 3], [4, 5, 6])
 
 
+def test_one_endless_row_does_not_fill_the_memory(loaded):
+    with pytest.raises(ModelError, match="line 2: 4,002 rows of up to 4,001 cells are too many"):
+        loaded(VECTOR, "1,1\n1" + "," * 4000 + "1\n" + "1,1\n" * 4000)
+
+
 def test_mutated_files_load_or_are_refused(loaded):
     generator = random.Random(3)
     pool = [*',;\t\n" .-1', "old", "Total", "2020-03-01", "\n\n", "pop", "cases"]

@@ -17,6 +17,7 @@ Row = list[Cell]
 
 _SEPARATORS = "\t;|,"
 _SAMPLED_LINES = 200
+_MOST_CELLS = 10_000_000  # as the largest file holds; one long row would else widen every other without limit
 _TOTAL = re.compile(r"(grand |row |column )?(totals?|sum)\W*", re.IGNORECASE)
 # A spreadsheet's error, such as #REF!, is no comment.
 _NOTE = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)|(notes?|sources?)\s*:", re.IGNORECASE)
@@ -119,6 +120,11 @@ class Sheet:
             stop += 1
         header, body = _header(rows[:start], labels), rows[start:stop]
         width = max(map(len, (header, *body)))
+        if width * len(body) > _MOST_CELLS:
+            problem = f"{len(body):,} rows of up to {width:,} cells are too many"
+            raise Unreadable(
+                problem, "look for a row that is far too long", max(header, *body, key=len)[0].line
+            )
         padded = [row + [Cell("", row[0].line)] * (width - len(row)) for row in (header, *body) if row]
         used = [
             place

@@ -6,8 +6,11 @@ from itertools import product
 
 from epidsl.language.data.excerpts import DataFile, DataFiles, Excerpt, Remarks, SeriesValues, TableValues
 from epidsl.language.data.files import parsed_file
+from epidsl.language.data.sheet import Sheet
 from epidsl.output.documents import Document
 from epidsl.output.saved.fields import Field
+
+_NUMBERS_PER_LINE = 40  # which take as much memory as a short line does once it is split into cells
 
 
 def excerpts_data(data: DataFiles) -> Document:
@@ -22,10 +25,17 @@ def read_data(saved: Field) -> DataFiles:
     """Return the data of a model or an edit. The first release saved each file whole, under `data`."""
     found: DataFiles = {}
     for asker, files in saved["data"].entries():
-        found[asker] = {name: parsed_file(name, text.text()) for name, text in files.entries()}
+        found[asker] = {name: _whole_file(name, text) for name, text in files.entries()}
     for asker, files in saved["excerpts"].entries():
         found[asker] = {name: DataFile(name, _excerpt(excerpt)) for name, excerpt in files.entries()}
     return found
+
+
+def _whole_file(name: str, saved: Field) -> DataFile:
+    file = parsed_file(name, saved.text())
+    assert isinstance(file.content, Sheet)
+    saved.allowance.take(_NUMBERS_PER_LINE * len(file.content.lines))
+    return file
 
 
 def _excerpt_data(file: DataFile) -> Document:

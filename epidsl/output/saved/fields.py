@@ -36,6 +36,10 @@ class Allowance:
         if count > self.left:
             raise TooLarge(f"it unpacks to more than {self._total:,} numbers")
 
+    def take(self, count: int) -> None:
+        self.require(count)
+        self.left -= count
+
 
 class Field:
     """A JSON value with its place in the file. Each reader raises `Damaged` if it is of another kind."""
@@ -143,7 +147,7 @@ def _unpacked(text: str, count: int | None, allowance: Allowance) -> Array:
         allowance.require(size // 8)
     if count is not None and size != 8 * count:
         raise ValueError("another size")
-    allowance.left -= size // 8
+    allowance.take(size // 8)
     unpacked = bytearray()
     for chunk in _chunks(content):
         unpacked += chunk

@@ -69,7 +69,7 @@ def _verdict(outcome: Outcome) -> Rows:
     rows.append(("method", outcome.method + (", private agents" if outcome.agent == "private" else "")))
     if "why" in outcome.details:
         rows.append(("why", str(outcome.details["why"])))
-    if outcome.details.get("grid"):
+    if outcome.details.get("grid") and isinstance(outcome.details.get("tolerance"), float):
         rows.append(("grid", f"{outcome.details['grid']}, tolerance {outcome.details['tolerance']:g}"))
     return rows
 

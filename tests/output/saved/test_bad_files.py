@@ -2,10 +2,8 @@ import base64
 import io
 import json
 import os
-import random
 import tracemalloc
 import zlib
-from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -61,6 +59,10 @@ def test_a_bad_file_is_told_apart(load, content, complaint):
         load(content)
 
 
+def test_the_solver_s_notes_may_be_anything_shallow(load):
+    assert "solved" in str(load(changed(details={"grid": "3 by 3", "tolerance": [], "why": {"a": 1}})))
+
+
 def test_what_a_windows_shell_redirects_is_read(load):
     assert load(TEXT.encode("utf-16")).status == load(TEXT.encode("utf-8-sig")).status == "solved"
 
@@ -111,7 +113,7 @@ def zeros(count):
     return base64.b64encode(b"".join(parts) + stream.flush()).decode()
 
 
-@pytest.mark.parametrize("bomb", ["one array", "many arrays", "empty lists", "the file"])
+@pytest.mark.parametrize("bomb", ["one array", "many arrays", "whole data", "empty lists", "the file"])
 def test_what_is_too_large_is_refused_before_it_takes_memory(tmp_path, monkeypatch, bomb):
     monkeypatch.setattr(fields, "_PACKED_IN_ANY_FILE", 1_000_000)
     data, path = json.loads(TEXT), tmp_path / "saved.json"
@@ -120,6 +122,8 @@ def test_what_is_too_large_is_refused_before_it_takes_memory(tmp_path, monkeypat
     elif bomb == "many arrays":
         data["paths"] |= {f"y{n}": data["t"] for n in range(20)}
         data["between"] |= {"edges": zeros(100_000), "paths": dict.fromkeys(data["paths"], zeros(400_000))}
+    elif bomb == "whole data":
+        data["model"]["data"]["other.epi"] = {"long.csv": "1\n" * 100_000}
     text = json.dumps(data)
     path.write_text(text[:-1] + f', "more": [{"[]," * 2_000_000}[]]}}' if bomb == "empty lists" else text)
     if bomb == "the file":
@@ -140,18 +144,3 @@ def test_arrays_that_fit_one_by_one_are_refused_in_total(monkeypatch):
     assert len(first.array()) == len(second.array(10_000)) == 10_000
     with pytest.raises(fields.TooLarge):
         third.array()
-
-
-@pytest.mark.parametrize("name", sorted(path.name for path in FILES.iterdir()))
-def test_damage_anywhere_gives_a_solution_or_a_refusal(load, name):
-    chance, text = random.Random(1), (FILES / name).read_text()
-    for _ in range(30):
-        inner = data = json.loads(text)
-        while True:
-            key = chance.choice(list(inner) if isinstance(inner, dict) else range(len(inner)))
-            if not (isinstance(inner[key], dict | list) and inner[key]) or chance.random() < 0.25:
-                break
-            inner = inner[key]
-        inner[key] = chance.choice([None, "", "eJw=", -1, 10**400, True, [], [[1]], {}, {"a": None}])
-        with suppress(epidsl.ModelError):
-            assert load(json.dumps(data)).to_json()

@@ -53,8 +53,7 @@ class ExpressionPrinter(StrPrinter):
         return f"abs({self._print(expr.args[0])})"
 
     def _print_Add(self, expr: sympy.Add, order: str | None = None) -> str:
-        # Gains come before losses: `1 - theta*L`, where sympy has `-L*theta + 1`.
-        terms = sorted(self._in_order(expr.args), key=_place_in_sum)
+        terms = in_sum_order(self._in_order(expr.args))
         first, *rest = (f"({self._print(term)})" if term.is_Add else self._print(term) for term in terms)
         return first + "".join(f" - {text[1:]}" if text.startswith("-") else f" + {text}" for text in rest)
 
@@ -70,7 +69,11 @@ class ExpressionPrinter(StrPrinter):
                 below.append(base if (exponent + 1).is_zero else sympy.Pow(base, -exponent, evaluate=False))
             else:
                 above.append(factor)
-        return ("-" if coefficient.is_extended_negative else "") + self._ratio(above, below)
+        text = self._ratio(above, below)
+        return self._negated(text) if coefficient.is_extended_negative else text
+
+    def _negated(self, text: str) -> str:
+        return f"-{text}"
 
     def _goes_below(self, factor: sympy.Expr) -> bool:
         return _is_reciprocal(factor)
@@ -116,8 +119,9 @@ class ExpressionPrinter(StrPrinter):
         return sorted(parts, key=key)
 
 
-def _place_in_sum(term: sympy.Expr) -> tuple[bool, bool, bool]:
-    return isinstance(term, Omitted), _is_negated(term), term.is_Number
+def in_sum_order(terms: Iterable[sympy.Expr]) -> list[sympy.Expr]:
+    """Put gains before losses: `1 - theta*L`, where sympy has `-L*theta + 1`."""
+    return sorted(terms, key=lambda term: (isinstance(term, Omitted), _is_negated(term), term.is_Number))
 
 
 def _is_negated(term: sympy.Expr) -> bool:

@@ -1,12 +1,10 @@
 """Names and free text made safe for LaTeX. The result is ASCII and needs no package."""
 
-import re
 import unicodedata
-from collections.abc import Callable
 
 _LOWER = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon"
 _OTHERS = "phi chi psi omega varepsilon varphi Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
-_GREEK = frozenset(f"{_LOWER} {_OTHERS}".split())
+GREEK = frozenset(f"{_LOWER} {_OTHERS}".split())
 _SPECIAL = {char: f"\\{char}" for char in "#$%&_{}"} | {char: f"${char}$" for char in "<>|"}
 _SPECIAL |= {"\\": r"$\backslash$", "^": r"\^{}", "~": r"\~{}", '"': "''", "[": "{[}", "]": "{]}"}
 _SPECIAL |= {"ß": r"\ss{}", "ø": r"\o{}", "Ø": r"\O{}", "ł": r"\l{}", "æ": r"\ae{}", "œ": r"\oe{}"}
@@ -20,24 +18,13 @@ def escaped(text: str) -> str:
     return "".join(map(_escaped_character, unicodedata.normalize("NFC", text)))
 
 
-def word_latex(word: str, escape: Callable[[str], str] = escaped) -> str:
+def word_latex(word: str) -> str:
     """One part of a name, for math mode."""
-    if word in _GREEK:
+    if word in GREEK:
         return f"\\{word}"
     if not (word.isascii() and word.isalnum()):
-        return rf"\text{{{escape(word)}}}"
+        return rf"\text{{{escaped(word)}}}"
     return word if len(word) == 1 or word.isdigit() else rf"\mathit{{{word}}}"
-
-
-def name_parts(name: str, escape: Callable[[str], str] = escaped) -> tuple[str, list[str]]:
-    """The base and the subscripts of a name such as `lambda_S[young]` or `xi2`, each in LaTeX."""
-    stem, _, members = name.removesuffix("]").partition("[")
-    words = re.split(r"(?<=[^_])_(?=[^_])", stem)
-    if (numbered := re.fullmatch(r"([A-Za-z]+)(\d+)", words[0])) and len(words) == 1:
-        words = list(numbered.groups())
-    words += filter(None, map(str.strip, members.split(",")))
-    base, *subscripts = (word_latex(word, escape) for word in words)
-    return base, subscripts
 
 
 def _escaped_character(char: str) -> str:
@@ -54,4 +41,4 @@ def _escaped_character(char: str) -> str:
         return base
     *kind, letter = unicodedata.name(char, "?").replace("LAMDA", "LAMBDA").split()
     letter = letter.lower() if "SMALL" in kind else letter.capitalize()
-    return f"$\\{letter}$" if "GREEK" in kind and letter in _GREEK else f"(U+{ord(char):04X})"
+    return f"$\\{letter}$" if "GREEK" in kind and letter in GREEK else f"(U+{ord(char):04X})"

@@ -4,8 +4,9 @@ from xml.etree import ElementTree
 import pytest
 
 import epidsl
-from epidsl.output.html.mathml import Typesetter
+from epidsl.output.html.mathml import Typesetter, _MathMLPrinter
 from epidsl.output.html.models import Notation
+from epidsl.output.text.expression_latex import LatexPrinter
 from epidsl.resources import bundled_models
 
 DECAY = """
@@ -56,6 +57,12 @@ def test_unlike_models_are_set_without_any_latex_left(name):
     html = epidsl.load(bundled_models()[name])._repr_html_()
     assert "<svg" in html and formulas(html)
     assert not re.search(r"[\\{}]", "".join(formulas(html)))
+
+
+def test_latex_and_mathml_spell_the_same_forms():
+    assert LatexPrinter.forms.keys() <= _MathMLPrinter.forms.keys()
+    for form, latex in LatexPrinter.forms.items():
+        assert latex.count("%s") == _MathMLPrinter.forms[form].count("%s"), form
 
 
 def test_each_kind_of_result_shows_its_numbers_and_keeps_text_as_text(parsed):

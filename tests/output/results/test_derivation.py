@@ -8,7 +8,8 @@ import sympy
 
 from epidsl import ModelError, derive, parse
 from epidsl.model.expressions import symbol
-from epidsl.output.text.latex_text import escaped, name_parts
+from epidsl.output.text.latex_text import escaped, word_latex
+from epidsl.output.text.typesetting import name_words
 from tests.symbolic import derivation_models as models
 from tests.symbolic.derivation_models import Sample, same
 
@@ -103,7 +104,7 @@ def test_a_notebook_gets_mathematics_and_no_markup_from_the_model():
 
 def test_text_is_escaped_for_latex():
     assert escaped(r"5% \x{é} β_疫") == r"5\% $\backslash$x\{\'{e}\} $\beta$\_(U+75AB)"
-    assert name_parts("lambda_S[old, 2]") == (r"\lambda", ["S", r"\mathit{old}", "2"])
+    assert [*map(word_latex, name_words("lambda_S[old, 2]"))] == [r"\lambda", "S", r"\mathit{old}", "2"]
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")

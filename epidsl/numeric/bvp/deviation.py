@@ -15,6 +15,7 @@ from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.refinement import Diverges
 from epidsl.numeric.collocation.search import Hint, Search
 from epidsl.numeric.collocation.shadows import Shadows
+from epidsl.numeric.collocation.starts import HIGH_START, LOW_START, MIDDLING_START, of_kind
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.lowering import Profile
 from epidsl.numeric.problem.probing import Probe
@@ -32,9 +33,11 @@ def deviation_check(shadows: Shadows, tol: float, progress: Progress) -> Check:
     search = Search(Probe.of(_own_problem(shadows)), tol, None, progress)
     # The aggregates may be a narrow pulse that the agent's own trials never notice.
     following = search.guess_from(Hint.of("the equilibrium", equilibrium.path.trajectory()))
-    others = [search.starts.guess(g.start, g.path, following.mesh.edges) for g in search.first_guesses[:3]]
+    steady = of_kind(search.first_guesses, LOW_START, MIDDLING_START, HIGH_START)
+    others = [search.starts.guess(g.start, g.path, following.mesh.edges) for g in steady]
     # Where profits are competed away, the equilibrium's own payoff is no yardstick.
     size = max(equilibrium.size, 1e-2 * shadows.setup.scaling.typical_cost)
+    search.measure_against(size)
     try:
         if (found := search.run([following, *others])) and found[0].checks["objective"].passed:
             gain = (equilibrium.cost - found[0].candidate.cost) / size

@@ -1,13 +1,12 @@
 """Solving the conditions on one mesh: Newton's method, with continuation when the guess is too far off."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from epidsl.numeric.bvp.equations import Equations, complementarity_kernel
-from epidsl.numeric.bvp.newton import by_blending, newton
 from epidsl.numeric.bvp.reading import candidate_from
 from epidsl.numeric.bvp.stacking import POINTS, WEIGHTS, Stack, without_prices
 from epidsl.numeric.collocation.candidate import Candidate, Guess
@@ -16,13 +15,15 @@ from epidsl.numeric.collocation.shadows import Shadows
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.system import Points
 from epidsl.numeric.runs.trajectory import Trajectory
-from epidsl.numeric.solvers.program import Kernel, SparseEquations
-
-_Finder = Callable[[SparseEquations, float], tuple[Array, bool, int]]
+from epidsl.numeric.solvers.equations import SparseEquations
+from epidsl.numeric.solvers.newton import Effort, find_root, find_root_by_blending
+from epidsl.numeric.solvers.program import Kernel
 
 _SHARP = 1e-15
 _FROZEN = 1e9
 _MOST_DAMPED_STEPS = 30
+_CLOSELY = Effort(jacobians=40, shortest_step=1e-4, tolerance=1e-8)
+_ROUGHLY = replace(_CLOSELY, tolerance=1e-5)  # a damped step is only a start for the next
 
 
 class ConditionsSetup(Setup):
@@ -47,7 +48,7 @@ class ConditionsSetup(Setup):
         if (candidate := self._root(guess, 0.0, _SHARP)).converged:
             return candidate
         if not (candidate := self._root(guess, 0.0, 1e-3)).converged:
-            candidate = self._root(guess, 0.0, 1e-5, by_blending)
+            candidate = self._root(guess, 0.0, 1e-5, blends=True)
         for softness in (1e-5, 1e-7, 1e-9, 1e-12, _SHARP):
             if candidate.converged:
                 candidate = self._root(candidate, 0.0, softness)
@@ -73,11 +74,12 @@ class ConditionsSetup(Setup):
                 break
         return replace(reached, verdict="no root", iterations=steps)
 
-    def _root(self, guess: Guess, damping: float, softness: float, find: _Finder = newton) -> Candidate:
+    def _root(self, guess: Guess, damping: float, softness: float, blends: bool = False) -> Candidate:
         stack = Stack(self, self.equations, self._box, guess, self._priced(guess), damping, softness)
-        system = stack.program.equations()
-        root, converged, steps = find(system, 1e-5 if damping else 1e-8)
-        return candidate_from(stack, *system.values(root), converged, steps)
+        system, find = SparseEquations(stack.program), find_root_by_blending if blends else find_root
+        root = find(system, system.guess, _ROUGHLY if damping else _CLOSELY)
+        values, rows = system.values(system.guess if root is None else root)
+        return candidate_from(stack, values, rows, root is not None, system.jacobians)
 
     def _priced(self, guess: Guess) -> Trajectory:
         """The guess with the shadow values of the solution that it came from, held beyond that one's end."""

@@ -12,10 +12,12 @@ from epidsl.numeric.bvp.deviation import deviation_check
 from epidsl.numeric.bvp.method import ConditionsSetup
 from epidsl.numeric.bvp.saddles import missing_saddle, rest_points, starts_towards_saddles
 from epidsl.numeric.collocation.candidate import Candidate
+from epidsl.numeric.collocation.diagnosis import conflicting_equalities
 from epidsl.numeric.collocation.refinement import Diverges, Refiner
 from epidsl.numeric.collocation.results import outcome_of
 from epidsl.numeric.collocation.search import ROUGH, Search
 from epidsl.numeric.collocation.solver import divergence, solve_by_collocation
+from epidsl.numeric.collocation.starts import HIGH_START, LOW_START, MIDDLING_START, USERS_START, of_kind
 from epidsl.numeric.collocation.verification import Verified, verify
 from epidsl.numeric.problem.probing import Probe
 from epidsl.numeric.restate.relaxations import broken_from_the_start
@@ -49,7 +51,9 @@ def solve_conditions(
     found = found or obstacles.obstacle(setup, "no start was found for Newton's method")
     if isinstance(found, Diagnostic):
         return no_answer("failed", found)
-    return outcome_of(model, search, *found)
+    outcome = outcome_of(model, search, *found)
+    conflict = conflicting_equalities(search, outcome)
+    return no_answer("infeasible", conflict) if conflict else outcome
 
 
 def _planners_paths(search: Search, refiner: Refiner) -> tuple[Verified, list[Candidate]] | Diagnostic | None:
@@ -92,11 +96,11 @@ def _planners_paths(search: Search, refiner: Refiner) -> tuple[Verified, list[Ca
 
 def _equilibria(search: Search, refiner: Refiner) -> tuple[Verified, list[Candidate]] | Diagnostic:
     """The equilibria reached from unlike policies. The best that passes its checks comes first."""
-    planned = [
-        replace(c, start="the planner's policy") for c in search.rough_optima(search.first_guesses[1:2])
-    ]
+    optima = search.rough_optima(of_kind(search.first_guesses, MIDDLING_START))
+    planned = [replace(optimum, start="the planner's policy") for optimum in optima]
+    policies = of_kind(search.first_guesses, USERS_START, LOW_START, HIGH_START)
     tried = [refiner.solve(optimum.on(optimum.mesh)) for optimum in planned]
-    tried += [refiner.solve(guess, warm=False) for guess in search.first_guesses[0:3:2]]
+    tried += [refiner.solve(guess, warm=False) for guess in policies]
     roots: list[Candidate] = []
     for root in tried:
         if root.converged and not any(root.distance(known) < 1e-6 for known in roots):

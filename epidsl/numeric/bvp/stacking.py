@@ -26,7 +26,8 @@ from epidsl.numeric.solvers.program import Block, Index, Kernel, Program
 POINTS = (0.5 - 15**0.5 / 10, 0.5, 0.5 + 15**0.5 / 10)
 WEIGHTS = np.array([5, 8, 5]) / 18
 NODES = (0.0, *POINTS)
-_FAR = 1e12
+_FAR = 1e12  # stands for the room to a bound that is infinite
+_PROXIMAL = 1e-7  # ties an equality's multiplier to its guess, since a surplus equality leaves it open
 
 
 class Stack:
@@ -72,6 +73,7 @@ class Stack:
         worth = self.cost / np.append(setup.problem.probe.size, 1.0)[: adjoints.shape[2]]
         largest = abs(adjoints).max(axis=1)
         typical = np.median(largest, axis=0)
+        typical[coordinates.count :] = 0  # the value to go may fade, but counts only beside the objective
         self.sizes = np.hstack(
             [z_sizes, np.maximum(largest, np.where(typical > 1e-9 * worth, 0.03 * typical, 1e-3 * worth))]
         )
@@ -127,7 +129,8 @@ class Stack:
                     block.inputs[:, slot], one, -direction * bound / size if np.isfinite(bound) else _FAR
                 )
                 block.feed(block.inputs[:, slot], variable, np.isfinite(bound) * direction / size)
-            share = 1 / (1 + self.damping)
+            is_equality = unknown.control is None and unknown.is_signed
+            share = 1 / (1 + max(self.damping, _PROXIMAL * is_equality))
             block.feed(block.inputs[:, 2], pushed, share / push_size)
             block.feed(block.inputs[:, 2], variable, (share - 1) / size)
             block.feed(block.inputs[:, 2], one, (1 - share) * value / size)

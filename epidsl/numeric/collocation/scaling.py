@@ -24,6 +24,7 @@ class Scaling:
     typical_cost: float
     gaps: Array  # of the kinks that are rounded
     costs: dict[int, tuple[Path, float]]  # by the id of the path, for the last few
+    least_cost: float = 0.0
 
     @classmethod
     def from_trials(cls, problem: Problem, kernels: Kernels, guesses: list[Guess]) -> "Scaling":
@@ -69,7 +70,9 @@ class Scaling:
                 del self.costs[next(iter(self.costs))]
             self.costs[id(path)] = path, _cost_size(self.problem, path)
         size = self.costs[id(path)][1]
-        return max(size, 1e-4 * self.typical_cost) if np.isfinite(size) else self.typical_cost
+        return (
+            max(size, 1e-4 * self.typical_cost, self.least_cost) if np.isfinite(size) else self.typical_cost
+        )
 
     def yardstick(self, path: Path, cost: float) -> float:
         """What errors in the objective are relative to: the objective itself, unless that is all but zero."""

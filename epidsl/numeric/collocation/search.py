@@ -100,6 +100,12 @@ class Search:
         self.failures: list[Candidate] = []
         self.unresolved: list[Candidate] = []
 
+    def measure_against(self, size: float) -> None:
+        """Count errors as shares of at least `size`, for an objective that may itself be mere rounding."""
+        self._begin(
+            replace(self.setup, scaling=replace(self.setup.scaling, least_cost=size)), self.refiner.progress
+        )
+
     @property
     def trials(self) -> Trials:
         states = np.hstack([guess.path.at_nodes(STATE_NODES).states for guess in self.first_guesses])

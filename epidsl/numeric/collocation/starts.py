@@ -25,10 +25,18 @@ from epidsl.numeric.simulation.stepping import Stepper
 
 Sampler = Callable[[Array, Array], Points]
 
+LOW_START, MIDDLING_START, HIGH_START = "low controls", "middling controls", "high controls"
+USERS_START = "the model's guess"
+
 _LOW, _HIGH = 0.02, 0.98
 _FAINT_DISCOUNT = 1e-4
 _MOST_FIRST_INTERVALS, _MOST_FIRST_INTERVALS_IF_LARGE = 60, 40
 _LARGE_MODEL = 20
+
+
+def of_kind(guesses: list[Guess], *starts: str) -> list[Guess]:
+    """Return those of the guesses that come from the named starts."""
+    return [guess for guess in guesses if guess.start in starts]
 
 
 class Starts:
@@ -45,7 +53,7 @@ class Starts:
         self.stepper = Stepper(coordinates, 1e-8, enough=1e-4)
         self.fault: Diagnostic | None = None  # the first NaN that stopped a trial
         self._lower, self._upper = self.probe.state_bounds
-        levels = {"low controls": _LOW, "middling controls": 0.5, "high controls": _HIGH}
+        levels = {LOW_START: _LOW, MIDDLING_START: 0.5, HIGH_START: _HIGH}
         self._policies = {name: constant_policy(self._controls(level)) for name, level in levels.items()}
         self._begun: dict[str, March] = {}  # the trials that found the first horizon
         self.end, active = (end, end) if end else self._first_horizon()
@@ -63,7 +71,7 @@ class Starts:
         )
         edges = graded_edges(0, end, self.probe.quick_time, guides, most)
         if self.problem.model.guesses:
-            trials = {"the model's guess": self._users_trial(edges), **trials}
+            trials = {USERS_START: self._users_trial(edges), **trials}
         stretches = [1.0, 0.3, 3.0, 0.1, 10.0] * len(trials)
         guesses: list[Guess] = []
         for (name, trial), stretch in zip(trials.items(), stretches, strict=False):

@@ -14,7 +14,7 @@ from epidsl.numeric.discrete.totals import Totals
 from epidsl.numeric.evaluation.arrays import column
 from epidsl.numeric.problem.lowering import Lowering
 from epidsl.numeric.runs.constraints import constraint_size
-from epidsl.numeric.solvers.newton import complementary, stationary
+from epidsl.numeric.solvers.newton import complementary, equal, stationary
 
 
 class Compiled(NamedTuple):
@@ -230,4 +230,4 @@ class _Writer:
         return equations
 
     def _priced(self, excess: ca.SX, price: ca.SX, is_equality: bool) -> ca.SX:
-        return excess if is_equality else complementary(-excess, price, self._slack)
+        return equal(excess, price) if is_equality else complementary(-excess, price, self._slack)

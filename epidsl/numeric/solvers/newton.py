@@ -5,7 +5,7 @@ test). Unlike the size of the residual, that does not depend on the units of the
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Protocol, TypeVar
 
@@ -15,7 +15,6 @@ import numpy as np
 from epidsl.numeric import budget
 from epidsl.numeric.evaluation.arrays import Array
 
-_CONVERGED = 1e-9
 _ROUNDING = 1e-6  # a correction this small that cannot be reduced is noise in the equations
 _MOST_TRIALS = 25  # of steps with one Jacobian
 _WORTH_REUSING = 0.3  # a Jacobian is kept while it shrinks each correction by this factor
@@ -49,6 +48,7 @@ class Effort:
 
     jacobians: int = 30
     shortest_step: float = 1e-3
+    tolerance: float = 1e-9
 
 
 USUAL_EFFORT = Effort()
@@ -68,7 +68,7 @@ def find_root(equations: Equations, guess: Array, effort: Effort = USUAL_EFFORT)
         for _ in range(_MOST_TRIALS):
             if not (largest := abs(step).max()) < 1e100:
                 return None
-            if largest <= _CONVERGED:
+            if largest <= effort.tolerance:
                 return np.clip(z + step * scale, lower, upper)
             moved = _within(z, share * step * scale, lower, upper)
             moved_residual = equations.residual(moved)
@@ -135,12 +135,10 @@ class _Shifted:
         return self._equations.residual(z) - self._shift
 
 
-def find_root_by_blending(equations: Equations, guess: Array) -> Array | None:
+def find_root_by_blending(equations: Equations, guess: Array, effort: Effort = USUAL_EFFORT) -> Array | None:
     """Continuation from the equations less their residual at `guess` to the true ones."""
-    miss = equations.residual(guess)
-    return follow(
-        lambda share, z: find_root(_Shifted(equations, (1 - share) * miss), z, Effort(8)), guess, 16
-    )
+    miss, brief = equations.residual(guess), replace(effort, jacobians=effort.jacobians // 4 + 1)
+    return follow(lambda share, z: find_root(_Shifted(equations, (1 - share) * miss), z, brief), guess, 16)
 
 
 def complementary(a: ca.SX, b: ca.SX, slack: ca.SX) -> ca.SX:
@@ -149,6 +147,14 @@ def complementary(a: ca.SX, b: ca.SX, slack: ca.SX) -> ca.SX:
     root = ca.sqrt(a**2 + b**2 + 2 * slack)
     # The first form loses no digits where one is much larger than the other.
     return ca.if_else(a + b > 0, 2 * (a * b - slack) / (a + b + root), a + b - root)
+
+
+def equal(excess: ca.SX, multiplier: ca.SX) -> ca.SX:
+    """Return `excess`, with a faint slope in its multiplier, so that a surplus equality is not singular.
+
+    This is dual regularisation of the Jacobian alone: the remainder has a slope of 1 and next to no value.
+    """
+    return excess - 1e-9 * ca.fmod(multiplier, 1e-12)
 
 
 def stationary(ascent: ca.SX, below: ca.SX | None, above: ca.SX | None, slack: ca.SX) -> ca.SX:

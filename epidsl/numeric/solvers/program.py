@@ -4,7 +4,7 @@ Objective and constraints are `B f(A w) + C w`, with sparse constant A, B and C.
 those of the small functions, so building the program for a new mesh costs almost nothing.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from epidsl.numeric import budget
 from epidsl.numeric.evaluation.arrays import Array
-from epidsl.numeric.evaluation.sparse import Index, summed
+from epidsl.numeric.evaluation.sparse import Index
 from epidsl.numeric.solvers.active_set import settled
 from epidsl.numeric.solvers.banded import Unsuitable
 from epidsl.numeric.solvers.blocks import (
@@ -46,18 +46,6 @@ def using_optimizer(name: str) -> Iterator[None]:
         yield
     finally:
         _optimizer.reset(token)
-
-
-@dataclass(frozen=True)
-class SparseEquations:
-    """A program's equality rows in its free variables, all scaled. `values` gives every variable and row."""
-
-    guess: Array
-    lower: Array
-    upper: Array
-    residual: Callable[[Array], Array]
-    jacobian: Callable[[Array], tuple[Array, Index, Index]]  # compressed by columns
-    values: Callable[[Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -142,7 +130,7 @@ class Program:
         """
         if budget.is_spent():
             return self._no_answer("stopped")
-        program = self._statement()
+        program = self.statement()
         scale, row_scale = program.scale, program.row_scale
         limits = program.lower, program.upper, *(self._rows.whole[1:] / row_scale)[:, program.imposed]
         if np.isnan(np.concatenate(limits)).any():
@@ -180,40 +168,13 @@ class Program:
             found.iterations,
         )
 
-    def equations(self) -> SparseEquations:
-        program = self._statement()
-        evaluator, free = Evaluator(program), program.free
-        is_equal, pattern = program.row_lower == program.row_upper, evaluator.wiring.jacobian
-        height, kept = int(is_equal.sum()), is_equal[pattern.rows]
-        numbered = (pattern.columns * height + np.cumsum(is_equal)[pattern.rows] - 1)[kept]
-        places, which = np.unique(numbered, return_inverse=True)
-        columns, rows = np.divmod(places, max(height, 1))
-        starts = np.searchsorted(columns, np.arange(len(free) + 1))
-
-        def jacobian(unknowns: Array) -> tuple[Array, Index, Index]:
-            evaluator.rows(unknowns)
-            return summed(which, evaluator.slopes()[kept], len(places)), rows, starts
-
-        def values(unknowns: Array) -> tuple[Array, Array]:
-            found = evaluator.rows(unknowns)
-            return evaluator.values * program.scale, found * program.row_scale
-
-        return SparseEquations(
-            program.guess[free],
-            program.lower[free],
-            program.upper[free],
-            lambda unknowns: evaluator.rows(unknowns)[is_equal] - program.row_lower[is_equal],
-            jacobian,
-            values,
-        )
-
     def _no_answer(self, verdict: Verdict, iterations: int = 0) -> Answer:
         rows = np.full(self._rows.count, np.nan)
         return Answer(
             verdict, self._variables.whole[0], rows, rows, np.zeros(self._variables.count), iterations
         )
 
-    def _statement(self) -> Statement:
+    def statement(self) -> Statement:
         scale, row_scale = self._variables.whole[1], self._rows.whole[0]
         guess, lower, upper = self._variables.whole[[0, 2, 3]] / scale
         guess = np.where(lower == upper, lower, guess)

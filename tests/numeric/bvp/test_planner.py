@@ -25,6 +25,20 @@ def test_the_objective(name):
     assert solution.objective == approx(value, rel=1e-5)
 
 
+def test_a_switch_between_bounds_with_a_free_end():
+    # The whole budget goes at once, at the full rate, and the end comes when the stock stops falling.
+    text = """
+    states: x = 1; y = 0
+    controls: u in [0, 2]
+    dynamics: x' = 1 - y; y' = u - 0.5
+    minimize: final(x)
+    horizon: free
+    constraints: integral(u) <= 4
+    """
+    # y rises to 3 by t = 2, which lowers x by 1, and then falls to 1 by t = 6, which lowers it by 4.
+    assert solved(text, method="bvp").objective == approx(-4, rel=1e-5)
+
+
 def test_the_path_ends_on_the_stable_manifold():
     solution = solved(RAMSEY, method="bvp")
     assert solution["c"] == approx(RAMSEY_PROPENSITY * solution["k"], rel=1e-4)

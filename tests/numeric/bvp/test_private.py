@@ -8,6 +8,7 @@ import epidsl
 from epidsl.numeric.bvp.deviation import deviation_check
 from epidsl.numeric.collocation.search import Search
 from epidsl.numeric.problem.probing import Probe
+from epidsl.numeric.solve import Solver
 from tests.numeric.known_answers import REGULATOR, solved
 
 SPILLOVER = """
@@ -69,6 +70,25 @@ def test_an_agents_worst_choice_is_no_equilibrium():
 def test_indifferent_agents_enter_until_profit_is_gone():
     text = "states: x = 1\ndynamics: x' = -x\ncontrols: u in [0, inf)\nmaximize: u*(9 - aggregate(u))\n"
     assert solved(text + "horizon: 3", agent="private")["u"] == approx(9, rel=1e-6)
+
+
+def test_a_value_to_go_that_fades_does_not_hold_up_a_longer_horizon():
+    # With no test to reveal anything, the model is the plain one with the value to go as a further unknown.
+    tested, plain = (solved(epidsl.load(name), agent="private") for name in ("logistic_testing", "logistic"))
+    assert tested.objective == approx(plain.objective, rel=1e-6)
+
+
+def test_a_guess_does_not_displace_the_other_starts():
+    said = []
+    Solver(agent="private", progress=said.append).solve(epidsl.parse(COMMONS + "\nguess: u = 3"))
+    starts = list(dict.fromkeys(step.removeprefix("from ").partition(":")[0] for step in said))
+    assert starts[:5] == [
+        "middling controls",
+        "the planner's policy",
+        "the model's guess",
+        "low controls",
+        "high controls",
+    ]
 
 
 def test_a_model_without_aggregates_has_no_externality():

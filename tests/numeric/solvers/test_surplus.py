@@ -51,6 +51,15 @@ def test_equalities_that_conflict_are_named(name):
     assert "together with" in solution.reason.message
 
 
+@pytest.mark.parametrize(
+    "law", ["dynamics: x' = u", "time: discrete\ndynamics: x(+1) = x + u"], ids=["continuous", "discrete"]
+)
+def test_the_conditions_are_solved_though_their_multipliers_are_not_unique(law):
+    text = "states: x = 0\ncontrols: u\nminimize: u^2\nhorizon: 4\n"
+    text += "constraints: final(x) == 8; integral(u) == 8\n"
+    assert solved(text + law, method="bvp").objective == approx(16, rel=1e-6)
+
+
 def test_ipopt_alone_takes_periods_too(monkeypatch):
     monkeypatch.delattr(program, "Steps")  # which the other methods need
     text, value = AGREEING["periods"]

@@ -80,6 +80,15 @@ def test_an_exception_that_was_dropped_on_the_way_still_comes_out(handle, functi
     assert caught.value is error and signal.getsignal(signal.SIGTERM) is handler
 
 
+def test_a_time_limit_is_not_taken_for_a_file_that_cannot_be_written(handle, tmp_path, monkeypatch):
+    run = epidsl.simulate(epidsl.parse(REGULATOR).fix(u=0))
+    handle(raising(TimeoutError()))  # which is an OSError
+    monkeypatch.setattr("os.replace", lambda *_: signal.raise_signal(signal.SIGTERM))
+    with pytest.raises(TimeoutError):
+        run.to_csv(tmp_path / "paths.csv")
+    assert not list(tmp_path.iterdir())
+
+
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs POSIX timers")
 def test_a_solve_ends_with_the_handlers_exception_wherever_the_signal_finds_it(handle):
     model = epidsl.parse(REGULATOR)

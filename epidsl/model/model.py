@@ -8,6 +8,7 @@ from typing import Literal, Protocol
 import sympy
 from sympy.core.function import AppliedUndef
 
+from epidsl.interrupts import keeping_interrupts
 from epidsl.model import display
 from epidsl.model.diagnostics import Diagnostic, Source
 from epidsl.model.expressions import names_in, with_exponents_rejoined
@@ -83,14 +84,17 @@ class Model:
     uncertain: tuple[Uncertain, ...] = ()
     warnings: tuple[Diagnostic, ...] = field(default=())
 
+    @keeping_interrupts
     def set(self, settings: Mapping[str, Setting] | None = None, /, **named: Setting) -> "Model":
         """A new model with parameters or initial values changed, each to a number or an expression."""
         return self.editor.set(self, {**(settings or {}), **named})
 
+    @keeping_interrupts
     def fix(self, policies: Mapping[str, Setting] | None = None, /, **named: Setting) -> "Model":
         """A new model in which controls are numbers, or expressions of time and states."""
         return self.editor.fix(self, {**(policies or {}), **named})
 
+    @keeping_interrupts
     def scenario(self, name: str) -> "Model":
         """A new model with a scenario's settings."""
         return self.editor.scenario(self, name)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from epidsl.interrupts import keeping_interrupts
 from epidsl.language.rebuilding import inputs_of
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.output.documents import Document, document, json_text
@@ -86,6 +87,7 @@ class Comparison:
         times, columns = self._table()
         return pd.DataFrame(columns, index=pd.Index(times, name="t"))
 
+    @keeping_interrupts
     def to_csv(self, path: PathLike) -> None:
         """Write what `to_frame` holds. An undefined value is an empty cell."""
         times, columns = self._table()
@@ -93,6 +95,7 @@ class Comparison:
         rows = np.column_stack([times, *columns.values()]).tolist()
         write_csv(target, [["t", *columns], *rows])
 
+    @keeping_interrupts
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Draw both sides' controls and states, and the controls' wedges; return the matplotlib figure.
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from epidsl.interrupts import keeping_interrupts
 from epidsl.language.faults import choices, did_you_mean
 from epidsl.language.inputs import InputFile
 from epidsl.numeric.evaluation.arrays import Array
@@ -155,6 +156,7 @@ class Solution(Outcome):
     def to_json(self) -> str:
         return json_text(self.to_dict())
 
+    @keeping_interrupts
     def save(self, path: PathLike) -> tuple[str, ...]:
         """Write the JSON of `to_json` with the model and settings added, for `load_solution` to read.
 
@@ -168,6 +170,7 @@ class Solution(Outcome):
         write_file(target, f"{json_text(data)}\n".encode())
         return data_files
 
+    @keeping_interrupts
     def to_csv(self, path: PathLike) -> None:
         """Write a row for each time and a column for each path. An undefined value is an empty cell."""
         self._require_paths()
@@ -175,6 +178,7 @@ class Solution(Outcome):
         rows = np.column_stack([self.t, *self.paths.values()]).tolist()
         write_csv(target, [["t", *self.paths], *rows])
 
+    @keeping_interrupts
     def plot(self, path: PathLike | None = None, *, names: Sequence[str] | None = None) -> "Figure":
         """Draw the controls and states, or the paths in `names`, and return the matplotlib figure.
 
@@ -182,6 +186,7 @@ class Solution(Outcome):
         """
         return self._picture(path, self._drawing(names))
 
+    @keeping_interrupts
     def plot_policy(self, path: PathLike | None = None) -> "Figure":
         """Draw the policy and the value over the states, with the path on them. Otherwise like `plot`."""
         from epidsl.output.plots.policy_maps import draw_maps

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, overload
 
 import sympy
 
+from epidsl.interrupts import keeping_interrupts
 from epidsl.model.expressions import TIME
 from epidsl.numeric.steady import results
 from epidsl.output.documents import Document, document, json_text
@@ -39,6 +40,7 @@ class SteadyState:
         return self.values[name]
 
     @cached_property
+    @keeping_interrupts
     def closed_forms(self) -> dict[str, sympy.Expr]:
         """Return the formulas found. Each may use the names before it, and those along a continuum."""
         point, model = self._point, self._found.extended
@@ -127,6 +129,7 @@ class SteadyStates(Sequence[SteadyState]):
         header, *rows = self._rows()
         return pandas.DataFrame(rows, columns=header)
 
+    @keeping_interrupts
     def to_csv(self, path: PathLike) -> None:
         """Write a row for each steady state."""
         write_csv(output_path(path, self.model), self._rows())

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
+from epidsl.interrupts import keeping_interrupts
 from epidsl.language.faults import choices, did_you_mean
 from epidsl.language.inputs import InputFile
 from epidsl.model.diagnostics import Diagnostic
@@ -91,11 +92,13 @@ class Sweep:
     def to_json(self) -> str:
         return json_text(self.to_dict())
 
+    @keeping_interrupts
     def to_csv(self, path: PathLike) -> None:
         """Write the table. An undefined value is an empty cell."""
         rows = ([row.get(name) for name in self.columns] for row in self.rows)
         write_csv(output_path(path, self.model, self._inputs), [self.columns, *rows])
 
+    @keeping_interrupts
     def plot(self, path: PathLike | None = None, *, names: Sequence[str] | None = None) -> "Figure":
         """Draw the usual panels, or the columns and paths in `names`, and return the matplotlib figure.
 

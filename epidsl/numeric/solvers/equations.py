@@ -25,8 +25,6 @@ class SparseEquations:
 
     def factors(self, z: Array, scale: Array) -> Factors:
         self.jacobians += 1
-        if np.count_nonzero(self._is_equal) != len(z):  # an unknown has no scale, as on a horizon of zero
-            return _Singular()
         self._evaluator.rows(z)
         pattern = self._evaluator.wiring.jacobian
         kept = self._is_equal[pattern.rows]

@@ -59,6 +59,8 @@ def find_root(equations: Equations, guess: Array, effort: Effort = USUAL_EFFORT)
     """A root near `guess`, or None if the iteration stalls."""
     z, share = guess, 1.0
     residual, (lower, upper) = equations.residual(z), equations.bounds
+    if not np.isfinite(residual).all():
+        return None
     for _ in range(effort.jacobians):
         if not budget.spend(len(z)):
             return None

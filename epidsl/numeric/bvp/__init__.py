@@ -1,1 +1,1 @@
-"""The derived state-costate system as a boundary-value problem, for a planner or for private agents."""
+"""The derived conditions are solved as a boundary-value problem, for a planner or for private agents."""

@@ -1,4 +1,4 @@
-"""The check of an equilibrium: one agent, facing its aggregate paths, solves its own problem directly."""
+"""An equilibrium is checked by letting one agent, who faces its aggregates, optimise directly."""
 
 from dataclasses import replace
 from itertools import count
@@ -23,8 +23,8 @@ from epidsl.numeric.runs.outcome import Check, Progress
 from epidsl.numeric.runs.piecewise import node_times
 from epidsl.numeric.runs.trajectory import Trajectory
 
-_NODES = (1 - np.cos(np.pi * (np.arange(5) + 0.5) / 5)) / 2
-_REACH = 4
+_NODES = (1 - np.cos(np.pi * (np.arange(5) + 0.5) / 5)) / 2  # Chebyshev's, at which interpolation errs least
+_REACH = 4  # times a control's size, so that the limits lie well clear of the equilibrium
 _serial = count()
 
 
@@ -48,7 +48,7 @@ def deviation_check(shadows: Shadows, tol: float, progress: Progress) -> Check:
 
 
 def _own_problem(shadows: Shadows) -> Model:
-    """Aggregates become data. An infinite horizon ends with the equilibrium's, at its shadow values."""
+    """Return the agent's problem, with aggregates as data and shadow values beyond the last date."""
     model, run = shadows.setup.problem.model, shadows.run
     found = {
         node
@@ -67,7 +67,7 @@ def _own_problem(shadows: Shadows) -> Model:
 
 
 def _within_reach(shadows: Shadows) -> tuple[Control, ...]:
-    """Unlimited controls get wide limits. A gain then shows as a number, and indifference as none."""
+    """Return the controls with wide limits, so that a gain shows as a number and indifference as none."""
     setup, controls = shadows.setup, []
     sizes = setup.scaling.controls(shadows.candidate.path, solved=False).max(axis=0)
     for control, low, high, size in zip(
@@ -92,7 +92,7 @@ def _later_worth(shadows: Shadows, equilibrium: Candidate) -> Formula | None:
 
 
 def _profile(run: Trajectory, aggregate: Aggregate) -> sympy.Expr:
-    """The aggregate's path as a quartic on each interval, in logs if it stays positive."""
+    """Return the aggregate's path as a quartic on each interval, in logs if it stays positive."""
     values = run.system.evaluate([aggregate], run.sample(*node_times(run.edges, _NODES)))[0].reshape(
         -1, len(_NODES)
     )

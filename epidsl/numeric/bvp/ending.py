@@ -1,4 +1,4 @@
-"""The conditions at the last node: transversality, or on an infinite horizon the stable manifold."""
+"""The last node meets the transversality conditions, or on an infinite horizon the stable manifold."""
 
 from typing import TYPE_CHECKING
 
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def add_end_conditions(stack: "Stack") -> Index | None:
-    """Returns the row that holds the value of the tail, if there is one."""
+    """Add the conditions, and return the row that holds the value of the tail if there is one."""
     program, equations, problem, count = stack.program, stack.equations, stack.setup.problem, stack.mesh.count
     end, (*misses, going_on, to_go) = stack.at_node(equations.end, count)
     if stack.needs_last_point:
@@ -43,7 +43,7 @@ def add_end_conditions(stack: "Stack") -> Index | None:
 
 
 def _used_up(stack: "Stack") -> dict[int, float]:
-    """Stocks that run down to their bound in the limit, by position, with that bound.
+    """Return the bound of each stock that runs down to it in the limit, by the stock's position.
 
     Their shadow value grows at the rate of interest for ever, so there is no steady state to end at.
     """
@@ -62,7 +62,7 @@ def _used_up(stack: "Stack") -> dict[int, float]:
 
 
 def _unstable_directions(stack: "Stack", rate: float) -> Array | None:
-    """None where the horizon is cut off: it is finite, late times count in full, or no saddle is near."""
+    """Return them, or None if the horizon is finite, late times count in full or no saddle is near."""
     equations, problem, points = stack.equations, stack.setup.problem, stack.points
     if not problem.infinite or any(quantity.kind != "discounted" for quantity in problem.quantities):
         return None

@@ -1,4 +1,4 @@
-"""The derived conditions lowered to CasADi, as small functions for the boundary-value problem.
+"""The derived conditions are lowered to CasADi, as small functions for the boundary-value problem.
 
 Every unknown without a law of motion (a control, a multiplier, a constant) comes with a *push*: an expression
 that is zero between the unknown's bounds, at most zero at the lower one and at least zero at the upper.
@@ -131,7 +131,7 @@ class Equations:
 
 
 def complementarity_kernel() -> Kernel:
-    """Of the scaled room below and above an unknown, its push, and a softness. Zero if the rule holds."""
+    """Return the residual of complementarity, from the room on both sides, the push and a softness."""
     inputs = ca.SX.sym("inputs", 4)
     below, above, push, softness = ca.vertsplit(inputs)
 

@@ -1,4 +1,4 @@
-"""Ending an infinite horizon on the stable manifold.
+"""An infinite horizon ends on the stable manifold.
 
 Near a steady state the velocity is the Jacobian times the distance from it. So a path heads for one when
 its velocity has no part along the unstable directions. Stated so, the condition needs no steady state to be
@@ -12,14 +12,14 @@ from epidsl.numeric.evaluation.arrays import Array, Mask
 
 
 def reduced_jacobian(jacobian: Array, size: int, is_free: Mask) -> Array:
-    """Of the laws alone, with the free unknowns eliminated through their pushes. The laws come first."""
+    """Return the Jacobian of the first `size` rows, the laws, with the free unknowns eliminated."""
     free = size + np.flatnonzero(is_free)
     response = np.linalg.lstsq(jacobian[np.ix_(free, free)], jacobian[free, :size], rcond=1e-13)[0]
     return jacobian[:size, :size] - jacobian[:size, free] @ response
 
 
 def unstable_directions(jacobian: Array, count: int, rate: float) -> Array | None:
-    """Rows that pick out the `count` unstable parts of a vector; None unless just that many stand apart."""
+    """Return rows that pick out the `count` unstable modes, or None unless just so many stand apart."""
     if not np.isfinite(jacobian).all():
         return None
     balanced, (scales, _) = matrix_balance(jacobian, permute=False, separate=True)

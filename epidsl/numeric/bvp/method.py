@@ -1,4 +1,4 @@
-"""Solving the conditions on one mesh: Newton's method, with continuation when the guess is too far off."""
+"""On one mesh the conditions are solved by Newton's method, with continuation from a distant guess."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,9 +19,10 @@ from epidsl.numeric.solvers.equations import SparseEquations
 from epidsl.numeric.solvers.newton import Effort, find_root, find_root_by_blending
 from epidsl.numeric.solvers.program import Kernel
 
-_SHARP = 1e-15
-_FROZEN = 1e9
-_MOST_DAMPED_STEPS = 30
+_SHARP = 1e-15  # a softness of complementarity that is lost in rounding
+_FROZEN = 1e9  # a damping that holds the policy still, so that only its shadow values are found
+_MOST_DAMPED_STEPS = 30  # enough for the damping to fall a thousandfold, with setbacks
+# The last step is still taken, so the error that is left lies far below this tolerance.
 _CLOSELY = Effort(jacobians=40, shortest_step=1e-4, tolerance=1e-8)
 _ROUGHLY = replace(_CLOSELY, tolerance=1e-5)  # a damped step is only a start for the next
 
@@ -82,7 +83,7 @@ class ConditionsSetup(Setup):
         return candidate_from(stack, values, rows, root is not None, system.jacobians)
 
     def _priced(self, guess: Guess) -> Trajectory:
-        """The guess with the shadow values of the solution that it came from, held beyond that one's end."""
+        """Return the guess with the shadow values of its parent, held beyond that one's end."""
         unpriced, solved = without_prices(self, guess), guess.solved
         if solved is None:
             return unpriced

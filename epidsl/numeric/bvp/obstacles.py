@@ -48,7 +48,7 @@ def in_the_model(setup: Setup) -> Diagnostic | None:
 
 
 def on_the_path(setup: Setup, direct: Candidate) -> Diagnostic | None:
-    """As the direct solution shows it."""
+    """Return a binding state constraint or a singular arc that the direct solution shows."""
     path, mesh = direct.path, direct.mesh
     points = path.at_nodes((0.5,))
     time = mesh.lengths * points.discount
@@ -81,7 +81,7 @@ def on_the_path(setup: Setup, direct: Candidate) -> Diagnostic | None:
 
 
 def crossed_limit(setup: Setup, root: Candidate) -> Diagnostic | None:
-    """The conditions leave out constraints on the states alone, so a root may break one outright."""
+    """Return a constraint on the states alone that the root breaks, since the conditions omit those."""
     system = setup.problem.system
     for breach in breaches(Reporter(root.path.trajectory()), root.path.at_nodes((0.5, 1.0))):
         constraint = breach.constraint

@@ -1,4 +1,4 @@
-"""A root of the stacked conditions as a candidate, which refinement and the checks can then take."""
+"""A root of the stacked conditions is read as a candidate, which refinement and the checks can take."""
 
 import numpy as np
 
@@ -70,7 +70,7 @@ def candidate_from(stack: Stack, values: Array, rows: Array, converged: bool, st
 
 
 def _on_bounds(stack: Stack, controls: Array) -> Array:
-    """Rounded complementarity stops a hair short of a bound."""
+    """Return the controls projected on their bounds, which rounded complementarity stops just short of."""
     probe = stack.setup.problem.probe
     (lower, upper), hair = probe.control_bounds, 1e-6 * probe.control_size
     closed = (
@@ -129,7 +129,7 @@ def _duals(
 
 
 def _interpolation_errors(mesh: Mesh, values: Array, sizes: Array) -> Array:
-    """From the change in the cubic term between neighbours, scaled like a jump in the direct method."""
+    """Return each interval's error, from the change in the cubic term between neighbours."""
     cubic = np.linalg.inv(np.vander(NODES))[0] @ values / mesh.lengths[:, None] ** 3
     change = np.zeros((mesh.count + 1, values.shape[2]))
     change[1:-1] = abs(np.diff(cubic, axis=0)) / (mesh.lengths[1:] + mesh.lengths[:-1])[:, None]

@@ -1,4 +1,4 @@
-"""The steady states on whose stable manifolds an infinite-horizon path could end."""
+"""An infinite-horizon path may end on the stable manifold of any steady state that is a saddle."""
 
 import numpy as np
 
@@ -12,11 +12,11 @@ from epidsl.numeric.problem.system import Points
 from epidsl.numeric.steady.results import RestPoint
 from epidsl.numeric.steady.search import find_steady_states
 
-_MOST_STATES = 12
+_MOST_STATES = 12  # with more, finding the steady states costs more than the solve
 
 
 def rest_points(problem: Problem) -> tuple[RestPoint, ...]:
-    """Isolated ones, of a problem whose long run they decide."""
+    """Return the steady states, if they are isolated and decide the problem's long run."""
     model = problem.model
     is_dated = any(TIME.name in model.depends_on(expr) for expr, _ in placed_expressions(model))
     if not problem.infinite or is_dated or problem.weighs_all_time or len(model.states) > _MOST_STATES:
@@ -29,7 +29,7 @@ def rest_points(problem: Problem) -> tuple[RestPoint, ...]:
 
 
 def missing_saddle(problem: Problem, points: tuple[RestPoint, ...]) -> str | None:
-    """Steady states with an empty state do not count: an economy may well grow away from one for ever."""
+    """Return why no path can end at rest. An economy may grow away from an empty state for ever."""
     names = [state.name for state in problem.model.states]
     inner = [point for point in points if all(point.values.get(name) != 0 for name in names)]
     if not inner or any(point.stability != "unstable" for point in points):
@@ -39,7 +39,7 @@ def missing_saddle(problem: Problem, points: tuple[RestPoint, ...]) -> str | Non
 
 
 def starts_towards_saddles(search: Search, points: tuple[RestPoint, ...]) -> list[Hint]:
-    """Where there are several saddles, a path from the initial state to each."""
+    """Return a path from the initial state to each saddle, if there are several."""
     saddles = [point for point in points if point.stability == "saddle"]
     return [_towards(search, saddle) for saddle in saddles] if len(saddles) > 1 else []
 

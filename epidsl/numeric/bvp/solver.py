@@ -1,4 +1,4 @@
-"""Solving the boundary-value problem: its starts, the comparison of what they lead to, and the outcome."""
+"""The boundary-value problem is solved from several starts, and the roots are compared."""
 
 from dataclasses import replace
 
@@ -57,7 +57,7 @@ def solve_conditions(
 
 
 def _planners_paths(search: Search, refiner: Refiner) -> tuple[Verified, list[Candidate]] | Diagnostic | None:
-    """Each local optimum of the direct method, and a path towards each saddle, is a start."""
+    """Return the best root and its rivals, from each direct optimum and a path towards each saddle."""
     setup = refiner.setup
     points = rest_points(search.problem)
     if missing := missing_saddle(search.problem, points):
@@ -95,7 +95,7 @@ def _planners_paths(search: Search, refiner: Refiner) -> tuple[Verified, list[Ca
 
 
 def _equilibria(search: Search, refiner: Refiner) -> tuple[Verified, list[Candidate]] | Diagnostic:
-    """The equilibria reached from unlike policies. The best that passes its checks comes first."""
+    """Return the best equilibrium that passes its checks, and the others that unlike policies reach."""
     optima = search.rough_optima(of_kind(search.first_guesses, MIDDLING_START))
     planned = [replace(optimum, start="the planner's policy") for optimum in optima]
     policies = of_kind(search.first_guesses, USERS_START, LOW_START, HIGH_START)

@@ -1,4 +1,4 @@
-"""The conditions on one mesh, by three-point Gauss collocation.
+"""The conditions are stacked on one mesh, by three-point Gauss collocation.
 
 The scheme is of order six, and stable for fast modes in both directions of time, which a saddle path needs.
 It never evaluates the ends of an interval, where a marginal product may be infinite.
@@ -111,7 +111,7 @@ class Stack:
         self.constant, self._constant_pushes = constant[0], constant_pushes[0]
 
     def _complementary(self, unknowns: list[Unknown], count: int) -> tuple[Index, Index, list[bool]]:
-        """Variables at `count` points, the rows for their pushes, and which end off their bounds."""
+        """Return variables at `count` points, the rows of their pushes, and which end off their bounds."""
         program, variables, rows, is_free = self.program, [], [], []
         for unknown in unknowns:
             value, push, size, push_size = (row[:count] for row in self._scales(unknown, count == 1))
@@ -141,7 +141,7 @@ class Stack:
         return np.array(variables, int).reshape(shape).T, np.array(rows, int).reshape(shape).T, is_free
 
     def _limits(self, unknown: Unknown) -> tuple[float, float, float, float]:
-        """The bounds that it may rest on, then those that it must stay strictly within."""
+        """Return the bounds that the unknown may rest on, then those that it must stay strictly within."""
         if unknown.control is None:
             return -np.inf if unknown.is_signed else 0.0, np.inf, -np.inf, np.inf
         j, probe = unknown.control, self.setup.problem.probe
@@ -159,7 +159,7 @@ class Stack:
         )
 
     def _scales(self, unknown: Unknown, is_constant: bool) -> tuple[Array, Array, Array, Array]:
-        """Its value and push at each point, and a size for each: a push of that size moves it by its own."""
+        """Return value and push at each point, and sizes such that a unit push makes a unit move."""
         points = self.points
         value, push = np.nan_to_num(
             self.system.evaluate([unknown.symbol, unknown.push], points), posinf=0, neginf=0
@@ -176,7 +176,7 @@ class Stack:
             size = np.clip(3 * (value - floor), 1e-9 * size, size)
         nudged = points.controls.copy()
         nudged[unknown.control] += 1e-6 * size
-        bend = np.nan_to_num(
+        curvature = np.nan_to_num(
             abs(self.system.evaluate([unknown.push], replace(points, controls=nudged))[0] - push) / 1e-6
         )
         typical = np.quantile(abs(push), 0.7)
@@ -184,7 +184,7 @@ class Stack:
             value,
             push,
             size,
-            np.where(bend > 1e-3 * typical, bend, reach if is_constant else typical or reach),
+            np.where(curvature > 1e-3 * typical, curvature, reach if is_constant else typical or reach),
         )
 
     def _feed(
@@ -241,7 +241,7 @@ class Stack:
 
 
 def without_prices(setup: Setup, guess: Guess) -> Trajectory:
-    """A guess that no solve has priced yet, with all shadow values and multipliers at zero."""
+    """Return a guess that no solve has priced yet, with all shadow values and multipliers at zero."""
     conditions = setup.conditions
     names = [adjoint.symbol for adjoint in conditions.adjoints]
     names += [c.multiplier for c in conditions.path_constraints]

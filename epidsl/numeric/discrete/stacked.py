@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from epidsl.numeric.discrete.linear.banded import BandedLU, Stripe, strided
-from epidsl.numeric.discrete.linear.cyclic_reduction import Halving, halvable
+from epidsl.numeric.discrete.linear.cyclic_reduction import CyclicReduction, evenly_reducible
 from epidsl.numeric.discrete.linear.sweeping import Sweeping
 from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.stage import Point, Stage
@@ -17,7 +17,7 @@ from epidsl.numeric.solvers.newton import Factors
 
 _FOREVER = 1 - 1e-7  # the tail's factor when it stands for the steady state
 _HAIR = 1e-12
-_MANY_PERIODS = 120  # from which halving is quicker than a banded LU
+_MANY_PERIODS = 120  # from which cyclic reduction is quicker than a banded LU
 _ALIKE, _MANY_ALIKE = 1e-3, 500  # relative, and periods
 _WIDE = 100  # unknowns in a period
 _FEW_CONTROLS = 1 / 8  # and multipliers, as a share of those
@@ -45,7 +45,7 @@ class Stacked:
         self._scratch: dict[object, object] = {}
         own = self.layout.width - self.layout.carried.stop
         is_wide = self.layout.width > _WIDE and own <= _FEW_CONTROLS * self.layout.width and guess.end > 1
-        self._may_sweep, self._may_halve = is_wide, guess.end >= _MANY_PERIODS and not is_wide
+        self._may_sweep, self._may_reduce = is_wide, guess.end >= _MANY_PERIODS and not is_wide
         self._is_thrifty, self.was_too_thrifty = thrifty, False
         self.bounds = self._bounds()
         self.start = np.clip(self._packed().ravel(), *self.bounds)
@@ -64,13 +64,13 @@ class Stacked:
         if self._may_sweep:
             at, ends = self.periods_at(z), self.stripes(z, range(self.guess.end))[1:]
             return Sweeping(self.stages.period, at, ends, scale, lambda: self._exact_factors(z, scale))
-        if self._may_halve:
+        if self._may_reduce:
             alike = self._alike(z, scale) if z is self.start else range(0)
-            halving = Halving(self.layout, self.stripes(z, alike[1:]), scale, alike)
-            if halving.is_accurate():
-                return halving
-            self._may_halve = False
-            del halving
+            reduction = CyclicReduction(self.layout, self.stripes(z, alike[1:]), scale, alike)
+            if reduction.is_accurate():
+                return reduction
+            self._may_reduce = False
+            del reduction
         return BandedLU(self.stripes(z), scale)
 
     def stripes(self, z: Array, skipped: range = range(0)) -> list[Stripe]:
@@ -100,7 +100,7 @@ class Stacked:
         differs |= self._dated[:, 0] <= self.probe.dates.last_known
         differs[[0, end]] = True
         run = range(middle + 1 - differs[middle::-1].argmax(), middle - 1 + differs[middle:].argmax())
-        if len(run := halvable(run)) < _MANY_ALIKE:
+        if len(run := evenly_reducible(run)) < _MANY_ALIKE:
             return range(0)
         dates = np.random.default_rng(0).choice(run, 16)
         # The date alone may still move the slopes, as a season does.

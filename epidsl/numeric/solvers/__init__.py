@@ -1,1 +1,1 @@
-"""Nonlinear programs and equations: the interior-point method, IPOPT, Newton's method, linear algebra."""
+"""These methods solve nonlinear programs and systems of equations, and know nothing of models."""

@@ -1,4 +1,4 @@
-"""From close by, Newton's method with the variables that press on a bound held there.
+"""From close by, an active-set Newton method holds the variables that press on a bound there.
 
 It takes a third of the steps that an interior-point method does, and ends exactly on the bounds. It has no
 safeguards, and gives up as soon as it does not converge quickly.
@@ -12,15 +12,15 @@ from epidsl.numeric.evaluation.sparse import largest
 from epidsl.numeric.solvers.blocks import OBJECTIVE_ROW, Iterate
 from epidsl.numeric.solvers.steps import TOLERANCE, Steps, dual_unit
 
-_MOST_ITERATIONS = 8
-_HELD = 1e40
-_TOUCHING, _WITHIN_REACH = 1e-6, 1e-2
+_MOST_ITERATIONS = 8  # from close by, Newton's method needs two or three
+_HELD = 1e40  # a curvature so large that a step cannot move the variable
+_TOUCHING, _WITHIN_REACH = 1e-6, 1e-2  # distances from a bound: on it, and near enough to jump onto it
 _FARTHEST = 0.1  # the largest residual that is close by
 _DEARER = 0.1  # by more than this in the scaled objective, it is not the optimum that was close by
 
 
-def settled(steps: Steps, x: Array, y: Array | None = None) -> Iterate | None:
-    """A strict local optimum near `x`, or None. The program may have bounds, but no other inequality."""
+def solve_on_active_set(steps: Steps, x: Array, y: Array | None = None) -> Iterate | None:
+    """Return a strict local optimum near `x`, or None. Bounds must be the only inequalities."""
     lower, upper = steps.lower, steps.upper
     x = np.minimum(np.maximum(x, lower), upper)
     rows, residual = steps.rows_and_residual(x)
@@ -41,9 +41,9 @@ def settled(steps: Steps, x: Array, y: Array | None = None) -> Iterate | None:
         error = max(largest(gradient - forces) / dual_unit(y, forces), largest(residual))
         if error <= TOLERANCE and iteration:
             return steps.result("converged", y, forces, iteration) if rows[OBJECTIVE_ROW] <= ceiling else None
-        pressure = _HELD * is_held
-        steps.prepare(pressure)
-        if not (largest(residual) < _FARTHEST and budget.spend(len(x)) and steps.factorise(pressure)):
+        barrier_hessian = _HELD * is_held
+        steps.prepare(barrier_hessian)
+        if not (largest(residual) < _FARTHEST and budget.spend(len(x)) and steps.factorise(barrier_hessian)):
             return None
         dx, dy = steps.step(np.where(is_held, _HELD * (x - np.where(is_held, goal, x)), gradient), residual)
         x, y = np.where(is_held, goal, np.minimum(np.maximum(x + dx, lower), upper)), y + dy

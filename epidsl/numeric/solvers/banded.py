@@ -1,4 +1,4 @@
-"""The Newton system of a program whose variables follow one another in time, as a banded Cholesky factor.
+"""The Newton system of a program whose variables follow one another in time has a banded Cholesky factor.
 
 With a stiffness D on each row, the multipliers drop out and leave `H + J'DJ`. That matrix is positive
 definite just when the step goes downhill along the constraints, so one factorisation both solves the system
@@ -14,10 +14,10 @@ from epidsl.numeric.evaluation.scipy_routines import lapack
 from epidsl.numeric.evaluation.sparse import Index, Sparse, product, summed
 from epidsl.numeric.solvers.wiring import Wiring
 
-_WIDEST_BORDER = 48
+_WIDEST_BORDER = 48  # each of its columns costs a solve with the band
 _NARROW = 100  # up to this width a band pays even if it is mostly zeros
-_DENSE = 0.1
-_MOST_ENTRIES = 2e7
+_DENSE = 0.1  # the share of nonzeros from which a wider band pays
+_MOST_ENTRIES = 2e7  # 160 MB in one array
 
 
 class Unsuitable(Exception):
@@ -83,7 +83,7 @@ class BandedSystem:
         self._rows, self._columns, self._row_count = rows, columns, row_count
 
     def _place(self, rows: Index, columns: Index) -> Index:
-        """In one flat array: the band by columns, as LAPACK has it, then the border's rows."""
+        """Return places in one flat array: the band by columns, as in LAPACK, then the border's rows."""
         in_band = columns * (self._width - 1) + rows
         if not self._border:
             return in_band
@@ -104,7 +104,7 @@ class BandedSystem:
             self._matrix[self._diagonal[self.size :]] = -1 / stiffness[self._long]
 
     def factorise(self, diagonal: Array) -> bool:
-        """With `diagonal` added to the Hessian. False if the matrix is not positive definite."""
+        """Factorise with `diagonal` added to the Hessian, and return whether it is positive definite."""
         matrix, timed = self._matrix.copy(), self._timed
         band = matrix[: timed * self._width].reshape(timed, self._width).T
         band[0] += diagonal[:timed]
@@ -129,7 +129,7 @@ class BandedSystem:
         return product(self._rows, self._columns, self._jacobian, x, self._row_count)
 
     def solve(self, gradient: Array, residual: Array) -> tuple[Array, Array]:
-        """The x and y for which `H x + J'y = -gradient` and `J x - y/D = -residual`."""
+        """Return the x and y for which `H x + J'y = -gradient` and `J x - y/D = -residual`."""
         timed, pulls = self._timed, self._stiffness * residual
         if self._border:
             pulls[self._long] = 0

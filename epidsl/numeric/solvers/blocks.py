@@ -1,4 +1,4 @@
-"""The parts of a program: small functions, each applied at many points, and the sparse maps around them."""
+"""A program is made of small functions, each applied at many points, and of sparse maps around them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ OBJECTIVE_ROW = 0
 
 
 class Kernel:
-    """A small function and its derivatives. The first `inert` inputs never depend on a variable.
+    """A kernel is a small function with its derivatives. Its first `inert` inputs are never variables.
 
     `has_branches` keeps to forward differentiation, since in reverse a NaN leaks out of the branch not taken.
     The outputs numbered in `idle` go into no imposed row, and get no derivatives.
@@ -50,17 +50,17 @@ class Kernel:
 
     @cached_property
     def hessian(self) -> ca.Function:
-        """Of the outputs' weighted sum."""
+        """Return the Hessian of the outputs' weighted sum."""
         return self._weighted("hessian", [self._hessian])
 
     @cached_property
     def derivatives(self) -> ca.Function:
-        """The Jacobian and the Hessian at once, which share most of their work."""
+        """Return the Jacobian and the Hessian as one function, since they share most of their work."""
         return self._weighted("derivatives", [self._jacobian, self._hessian])
 
     @cached_property
     def jacobian_places(self) -> Index:
-        """The output and the input of each entry."""
+        """Return the output and the input of each entry of the Jacobian."""
         return np.array(self._jacobian.sparsity().get_triplet(), int)
 
     @cached_property
@@ -82,15 +82,15 @@ class Kernel:
             else ca.gradient(ca.dot(self._weights, self._outputs), active)
         )
         # The other triangle would come to the same values by formulas of its own.
-        bends = ca.triu2symm(ca.triu(ca.jacobian(gradient, active, {"allow_reverse": False})))
-        return ca.diagcat(ca.SX(self._inert, self._inert), bends)
+        hessian = ca.triu2symm(ca.triu(ca.jacobian(gradient, active, {"allow_reverse": False})))
+        return ca.diagcat(ca.SX(self._inert, self._inert), hessian)
 
     def _weighted(self, name: str, outputs: list[ca.SX]) -> ca.Function:
         return ca.Function(name, [self._inputs, self._settings, self._weights], outputs, {"cse": True})
 
 
 class Entries:
-    """A sparse matrix, gathered from index arrays that broadcast together. Repeated entries add up.
+    """Entries of a sparse matrix are given as index arrays that broadcast. Repeated ones add up.
 
     The arrays are read only by `triplets`, and must not change until then.
     """
@@ -116,7 +116,7 @@ class Entries:
 
 
 class Block:
-    """A kernel applied `count` times. Index `inputs` and `outputs` to `feed` and `collect` them.
+    """A block applies a kernel `count` times. Index `inputs` and `outputs` to `feed` and `collect`.
 
     `settings` is one vector for all points, or has a column for each.
     """
@@ -135,7 +135,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Statement:
-    """A whole program. The guess and the limits are already divided by the scales.
+    """A statement is a whole program, with the guess and the limits already divided by the scales.
 
     `stages` orders the variables in time. It is NaN for one that belongs to no time in particular.
     """
@@ -153,7 +153,7 @@ class Statement:
 
     @cached_property
     def fed(self) -> Sparse:
-        """From the scaled variables to the inputs of all blocks."""
+        """Return the map from the scaled variables to the inputs of all blocks."""
         blocks = self.blocks
         slots, variables, factors = stacked(
             [b.fed.triplets() for b in blocks], [b.inputs.size for b in blocks]
@@ -162,7 +162,7 @@ class Statement:
 
     @cached_property
     def collected(self) -> Sparse:
-        """From the outputs of all blocks, and then the scaled variables, to the scaled rows."""
+        """Return the map from all blocks' outputs, and then the scaled variables, to the scaled rows."""
         rows, variables, factors = self.linear.triplets()
         parts = [block.collected.triplets().transposed for block in self.blocks]
         parts.append(Sparse(variables, rows, factors * self.scale[variables]))
@@ -179,14 +179,14 @@ class Statement:
 
     @cached_property
     def free(self) -> Index:
-        """The variables that can move, in order of their stages."""
+        """Return the variables that can move, in order of their stages."""
         free = np.flatnonzero(self.lower < self.upper)
         return free[np.argsort(self.stages[free], kind="stable")]
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """Where a solver stopped, scaled: every variable, and a multiplier for each imposed row and variable."""
+    """An iterate holds every variable, and a multiplier for each imposed row and variable, all scaled."""
 
     verdict: Verdict
     values: Array

@@ -1,4 +1,4 @@
-"""A program's rows and their derivatives in the free variables, as arrays of entries that add up."""
+"""A program's rows and their derivatives in the free variables are evaluated as entries that add up."""
 
 from functools import cached_property
 
@@ -34,20 +34,20 @@ class Evaluator:
         return program.collected.times(wiring.outputs, len(program.row_scale))
 
     def derivatives(self, weights: Array) -> tuple[Array, Array]:
-        """The entries of the wiring's Jacobian and Hessian, the latter for the rows' weighted sum."""
+        """Return the entries of the Jacobian, and of the Hessian of the rows' weighted sum."""
         wiring = self.wiring
-        output_weights, slopes, bends, calls = wiring.derivative_calls
+        output_weights, slopes, hessian, calls = wiring.derivative_calls
         output_weights.fill(0)
         self._weighing.add_product(weights, output_weights)
         for call in calls:
             call()
         return (
             self._slope_factors * slopes[wiring.jacobian.sources],
-            self._bend_factors * bends[wiring.hessian.sources],
+            self._hessian_factors * hessian[wiring.hessian.sources],
         )
 
     def slopes(self) -> Array:
-        """The entries of the Jacobian alone."""
+        """Return the entries of the Jacobian alone."""
         slopes, calls = self.wiring.slope_calls
         for call in calls:
             call()
@@ -59,6 +59,6 @@ class Evaluator:
         return self.program.collected.values[pattern.outer] * np.append(self._fed.values, 1)[pattern.inner]
 
     @cached_property
-    def _bend_factors(self) -> Array:
+    def _hessian_factors(self) -> Array:
         pattern = self.wiring.hessian
         return self._fed.values[pattern.outer] * self._fed.values[pattern.inner]

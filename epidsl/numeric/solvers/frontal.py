@@ -1,4 +1,4 @@
-"""The same Newton system as in `banded`, for a model with many states: one dense front for each stage.
+"""With many states, the Newton system of `banded` is factorised in one dense front for each stage.
 
 A stage hands only its last states on to the next, so this needs under half the work of a band, and dense
 routines do it three times as fast. It has no border.
@@ -15,12 +15,12 @@ from epidsl.numeric.solvers.banded import Unsuitable
 from epidsl.numeric.solvers.wiring import Wiring
 
 _DENSE_ROW = 14  # entries, from which a row's square is better formed by a matrix product
-_WIDEST = 900
-_MOST_ENTRIES = 1.5e8
+_WIDEST = 900  # variables in a front, whose cost grows as their cube
+_MOST_ENTRIES = 1.5e8  # 1.2 GB of factors
 
 
 class _Front(NamedTuple):
-    """It covers the variables from `start` to `end`, and eliminates those before `split`."""
+    """A front covers the variables from `start` to `end`, and eliminates those before `split`."""
 
     start: int
     split: int
@@ -80,7 +80,7 @@ class FrontalSystem:
         self._dense_entries = weighted[self._dense]
 
     def factorise(self, diagonal: Array) -> bool:
-        """With `diagonal` added to the Hessian. False if the matrix is not positive definite."""
+        """Factorise with `diagonal` added to the Hessian, and return whether it is positive definite."""
         self._factors: list[tuple[Array, Array]] = []
         carried = np.empty((0, 0))
         for start, split, end, entries, dense, dense_rows in self._fronts:
@@ -104,7 +104,7 @@ class FrontalSystem:
         return True
 
     def solve(self, gradient: Array, residual: Array) -> tuple[Array, Array]:
-        """The x and y for which `H x + J'y = -gradient` and `J x - y/D = -residual`."""
+        """Return the x and y for which `H x + J'y = -gradient` and `J x - y/D = -residual`."""
         pulls, substitute = self._stiffness * residual, blas().dtrsv
         x = -gradient - product(self._columns, self._rows, self._jacobian, pulls, self.size)
         fronts = [(front, *factors) for front, factors in zip(self._fronts, self._factors, strict=True)]

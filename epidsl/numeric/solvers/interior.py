@@ -1,4 +1,4 @@
-"""A primal-dual interior-point method for banded programs, several times quicker than IPOPT on them.
+"""This primal-dual interior-point method is several times quicker than IPOPT on banded programs.
 
 It follows Wächter and Biegler (2006): a falling barrier, a filter line search and second-order corrections.
 Its restoration phase is only Gauss-Newton on the residual. If that fails too, IPOPT takes the program.
@@ -14,27 +14,29 @@ from epidsl.numeric import budget
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.evaluation.scipy_routines import blas
 from epidsl.numeric.evaluation.sparse import largest, summed
-from epidsl.numeric.solvers.active_set import settled
+from epidsl.numeric.solvers.active_set import solve_on_active_set
 from epidsl.numeric.solvers.blocks import OBJECTIVE_ROW, Iterate
 from epidsl.numeric.solvers.steps import TOLERANCE, Steps, dual_unit
 
 Recogniser = Callable[[Array, Array, float], bool]
 
+# As in IPOPT's options, where rounding stops all further progress.
 _ACCEPTABLE, _ACCEPTABLE_GAP, _ACCEPTABLE_STREAK = 1e-6, 1e-7, 5
 _DAMPING = 1e-5  # of the barrier, so that it cannot push a variable with one bound away for ever
-_COLD_BARRIER, _WARM_BARRIER = 1e-1, 1e-4
+_COLD_BARRIER, _WARM_BARRIER = 1e-1, 1e-4  # a high barrier would push a good guess off its bounds
 _LEAST_KEPT = 0.3  # of a bound's multiplier in one step, while the barrier is at its first height
-_MOST_EVEN_SHIFTS, _FLAT_SHARE = 20, 1e-3
-_SHORTEST_STEP = 1e-4
+_MOST_EVEN_SHIFTS, _FLAT_SHARE = 20, 1e-3  # after these, the shift follows each curvature, with a floor
+_SHORTEST_STEP = 1e-4  # of the longest step allowed; below this, restoration does better
 _CRAWL, _MOST_CRAWLS = 1e-2, 6  # a short step, and how many in a row mean a jam
+# Past these, IPOPT's own restoration phase is the better hope.
 _MOST_RESTORATIONS, _RESTORING_STEPS, _RESTORING_WEIGHT = 3, 20, 1e4
-_LARGEST = 1e12
-_NEARLY_THERE = 0.1
+_LARGEST = 1e12  # a scaled variable or multiplier beyond this is running away
+_NEARLY_THERE = 0.1  # the error below which an iterate shows where it will end
 _SETTLING_GAPS = (1e-3, 1e-7)  # at which the active set is tried
 
 
 class _Point(NamedTuple):
-    """`room` is the distance to each bound."""
+    """A point of the line search has its rows evaluated. `room` is the distance to each bound."""
 
     v: Array
     room: Array
@@ -46,7 +48,7 @@ class _Point(NamedTuple):
 
 class InteriorPoint:
     def __init__(self, steps: Steps, warm: bool) -> None:
-        """`warm` if the guess is close to a solution."""
+        """A `warm` start is one whose guess is close to a solution."""
         self.steps, self.warm = steps, warm
         below, above = np.flatnonzero(np.isfinite(steps.lower)), np.flatnonzero(np.isfinite(steps.upper))
         self._bounded = np.concatenate([below, above])
@@ -58,7 +60,7 @@ class InteriorPoint:
         self.mu, self._restorations, self._shifted_steps = _WARM_BARRIER if warm else _COLD_BARRIER, 0, 0
 
     def solve(self, most_iterations: int, is_known: Recogniser | None = None) -> Iterate | None:
-        """None if it gives up. It stops early once `is_known` accepts the variables, rows and duality gap."""
+        """Return the optimum, or None. Stop early once `is_known` accepts the variables, rows and gap."""
         if not self._start():
             return None
         steps, streak = self.steps, 0
@@ -69,7 +71,8 @@ class InteriorPoint:
             dual, primal = largest(gradient - forces) / dual_unit(y, z), largest(point.residual)
             error, gaps = max(dual, primal), z * point.room
             widest = largest(gaps)
-            if not (dual < np.inf and largest(point.v) < _LARGEST and budget.spend(steps.size)):
+            is_bounded = dual < np.inf and largest(point.v) < _LARGEST
+            if not (is_bounded and budget.spend(steps.size)):
                 return None
             is_acceptable = dual <= _ACCEPTABLE and max(primal, widest) <= _ACCEPTABLE_GAP
             # Multipliers that run away mean equalities that nearly agree, and make any gradient look small.
@@ -82,7 +85,7 @@ class InteriorPoint:
                 return steps.result("known", y, forces, iteration)
             if is_close and chances and max(widest, primal) < chances[0] and iteration:
                 del chances[0]
-                if exact := settled(steps, point.v, y):
+                if exact := solve_on_active_set(steps, point.v, y):
                     return replace(exact, iterations=iteration + exact.iterations)
                 steps.rows_and_residual(point.v)
                 steps.gradient(y)
@@ -133,7 +136,7 @@ class InteriorPoint:
         return True
 
     def _restore(self) -> bool:
-        """Moves to a point that is much less infeasible, where steps towards the optimum have jammed."""
+        """Move to a point that is much less infeasible, and return whether one was found."""
         self._restorations += 1
         point, before = self._at(self.point.v, self.point.room), self.point.violation
         if self._restorations > _MOST_RESTORATIONS or before < self._small_violation:
@@ -141,8 +144,8 @@ class InteriorPoint:
         for _ in range(_RESTORING_STEPS):
             mu = max(self.mu, min(largest(point.residual), 1.0))
             push = self._force(mu * (self._damping - 1 / point.room))
-            pressure = self._spread(mu / point.room**2) + mu**0.5
-            dv = self.steps.towards_feasibility(push, pressure, point.residual, _RESTORING_WEIGHT)
+            barrier_hessian = self._spread(mu / point.room**2) + mu**0.5
+            dv = self.steps.towards_feasibility(push, barrier_hessian, point.residual, _RESTORING_WEIGHT)
             if dv is None:
                 return False
             opening = self._sides * dv[self._bounded]
@@ -170,21 +173,28 @@ class InteriorPoint:
         return summed(self._bounded, by_bound, len(self.steps.lower))
 
     def _force(self, by_bound: Array) -> Array:
-        """On each variable, of bounds that push inwards."""
+        """Return the net force on each variable of bounds that push inwards."""
         return self._spread(self._sides * by_bound)
 
     def _lower_barrier(self, error: float, gaps: Array) -> None:
+        """Lower mu for as long as the iterate solves the barrier problem (Wächter and Biegler, eq. 7)."""
         least, slack = self._gap_tolerance / 11, 1e3 if self.warm else 10
-        while self.mu > least and error <= slack * self.mu >= largest(gaps - self.mu):
+        while self.mu > least:
+            is_solved = error <= slack * self.mu
+            is_centred = is_solved and largest(gaps - self.mu) <= slack * self.mu
+            if not is_centred:
+                break
             self.mu, self._filter = max(least, min(0.2 * self.mu, self.mu**1.5)), []
 
     def _factorise(self) -> bool:
-        """With the least shift of the Hessian, among those tried, that makes the step go downhill."""
-        pressure, shift = self._spread(self.z / self.point.room), 0.0
-        self.steps.prepare(pressure, self.mu)
-        # An even shift lets one sharp bend slow down all else. That is safer, until it has gone on for long.
-        spread = self.steps.bending() + _FLAT_SHARE if self._shifted_steps >= _MOST_EVEN_SHIFTS else 1.0
-        while not self.steps.factorise(pressure + shift * spread):
+        """Factorise with the least shift of the Hessian that is found to make the step go downhill."""
+        barrier_hessian, shift = self._spread(self.z / self.point.room), 0.0
+        self.steps.prepare(barrier_hessian, self.mu)
+        # An even shift lets one sharp curvature slow down all else. That is safer, but not for long.
+        spread = (
+            self.steps.hessian_shares() + _FLAT_SHARE if self._shifted_steps >= _MOST_EVEN_SHIFTS else 1.0
+        )
+        while not self.steps.factorise(barrier_hessian + shift * spread):
             if not shift:
                 shift = self._shift / 3 if self._shift else 1e-4
             else:
@@ -195,7 +205,7 @@ class InteriorPoint:
         return True
 
     def _longest(self, values: Array, changes: Array) -> float:
-        """The longest step, up to 1, that keeps a share of each positive value."""
+        """Return the longest step up to 1 that the fraction-to-the-boundary rule allows."""
         kept, shares = max(0.99, 1 - self.mu), changes / values
         return kept / max(kept, -shares[shares.argmin()]) if len(shares) else 1.0
 
@@ -208,13 +218,17 @@ class InteriorPoint:
             trial = self._at(point.v + length * dv, point.room + length * opening)
             if self._accepts(trial, length, slope):
                 break
-            if length == first and point.violation <= trial.violation < np.inf:
-                bent, bent_y = self.steps.step(gradient, length * point.residual + trial.residual)
-                bent_opening = self._sides * bent[self._bounded]
-                share = self._longest(point.room, bent_opening)
-                trial = self._at(point.v + share * bent, point.room + share * bent_opening)
+            is_first_trial = length == first
+            is_no_more_feasible = np.isfinite(trial.violation) and trial.violation >= point.violation
+            if (
+                is_first_trial and is_no_more_feasible
+            ):  # a second-order correction, against the Maratos effect
+                corrected, corrected_y = self.steps.step(gradient, length * point.residual + trial.residual)
+                corrected_opening = self._sides * corrected[self._bounded]
+                share = self._longest(point.room, corrected_opening)
+                trial = self._at(point.v + share * corrected, point.room + share * corrected_opening)
                 if self._accepts(trial, length, slope):
-                    length, dy, opening = share, bent_y, bent_opening
+                    length, dy, opening = share, corrected_y, corrected_opening
                     break
             length /= 2
             if not length > _SHORTEST_STEP * first:
@@ -236,23 +250,25 @@ class InteriorPoint:
         return True
 
     def _accepts(self, trial: _Point, length: float, slope: float) -> bool:
-        """Whether the trial is less infeasible or cheaper than each point in the filter, which may grow."""
+        """Return whether the trial is less infeasible or cheaper than each point in the filter."""
         violation = self.point.violation
         cost, before = (point.rows[OBJECTIVE_ROW] - self.mu * point.log_room for point in (trial, self.point))
         if not (trial.violation < self._large_violation and np.isfinite(cost)):
             return False
         cost -= 1e-13 * max(abs(before), 1e3)  # rounding
-        if max(trial.violation, violation) < 1e-12 * len(trial.rows) and abs(length * slope) < 1e-9:
+        is_feasible = max(trial.violation, violation) < 1e-12 * len(trial.rows)
+        if is_feasible and abs(length * slope) < 1e-9:  # the step is too small for the filter to judge
             return cost <= before + 1e-8
         if any(trial.violation >= worse and cost >= dearer for worse, dearer in self._filter):
             return False
         promises_gain = slope < 0 and length * (-slope) ** 2.3 > violation**1.1
-        if promises_gain and cost <= before + 1e-8 * length * slope:
+        meets_armijo = cost <= before + 1e-8 * length * slope
+        if promises_gain and meets_armijo:
             return True
         corner = (1 - 1e-5) * violation, before - 1e-8 * violation
-        if (promises_gain and violation <= self._small_violation) or (
-            trial.violation > corner[0] and cost > corner[1]
-        ):
+        needed_armijo = promises_gain and violation <= self._small_violation
+        improves_neither = trial.violation > corner[0] and cost > corner[1]
+        if needed_armijo or improves_neither:
             return False
         self._filter.append(corner)
         return True

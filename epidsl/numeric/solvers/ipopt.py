@@ -1,4 +1,4 @@
-"""A program as CasADi matrix expressions, solved by IPOPT."""
+"""A program is restated in CasADi's matrix expressions, and solved by IPOPT."""
 
 import casadi as ca
 import numpy as np
@@ -90,7 +90,7 @@ def _solver(program: Statement, ipopt: dict[str, object]) -> ca.Function:
 
 
 def _terms(program: Statement, block: Block, w: ca.MX, weights: ca.MX) -> list[ca.MX]:
-    """A block's part of the rows, of their Jacobian and of the Hessian of their weighted sum."""
+    """Return a block's part of the rows, of their Jacobian and of the Hessian of their weighted sum."""
     kernel, count = block.kernel, block.count
     gather = _matrix(block.fed, np.ones(block.inputs.size), program.scale)
     scatter = _matrix(block.collected, 1 / program.row_scale, np.ones(block.outputs.size))

@@ -1,4 +1,4 @@
-"""A damped Newton method for large systems, with complementarity and continuation.
+"""This damped Newton method solves large systems, with complementarity and continuation.
 
 A step is accepted when the correction that would follow it is smaller (Deuflhard's natural monotonicity
 test). Unlike the size of the residual, that does not depend on the units of the equations.
@@ -16,35 +16,35 @@ from epidsl.numeric import budget
 from epidsl.numeric.evaluation.arrays import Array
 
 _ROUNDING = 1e-6  # a correction this small that cannot be reduced is noise in the equations
-_MOST_TRIALS = 25  # of steps with one Jacobian
+_MOST_TRIALS = 25  # of steps with one Jacobian, which bounds the updates that are stored
 _WORTH_REUSING = 0.3  # a Jacobian is kept while it shrinks each correction by this factor
-_ROOM_KEPT = 0.01  # of the distance to a bound, in one step
+_ROOM_KEPT = 0.01  # of the distance to a bound in one step, since the equations may fail on it
 
 _Found = TypeVar("_Found")
 
 
 class Factors(Protocol):
     def solve(self, right: Array) -> Array:
-        """Not finite if the matrix is singular."""
+        """Return the solution, which is not finite if the matrix is singular."""
 
 
 class Equations(Protocol):
     def residual(self, z: Array) -> Array: ...
 
     def factors(self, z: Array, scale: Array) -> Factors:
-        """Of the Jacobian."""
+        """Return the factors of the Jacobian at `z`."""
 
     def scale(self, z: Array) -> Array:
-        """The size that a change in each unknown is compared with."""
+        """Return the size that a change in each unknown is compared with."""
 
     @property
     def bounds(self) -> tuple[Array, Array]:
-        """What no iterate may cross."""
+        """Return the bounds that no iterate may cross."""
 
 
 @dataclass(frozen=True)
 class Effort:
-    """When to give up: after so many Jacobians, or at so short a step."""
+    """A solve gives up after so many Jacobians or at so short a step, and ends within `tolerance`."""
 
     jacobians: int = 30
     shortest_step: float = 1e-3
@@ -56,7 +56,7 @@ USUAL_EFFORT = Effort()
 
 @np.errstate(all="ignore")
 def find_root(equations: Equations, guess: Array, effort: Effort = USUAL_EFFORT) -> Array | None:
-    """A root near `guess`, or None if the iteration stalls."""
+    """Return a root near `guess`, or None if the iteration stalls."""
     z, share = guess, 1.0
     residual, (lower, upper) = equations.residual(z), equations.bounds
     if not np.isfinite(residual).all():
@@ -94,14 +94,14 @@ def find_root(equations: Equations, guess: Array, effort: Effort = USUAL_EFFORT)
 
 
 def _updated(correction: Array, steps: list[Array]) -> Array:
-    """As if the Jacobian had had Broyden's update after each of the steps but the last."""
+    """Return the correction under Broyden's update of the Jacobian after each step but the last."""
     for earlier, later in pairwise(steps):
         correction += correction @ earlier / (earlier @ earlier) * later
     return correction
 
 
 def _within(z: Array, step: Array, lower: Array, upper: Array) -> Array:
-    """Overwrites `step`, since on a long horizon new arrays cost more than the arithmetic."""
+    """Return `z + step`, kept inside the bounds. It overwrites `step`, since new arrays are dear."""
     room = np.empty_like(z)
     for bound, limit in ((lower, np.maximum), (upper, np.minimum)):
         np.subtract(bound, z, out=room)
@@ -114,7 +114,7 @@ def _within(z: Array, step: Array, lower: Array, upper: Array) -> Array:
 def follow(
     solve_at: Callable[[float, _Found], _Found | None], start: _Found, most_solves: int = 30
 ) -> _Found | None:
-    """Continuation: from the solution `start` at 0 to one at 1, in strides that adapt."""
+    """Return the solution at 1 by continuation from `start`, the solution at 0, in adaptive strides."""
     reached, stride, found = 0.0, 0.25, start
     for _ in range(most_solves):
         target = min(1.0, reached + stride)
@@ -138,13 +138,13 @@ class _Shifted:
 
 
 def find_root_by_blending(equations: Equations, guess: Array, effort: Effort = USUAL_EFFORT) -> Array | None:
-    """Continuation from the equations less their residual at `guess` to the true ones."""
+    """Return a root by the Newton homotopy F(z) = (1 - s) F(guess), followed from s = 0 to 1."""
     miss, brief = equations.residual(guess), replace(effort, jacobians=effort.jacobians // 4 + 1)
     return follow(lambda share, z: find_root(_Shifted(equations, (1 - share) * miss), z, brief), guess, 16)
 
 
 def complementary(a: ca.SX, b: ca.SX, slack: ca.SX) -> ca.SX:
-    """Zero where `a` and `b` are positive with product `slack`: the smoothed Fischer-Burmeister function."""
+    """Return the smoothed Fischer-Burmeister function: zero if `a, b > 0` and `a b = slack`."""
     slack = slack + 1e-40  # so that it has a slope where both are zero
     root = ca.sqrt(a**2 + b**2 + 2 * slack)
     # The first form loses no digits where one is much larger than the other.
@@ -160,6 +160,6 @@ def equal(excess: ca.SX, multiplier: ca.SX) -> ca.SX:
 
 
 def stationary(ascent: ca.SX, below: ca.SX | None, above: ca.SX | None, slack: ca.SX) -> ca.SX:
-    """Zero where a variable with this slope, and this room to each of its bounds, cannot be improved."""
+    """Return zero where a variable with this slope, and this room to each bound, cannot improve."""
     descent = -ascent if above is None else -complementary(above, ascent, slack)
     return descent if below is None else complementary(below, descent, slack)

@@ -1,4 +1,4 @@
-"""A large sparse nonlinear program made of small functions, each applied at many points.
+"""A large sparse nonlinear program is made of small functions, each applied at many points.
 
 Objective and constraints are `B f(A w) + C w`, with sparse constant A, B and C. Derivatives follow from
 those of the small functions, so building the program for a new mesh costs almost nothing.
@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from epidsl.numeric import budget
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.evaluation.sparse import Index
-from epidsl.numeric.solvers.active_set import settled
+from epidsl.numeric.solvers.active_set import solve_on_active_set
 from epidsl.numeric.solvers.banded import Unsuitable
 from epidsl.numeric.solvers.blocks import (
     OBJECTIVE_ROW,
@@ -28,12 +28,12 @@ from epidsl.numeric.solvers.blocks import (
 )
 from epidsl.numeric.solvers.derivatives import Evaluator
 from epidsl.numeric.solvers.interior import InteriorPoint, Recogniser
-from epidsl.numeric.solvers.projection import snap_to_bounds
+from epidsl.numeric.solvers.projection import project_on_bounds
 from epidsl.numeric.solvers.steps import Steps
 from epidsl.numeric.solvers.surplus import solve_despite_surplus
 from epidsl.numeric.solvers.wiring import Wiring
 
-_MOST_BANDED_ITERATIONS = {True: 150, False: 300}  # warm and cold
+_MOST_BANDED_ITERATIONS = {True: 150, False: 300}  # warm and cold; a solve that takes more has jammed
 
 _optimizer = ContextVar("optimizer", default="auto")
 
@@ -50,7 +50,7 @@ def using_optimizer(name: str) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Answer:
-    """Unscaled. The Lagrangian is the objective plus `multipliers` times the rows plus the bounds' share."""
+    """An answer is unscaled. Its Lagrangian is the objective, `multipliers` times rows, and the bounds."""
 
     verdict: Verdict
     values: Array
@@ -61,13 +61,13 @@ class Answer:
 
 
 class _Table:
-    """A column for each variable or row. The arrays given are copied at once."""
+    """A table has a column for each variable or row. The arrays given are copied at once."""
 
     def __init__(self, height: int) -> None:
         self._room, self.count = np.empty((height, 1024)), 0
 
     def add(self, *rows: ArrayLike) -> Index:
-        """The new columns' numbers, in the shape that the arrays broadcast to."""
+        """Return the new columns' numbers, in the shape that the arrays broadcast to."""
         spread, first = np.broadcast(*rows), self.count
         self.count += spread.size
         if self.count > self._room.shape[1]:
@@ -82,7 +82,7 @@ class _Table:
 
 
 class Program:
-    """Minimises row 0. Everything is stated in its own units, with a typical size beside it."""
+    """A program minimises row 0. Everything is stated in its own units, with a typical size beside it."""
 
     def __init__(self, objective_scale: float, spare: list[Wiring] | None = None) -> None:
         """A cold solve leaves its wiring in `spare`, since the next start is often on the same mesh."""
@@ -103,7 +103,7 @@ class Program:
         *,
         stage: ArrayLike = np.nan,
     ) -> Index:
-        """`stage` counts from 0 through time. A program whose rows link only neighbours solves faster."""
+        """Add variables. `stage` counts through time, and rows that link only neighbours are quick."""
         return self._variables.add(guess, scale, lower, upper, stage)
 
     def constants(self, values: ArrayLike) -> Index:
@@ -124,7 +124,7 @@ class Program:
     def solve(
         self, warm: bool, patience: float = np.inf, is_known: Recogniser | None = None, insist: bool = True
     ) -> Answer:
-        """`is_known` is shown the variables, rows and duality gap near the end, and may cut the solve short.
+        """Solve it. `is_known` sees the variables, rows and duality gap near the end, and may stop it.
 
         Unless told to `insist`, it does not call on IPOPT where the quick methods give up.
         """
@@ -156,7 +156,7 @@ class Program:
             found = solve_despite_surplus(evaluator, targets, self._leeway, warm, most)
         if found.verdict == "known":
             return self._no_answer("known", found.iterations)
-        rows = snap_to_bounds(evaluator, found)
+        rows = project_on_bounds(evaluator, found)
         multipliers = np.zeros(len(row_scale))
         multipliers[OBJECTIVE_ROW], multipliers[program.imposed] = 1.0, found.multipliers
         return Answer(
@@ -183,11 +183,15 @@ class Program:
 
 
 def _by_stages(evaluator: Evaluator, warm: bool, most: int, is_known: Recogniser | None) -> Iterate | None:
-    """None where the quick methods give up. Raises Unsuitable."""
+    """Return the optimum by the banded methods, or None where they give up. Raises Unsuitable."""
     program = evaluator.program
     if _optimizer.get() == "ipopt" or not np.isfinite(program.stages[program.free]).any():
         raise Unsuitable
     steps = Steps(evaluator)
-    if warm and not len(steps.slack_rows) and (found := settled(steps, program.guess[program.free])):
+    if (
+        warm
+        and not len(steps.slack_rows)
+        and (found := solve_on_active_set(steps, program.guess[program.free]))
+    ):
         return found
     return InteriorPoint(steps, warm).solve(min(most, _MOST_BANDED_ITERATIONS[warm]), is_known)

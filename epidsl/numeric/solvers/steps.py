@@ -1,4 +1,4 @@
-"""Newton steps on the optimality conditions of a banded program."""
+"""The banded methods share these Newton steps on a program's optimality conditions."""
 
 from contextlib import suppress
 from functools import cached_property
@@ -14,18 +14,18 @@ from epidsl.numeric.solvers.derivatives import Evaluator
 from epidsl.numeric.solvers.frontal import FrontalSystem
 from epidsl.numeric.solvers.wiring import Wiring
 
-TOLERANCE = 1e-9
+TOLERANCE = 1e-9  # of the scaled optimality conditions, far below that of any check
 
 _STIFFNESS, _MOST_STIFFNESS = 1e8, 1e14  # of a constraint, over the curvature from its stage on
-_FLATTEST = 1e-7
-_USUAL_ROW = 100.0  # its squared length
-_MANY_IN_A_STAGE = 36
+_FLATTEST = 1e-7  # a floor on that curvature, which keeps the stiffness of a flat stage above zero
+_USUAL_ROW = 100.0  # its squared length; a longer row is made less stiff
+_MANY_IN_A_STAGE = 36  # variables, from which dense fronts are quicker than a band
 
 
 class Steps:
     """A point `v` holds the free variables and then a slack for each inequality. Raises Unsuitable.
 
-    Multipliers `y` and residuals have a place for every row. `pressure` is the curvature that bounds add.
+    Multipliers `y` and residuals have a place for every row. `barrier_hessian` is diagonal.
     """
 
     def __init__(self, evaluator: Evaluator) -> None:
@@ -56,9 +56,9 @@ class Steps:
         return rows, residual
 
     def gradient(self, y: Array) -> Array:
-        """Of the Lagrangian without the bounds, at the point last evaluated. Steps then start from there."""
+        """Return the gradient of the Lagrangian, without bounds, at the point that steps then start from."""
         jacobian = self.evaluator.wiring.jacobian
-        self._slopes, self._bends = self.evaluator.derivatives(y)
+        self._slopes, self._hessian = self.evaluator.derivatives(y)
         gradient = product(jacobian.columns, jacobian.rows, self._slopes, y, len(self.lower))
         if len(self.slack_rows):
             gradient[self.size :] = -y[self.slack_rows]
@@ -69,14 +69,14 @@ class Steps:
         return summed(columns[self._in_objective], self._slopes[self._in_objective], len(self.lower))
 
     def curvatures(self) -> Array:
-        """The diagonal of the Hessian."""
-        return self._diagonal.times(self._bends, len(self.lower))
+        """Return the diagonal of the Hessian."""
+        return self._diagonal.times(self._hessian, len(self.lower))
 
-    def bending(self) -> Array:
-        """How much of the Hessian each variable's row holds, over the mean of all rows."""
-        hessian, sizes = self.evaluator.wiring.hessian, abs(self._bends)
-        totals = summed(hessian.rows, sizes, len(self.lower)) + summed(
-            hessian.columns, sizes, len(self.lower)
+    def hessian_shares(self) -> Array:
+        """Return how much of the Hessian each variable's row holds, over the mean of all rows."""
+        pattern, sizes = self.evaluator.wiring.hessian, abs(self._hessian)
+        totals = summed(pattern.rows, sizes, len(self.lower)) + summed(
+            pattern.columns, sizes, len(self.lower)
         )
         return totals / (totals.mean() + 1e-300)
 
@@ -87,71 +87,71 @@ class Steps:
         return Sparse(hessian.rows[entries], entries, np.ones(len(entries)))
 
     def fitted_multipliers(self, bound_forces: Array | float, weights: Array) -> Array | None:
-        """Those that best fit the first-order conditions, which count for less where `weights` is large."""
+        """Return least-squares multipliers. A condition counts for less where `weights` is large."""
         y = np.zeros(len(self._targets))
         y[OBJECTIVE_ROW] = 1
         gradient = self.gradient(y) - bound_forces
-        self._assemble(0 * self._bends, np.full(len(y), 1e-9), weights)
+        self._assemble(0 * self._hessian, np.full(len(y), 1e-9), weights)
         if not self._system.factorise(weights[: self.size]):
             return None
         return y + self.step(gradient, 0 * y, accuracy=np.inf)[1]
 
     def towards_feasibility(
-        self, push: Array, pressure: Array, residual: Array, weight: float
+        self, push: Array, barrier_hessian: Array, residual: Array, weight: float
     ) -> Array | None:
-        """The step that minimises `weight` times half the squared residual, with `push` and `pressure`."""
+        """Return the Gauss-Newton step on `weight` times half the squared residual, plus the barrier."""
         self.gradient(np.zeros(len(residual)))
-        self._assemble(self._bends, np.full(len(residual), 1 / weight), pressure)
-        return self.step(push, residual, accuracy=np.inf)[0] if self.factorise(pressure) else None
+        self._assemble(self._hessian, np.full(len(residual), 1 / weight), barrier_hessian)
+        return self.step(push, residual, accuracy=np.inf)[0] if self.factorise(barrier_hessian) else None
 
-    def prepare(self, pressure: Array, least_curvature: float = 0.0) -> None:
-        curvature = summed(self.evaluator.wiring.hessian.columns, abs(self._bends), self.size)
+    def prepare(self, barrier_hessian: Array, least_curvature: float = 0.0) -> None:
+        curvature = summed(self.evaluator.wiring.hessian.columns, abs(self._hessian), self.size)
         # Discounting makes late stages flat, and a uniform stiffness would drown their curvature in rounding.
         ahead = np.maximum.accumulate(curvature[::-1])[::-1] + max(least_curvature, _FLATTEST)
         slopes = self._slopes[self._in_rows]
         lengths = summed(self._rows, slopes * slopes, len(self._targets))
-        give = np.maximum(lengths / _USUAL_ROW, 1) / (self._stiffness * ahead[self._system.first])
-        self._assemble(self._bends, give, pressure)
+        regularisation = np.maximum(lengths / _USUAL_ROW, 1) / (self._stiffness * ahead[self._system.first])
+        self._assemble(self._hessian, regularisation, barrier_hessian)
 
-    def factorise(self, pressure: Array) -> bool:
-        """False if a step would not go downhill."""
-        return self._system.factorise(pressure[: self.size])
+    def factorise(self, barrier_hessian: Array) -> bool:
+        """Factorise the Newton system, and return whether its step goes downhill."""
+        return self._system.factorise(barrier_hessian[: self.size])
 
     def step(self, gradient: Array, residual: Array, accuracy: float = 1e-3) -> tuple[Array, Array]:
-        """The changes in `v` and `y`. They leave at most the share `accuracy` of the residual."""
+        """Return the changes in `v` and `y`, which leave at most the share `accuracy` of the residual."""
         size, slack_rows = self.size, self.slack_rows
         wanted = accuracy * max(largest(residual), 100 * TOLERANCE)
         if len(slack_rows):
             residual = residual.copy()
-            residual[slack_rows] += gradient[size:] * self._slack_give
+            residual[slack_rows] += gradient[size:] * self._slack_regularisation
         dx, dy = self._system.solve(gradient[:size], residual)
-        missed = self._give * dy
+        missed = self._regularisation * dy
         for _ in range(3):
             if (before := largest(missed)) <= wanted:
                 break
             more_x, more_y = self._system.solve(np.zeros(size), missed)
-            dx, dy, missed = dx + more_x, dy + more_y, self._give * more_y
+            dx, dy, missed = dx + more_x, dy + more_y, self._regularisation * more_y
         else:
             if largest(missed) > 0.1 * before:  # as where a state is on its limit
                 self._stiffness = min(100 * self._stiffness, _MOST_STIFFNESS)
         if len(slack_rows):
-            dx = np.concatenate([dx, (dy[slack_rows] - gradient[size:]) * self._slack_give])
+            dx = np.concatenate([dx, (dy[slack_rows] - gradient[size:]) * self._slack_regularisation])
         return dx, dy
 
     def result(self, verdict: Verdict, y: Array, bound_forces: Array, iterations: int) -> Iterate:
-        """At the point last evaluated."""
+        """Return the iterate at the point last evaluated."""
         program = self.evaluator.program
         bounds = np.zeros(len(program.guess))
         bounds[program.free] = -bound_forces[: self.size]
         return Iterate(verdict, self.evaluator.values.copy(), y[program.imposed], bounds, iterations)
 
-    def _assemble(self, bends: Array, give: Array, pressure: Array) -> None:
-        """`give` is how far each row may be missed for a unit change in its multiplier."""
-        self._give = total = give
+    def _assemble(self, hessian: Array, regularisation: Array, barrier_hessian: Array) -> None:
+        """The dual `regularisation` is how far a row may be missed for a unit change in its multiplier."""
+        self._regularisation = total = regularisation
         if len(self.slack_rows):
-            self._slack_give, total = 1 / pressure[self.size :], give.copy()
-            total[self.slack_rows] += self._slack_give
-        self._system.assemble(bends, self._slopes[self._in_rows], self._is_imposed / total)
+            self._slack_regularisation, total = 1 / barrier_hessian[self.size :], regularisation.copy()
+            total[self.slack_rows] += self._slack_regularisation
+        self._system.assemble(hessian, self._slopes[self._in_rows], self._is_imposed / total)
 
 
 def _system(wiring: Wiring, rows: Index, columns: Index) -> BandedSystem | FrontalSystem:
@@ -163,6 +163,6 @@ def _system(wiring: Wiring, rows: Index, columns: Index) -> BandedSystem | Front
 
 
 def dual_unit(y: Array, bound_multipliers: Array) -> float:
-    """What the gradient is measured in, since large multipliers bring large rounding errors."""
+    """Return the unit of the gradient (IPOPT's s_d), since large multipliers bring large rounding errors."""
     multipliers = np.concatenate([y, bound_multipliers])
     return max(1.0, blas().dasum(multipliers) / (100 * len(multipliers)))

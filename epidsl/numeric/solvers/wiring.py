@@ -1,4 +1,4 @@
-"""Where a program's entries lie, and the arrays that its kernels work on. Its scales play no part."""
+"""A wiring says where a program's entries lie, and holds the arrays that its kernels work on."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -29,7 +29,7 @@ class Pattern(NamedTuple):
 
 
 class Wiring:
-    """It serves each program that it `fits`, one at a time. Free variables are numbered in their order.
+    """A wiring serves each program that it `fits`, one at a time. Free variables are numbered in order.
 
     `outputs` holds the kernels' outputs and then a copy of the variables, from which linear terms are read.
     """
@@ -64,7 +64,7 @@ class Wiring:
 
     @cached_property
     def jacobian(self) -> Pattern:
-        """Of the objective, whose entries come first, and the imposed rows.
+        """Return the pattern of the objective, whose entries come first, and of the imposed rows.
 
         `outer` counts through `collected`, and `inner` through `moving` and then a one.
         """
@@ -88,7 +88,7 @@ class Wiring:
 
     @cached_property
     def hessian(self) -> Pattern:
-        """Its lower triangle. `outer` and `inner` both count through `moving`."""
+        """Return the lower triangle's pattern. `outer` and `inner` both count through `moving`."""
         first, second = self._places("hessian_places", self._input_starts)
         entry, left = self._fed_by(first)
         k, right = self._fed_by(second[entry])
@@ -104,17 +104,17 @@ class Wiring:
 
     @cached_property
     def derivative_calls(self) -> tuple[Array, Array, Array, Calls]:
-        """The outputs' weights, which the calls read, and the slopes and bends, which they write."""
+        """Return the weights that the calls read, the Jacobian and Hessian that they write, and them."""
         weights = np.empty(len(self.outputs))
-        slopes, bends = self._entries("jacobian_places"), self._entries("hessian_places")
-        calls = self._calls("derivatives", [(weights, self._output_starts)], [slopes, bends])
-        return weights, slopes[0], bends[0], calls
+        slopes, hessian = self._entries("jacobian_places"), self._entries("hessian_places")
+        calls = self._calls("derivatives", [(weights, self._output_starts)], [slopes, hessian])
+        return weights, slopes[0], hessian[0], calls
 
     def _fed_by(self, inputs: Index) -> tuple[Index, Index]:
         return matches(inputs, self.slots, len(self.inputs))
 
     def _places(self, name: str, row_starts: list[int]) -> tuple[Index, Index]:
-        """The rows and columns of every kernel's entries, at every point."""
+        """Return the rows and columns of every kernel's entries, at every point."""
         all_rows, all_columns = [np.empty(0, int)], [np.empty(0, int)]
         for block, row, column in zip(self.program.blocks, row_starts, self._input_starts, strict=False):
             rows, columns = getattr(block.kernel, name)
@@ -124,7 +124,7 @@ class Wiring:
         return np.concatenate(all_rows), np.concatenate(all_columns)
 
     def _entries(self, name: str) -> tuple[Array, list[int]]:
-        """Room for every kernel's entries, with a one at the end, and where each block's share starts."""
+        """Return room for every kernel's entries, with a one at the end, and where each block starts."""
         counts = [block.count * getattr(block.kernel, name).shape[1] for block in self.program.blocks]
         return np.ones(sum(counts) + 1), [0, *accumulate(counts)]
 
@@ -134,7 +134,7 @@ class Wiring:
         more_inputs: list[tuple[Array, list[int]]],
         outputs: list[tuple[Array, list[int]]],
     ) -> Calls:
-        """A call for each block, on its share of arrays that all blocks have in common."""
+        """Return a call for each block, on its share of arrays that all blocks have in common."""
         calls = []
         for i, block in enumerate(self.program.blocks):
             inputs, results = (

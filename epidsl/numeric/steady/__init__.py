@@ -1,1 +1,1 @@
-"""Steady states: the equations of rest, the search for their roots, and stability."""
+"""Steady states are the roots of the equations of rest, and are classed by their stability."""

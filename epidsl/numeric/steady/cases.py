@@ -1,4 +1,4 @@
-"""The cases that a search goes through: which bounds and constraints bind, and which states are empty."""
+"""A search goes through cases, which say what bounds and constraints bind and what states are empty."""
 
 import itertools
 import math
@@ -9,8 +9,8 @@ from epidsl.numeric.evaluation.arrays import Mask
 from epidsl.numeric.steady.equations import LARGE, RestEquations
 from epidsl.numeric.steady.newton import NEARLY_ZERO, RUN_OUT, Batch
 
-_MOST_CORNERS = 54
-_MOST_FACES = 40
+_MOST_CORNERS = 54  # three controls and a constraint; beyond that, not all are listed
+_MOST_FACES = 40  # the sets of empty states may double with each state
 
 
 class Cases:
@@ -25,7 +25,7 @@ class Cases:
         self.batch = Batch.joined([self._faces(self._corner(choice)) for choice in self._choices()])
 
     def refitted(self, batch: Batch) -> Batch:
-        """Points whose controls have changed case, with the states that then drain emptied, or refilled."""
+        """Return points whose controls changed case, with the states that then drain emptied or refilled."""
         equations, x = self.equations, self.equations.states
         floor, size = equations.lower[x], equations.size[x]
         points = [batch[:0]]
@@ -40,12 +40,12 @@ class Cases:
         return Batch.joined(points)
 
     def healthy(self, point: Batch) -> Batch:
-        """The point with nobody infected."""
+        """Return the point with nobody infected."""
         infected = np.isin(self.equations.names[: len(self.can_empty)], self.equations.model.infected)
         return self._emptied(point, self._closed(point, infected[None]))
 
     def drained(self, batch: Batch) -> Batch:
-        """Points with the states that have all but run out emptied."""
+        """Return the points with the states that have all but run out emptied."""
         equations, x = self.equations, self.equations.states
         gone = self.can_empty & (batch.z[:, x] - equations.lower[x] <= RUN_OUT * equations.size[x])
         points = (batch[[row]] for row in range(len(batch)))
@@ -55,7 +55,7 @@ class Cases:
         return Batch.joined([batch[:0], *faces])
 
     def seeded(self, batch: Batch, share: float) -> Batch:
-        """Points with `share` of its typical size in each state that was empty."""
+        """Return the points with `share` of its typical size in each state that was empty."""
         x, filled = self.equations.states, batch[np.arange(len(batch))]
         empty = self.can_empty & ~batch.free[:, x]
         filled.free[:, x] |= empty
@@ -63,7 +63,7 @@ class Cases:
         return filled
 
     def invaded(self, point: Batch) -> Batch:
-        """The point once for each of its empty states, with a little in that and in those that it fills."""
+        """Return the point once for each empty state, with a little in that and in those that it fills."""
         empty = self.can_empty & ~point.free[0, self.equations.states]
         if not empty.any():
             return point[:0]
@@ -71,7 +71,7 @@ class Cases:
         return self._emptied(filled, np.unique(self._closed(filled, fuller), axis=0))
 
     def _choices(self) -> list[tuple[int, ...]]:
-        """For each control -1, 0 or 1 (floor, between, ceiling); for each constraint, whether it binds."""
+        """Mark each control as -1, 0 or 1 (floor, between, ceiling), and each constraint that binds."""
         equations, region = self.equations, self.equations.region
         options = [
             [0] * int(region.lower[i] < region.upper[i])
@@ -110,7 +110,7 @@ class Cases:
         return Batch(z[None], free[None], enforced[None])
 
     def _faces(self, corner: Batch) -> Batch:
-        """The corner once for each set of states that stay empty when they all are."""
+        """Return the corner once for each set of states that stay empty when they all are."""
         optional = self.can_empty & corner.free[0, self.equations.states]
         equations = self.equations
         infected = np.isin(equations.names[: len(optional)], equations.model.infected) & optional
@@ -137,13 +137,13 @@ class Cases:
         return batch
 
     def _closed(self, corner: Batch, empty: Mask) -> Mask:
-        """Each set of empty states, less those that the others fill."""
+        """Return each set of empty states, less those that the others fill."""
         while (filled := empty & self._changes(corner, empty)).any():
             empty = empty & ~filled
         return empty
 
     def _changes(self, corner: Batch, empty: Mask) -> Mask:
-        """For each set of empty states, the states that move at every point tried."""
+        """Return, for each set of empty states, the states that move at every point tried."""
         equations, tries = self.equations, 3
         batch = self._emptied(corner, np.repeat(empty, tries, axis=0))
         z = np.where(batch.free, equations.sample(self._random, len(batch), spread=0), batch.z)

@@ -1,4 +1,4 @@
-"""Linear combinations of the states that never change, found from the laws' values at sample points."""
+"""Linear combinations of the states that never change are found from the laws' values at sample points."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from epidsl.numeric.evaluation.arrays import Array
 
 
 def conserved_combinations(changes: Array, preference: Array) -> tuple[Array, list[int]]:
-    """Rows `c` with `c @ change = 0` at every sample, and for each the state that it alone contains.
+    """Return rows `c` with `c @ change = 0` at every sample, and the state that each alone contains.
 
     `changes` has a row for each sample. States with a high `preference` are taken as pivots first.
     """

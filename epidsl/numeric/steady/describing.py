@@ -1,4 +1,4 @@
-"""From a root to a steady state in the model's own names."""
+"""A root is described as a steady state in the model's own names."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -30,7 +30,7 @@ def kind_of(equations: RestEquations, z: Array) -> Kind | None:
 def describe(
     search: RootSearch, roots: Sequence[Root], priced: RestEquations | None
 ) -> tuple[RestPoint, ...]:
-    """`priced` adds shadow values to the steady states of a model that has no free control."""
+    """Return the steady state. `priced` adds shadow values where the model has no free control."""
     equations, model = search.equations, search.equations.model
     if not roots:
         return ()

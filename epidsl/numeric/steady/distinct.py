@@ -1,4 +1,4 @@
-"""Telling roots apart, and recognising those that lie on one continuum."""
+"""Roots are told apart, and those that lie on one continuum are recognised."""
 
 from dataclasses import dataclass, field
 
@@ -31,7 +31,7 @@ class DistinctRoots:
         self.roots: list[Root] = []
 
     def add(self, batch: Batch) -> bool:
-        """Whether any of these roots is new. Of equal ones, that with the fewest free unknowns is kept."""
+        """Add the roots, and return whether any is new. Of equal ones, keep the one with fewest unknowns."""
         batch = self._nearest_first(batch)
         before = list(self.roots)
         for root in before:
@@ -48,7 +48,7 @@ class DistinctRoots:
         return any(root not in before for root in self.roots)
 
     def _absorbed(self, root: Root, batch: Batch) -> Batch:
-        """What is left of `batch` without the points of `root`."""
+        """Return what is left of `batch` without the points of `root`."""
         inside = self._agrees(root, batch.z, root.varies)
         same = np.flatnonzero(inside)
         if root.dimension and len(same):
@@ -104,7 +104,7 @@ class DistinctRoots:
 
 
 def _flat_directions(slopes: Array, free: Mask) -> Array:
-    """Rows that span the changes in the `free` unknowns which no equation notices."""
+    """Return rows that span the changes in the `free` unknowns which no equation notices."""
     norms = np.maximum(np.linalg.norm(slopes[:, free], axis=0), 1e-13)
     _, singular, directions = np.linalg.svd(slopes[:, free] / norms)
     flat = np.zeros((np.count_nonzero(singular < 1e-10), len(free)))

@@ -1,4 +1,4 @@
-"""The derived conditions with nothing moving, as one square system in CasADi."""
+"""With nothing moving, the derived conditions are one square system in CasADi."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -87,7 +87,7 @@ class RestEquations:
         self._places = np.array(self._system.sparsity_out(1).find(), int)
 
     def __call__(self, z: Array) -> tuple[Array, Array]:
-        """Residuals and Jacobians at the rows of `z`."""
+        """Return the residuals and Jacobians at the rows of `z`."""
         residuals, entries = call_at_columns(self._system, z.T)
         if not np.isfinite(entries).all():
             leaks = np.isfinite(residuals).all(axis=0) & np.isnan(entries).any(axis=0)
@@ -99,7 +99,7 @@ class RestEquations:
 
     @cached_property
     def _safe_system(self) -> ca.Function:
-        """It takes twice the operations, but no NaN leaks out of a branch that is not taken."""
+        """Return the system in a form twice as dear, where no NaN leaks out of a branch not taken."""
         return self._linearised(allow_reverse=False)
 
     def _linearised(self, **modes: bool) -> ca.Function:
@@ -110,17 +110,17 @@ class RestEquations:
         return call_at_columns(self._motion, z.T)[0].T
 
     def values(self, exprs: Sequence[sympy.Basic], z: Array) -> Array:
-        """A row for each row of `z`, and a column for each expression."""
+        """Return a row for each row of `z`, and a column for each expression."""
         lowered = ca.substitute(column([self._lower(self._at_rest(e)) for e in exprs]), self._next, self.z)
         return call_at_columns(ca.Function("values", [self.z], [lowered]), z.T)[0].T
 
     def slopes(self, exprs: Sequence[sympy.Basic], z: Array) -> Array:
-        """The Jacobian of expressions in states and controls, at one point."""
+        """Return the Jacobian of expressions in states and controls, at one point."""
         slopes = ca.jacobian(column([*map(self._lower, exprs)]), self.z)
         return ca.Function("slopes", [self.z], [slopes])(z).full()
 
     def dated_slopes(self, z: Array) -> tuple[Array, Array]:
-        """The Jacobians of the conditions in this period's unknowns and in the next period's."""
+        """Return the Jacobians of the conditions in this period's unknowns and in the next period's."""
         now, later = self._dated_slopes(z, z)
         return now.full(), later.full()
 
@@ -130,7 +130,7 @@ class RestEquations:
         return ca.Function("dated", inputs, [ca.jacobian(self._dated, part) for part in inputs])
 
     def _known_parameters(self) -> dict[str, float]:
-        """Those that are neither calibrated nor built on one that is."""
+        """Return the parameters that are neither calibrated nor built on one that is."""
         moving, known = set(self.names), {}
         for parameter in self.model.parameters:
             if parameter.name in moving or not moving.isdisjoint(self.model.depends_on(parameter.expr)):
@@ -140,7 +140,7 @@ class RestEquations:
         return known
 
     def _formulas(self) -> ca.Function:
-        """`exprs` in this period's unknowns, the next period's and the known numbers."""
+        """Return `exprs` in this period's unknowns, the next period's and the known numbers."""
 
         def build() -> ca.Function:
             known = ca.SX.sym("known", len(self._known))
@@ -206,7 +206,7 @@ class RestEquations:
         return rows
 
     def first_order(self, condition: ControlCondition) -> sympy.Expr:
-        """For a constant control, the condition of an economy that starts at rest."""
+        """Return the condition. For a constant control it is that of an economy that starts at rest."""
         model = self.model
         at_ends = condition.end_terms.replace(
             lambda e: isinstance(e, Initial | Final | At), lambda e: e.args[0]
@@ -220,7 +220,7 @@ class RestEquations:
 
     @cached_property
     def relations(self) -> list[sympy.Expr]:
-        """The equations in sympy, for closed forms."""
+        """Return the equations in sympy, for closed forms."""
         adjoints = self.conditions.adjoints if self.conditions and self.is_discrete else ()
         relations = [expr.xreplace({a.next: a.symbol for a in adjoints}) for expr in self.exprs]
         states = self.region.probe.system.model.states
@@ -248,7 +248,7 @@ class RestEquations:
         return z
 
     def _accumulating(self) -> np.ndarray:
-        """The states that no equation reads, apart from the laws of other such states."""
+        """Return the states that no equation reads, apart from the laws of other such states."""
         reads = np.array(ca.DM(ca.jacobian_sparsity(self._rest, self.z), 1).full(), bool)
         idle = np.zeros(self.count, bool)
         while True:
@@ -275,7 +275,7 @@ class RestEquations:
 
     @cached_property
     def total_is_assumed(self) -> list[bool]:
-        """For each total, whether `= steady` leaves it open. It is then taken to be 1."""
+        """Return for each total whether `= steady` leaves it open. It is then taken to be 1."""
         unknown = np.array([stand_in(state, self.model) is None for state in self.model.states])
         return [bool(weights[unknown].any()) for weights in self.totals]
 

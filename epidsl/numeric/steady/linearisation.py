@@ -1,4 +1,4 @@
-"""The motion near a steady state: its eigenvalues, its stability and its stable subspace."""
+"""The motion near a steady state gives its eigenvalues, its stability and its stable subspace."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -31,7 +31,7 @@ class Linearisation:
 
     @property
     def costate_slopes(self) -> Array:
-        """Takes deviations of the states to those of the rest, on a saddle's stable manifold."""
+        """Return the map from the states' deviations to those of the rest, on the stable manifold."""
         count, basis = self.state_count, self.stable_basis / self.scales[:, None]
         return (
             self.scales[count:, None] * (basis[count:] @ np.linalg.pinv(basis[:count])) / self.scales[:count]
@@ -108,7 +108,7 @@ def linearise(equations: RestEquations, root: Root, sizes: Array) -> Linearisati
 
 
 def _is_a_worst_arc(equations: RestEquations, z: Array, instant: np.ndarray) -> bool:
-    """Whether a lone singular control fails Kelley's condition. Paths then leave on both sides."""
+    """Return whether a lone singular control fails Kelley's condition, so that paths leave on both sides."""
     if equations.is_discrete or len(instant) != 1 or instant[0] not in equations.controls:
         return False
     slopes, u = equations.dated_slopes(z)[0], instant[0]
@@ -118,7 +118,7 @@ def _is_a_worst_arc(equations: RestEquations, z: Array, instant: np.ndarray) -> 
 
 
 def _pencil(equations: RestEquations, z: Array) -> tuple[Array, Array]:
-    """`A, E` with `E dz' = A dz`, or `E dz(+1) = A dz`."""
+    """Return `A, E` with `E dz' = A dz`, or `E dz(+1) = A dz`."""
     x = equations.states
     present, later = equations.dated_slopes(z)
     if not np.isfinite(present + later).all():
@@ -137,7 +137,7 @@ def _pencil(equations: RestEquations, z: Array) -> tuple[Array, Array]:
 
 
 def _shift_inverted(present: Array, future: Array, is_discrete: bool) -> tuple[float, Array, bool]:
-    """`shift` and `(A - shift E)^-1 E`, whose eigenvalues are `1/(root - shift)`; and whether that exists."""
+    """Return `shift`, `(A - shift E)^-1 E` with eigenvalues `1/(root - shift)`, and whether it exists."""
     own = np.diag(future) != 0
     rates = abs(np.diag(present)[own] / np.diag(future)[own])
     shift = -1.6180339887 if is_discrete else 1.6180339887 * (min(rates.max(initial=0), 1e12) or 1.0)
@@ -158,7 +158,7 @@ def _is_singular(matrix: Array) -> bool:
 
 
 def _finite_part(inverse: Array, has_hidden_constraints: bool) -> Array:
-    """A basis without the directions that a binding state constraint or a singular control rules out."""
+    """Return a basis without the directions that a binding constraint or singular control rules out."""
     span = np.eye(len(inverse))
     while has_hidden_constraints and span.shape[1]:
         image, singular, _ = np.linalg.svd(inverse @ span, full_matrices=False)
@@ -171,7 +171,7 @@ def _finite_part(inverse: Array, has_hidden_constraints: bool) -> Array:
 
 @np.errstate(all="ignore")
 def _decaying(inverse: Array, shift: float, divide: float, count: int, is_discrete: bool) -> Array:
-    """The invariant subspace that grows slower than `divide`, by the matrix sign function.
+    """Return the invariant subspace that grows slower than `divide`, by the matrix sign function.
 
     Eigenvectors would not do: equal rates, as in a chain of stages, leave too few of them.
     """

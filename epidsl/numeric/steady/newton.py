@@ -1,4 +1,7 @@
-"""Newton's method on many starts at once, each with its own choice of unknowns and equations."""
+"""Levenberg-Marquardt steps run on many starts at once, each with its own unknowns and equations.
+
+Unlike the systems of `solvers/newton.py`, these are small, seldom square, and singular on a continuum.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,21 +11,21 @@ import numpy as np
 from epidsl.numeric.evaluation.arrays import Array, Mask
 from epidsl.numeric.steady.equations import LARGE, RestEquations
 
-TOLERANCE = 1e-10
+TOLERANCE = 1e-10  # of a residual beside its equation's terms, a little above rounding
 NEARLY_ZERO = 1e-100  # stands for an empty compartment where the formulas give 0/0
 RUN_OUT = 1e-12  # of a state's typical size
 
-_LONGEST_STEP = 2.0
-_PATIENCE = 10
-_MOST_STEPS = 80
-_MOST_TIME_STEPS = 120
-_MOST_SWINGS = 8
+_LONGEST_STEP = 2.0  # in logs, a factor of 7, beyond which the linear model says nothing
+_PATIENCE = 10  # steps without progress, after which a start is dropped
+_MOST_STEPS = 80  # enough of the longest steps to cross every decade that a start may lie in
+_MOST_TIME_STEPS = 120  # steps that triple reach the longest time in 20, so this allows for setbacks
+_MOST_SWINGS = 8  # reversals while the time step does not grow, which show that there is no rest
 _LONGEST_TIME = 1e9  # of one step, in units of the quickest rate at the start
 
 
 @dataclass
 class Batch:
-    """A row for each point: its unknowns, which of them may move, and which equations must hold."""
+    """A batch has a row for each point: its unknowns, which may move, and which equations must hold."""
 
     z: Array
     free: Mask
@@ -61,13 +64,13 @@ class Newton:
         self.steps_taken = 0
 
     def scales(self, z: Array) -> Array:
-        """The change in each unknown that a step of 1 stands for."""
+        """Return the change in each unknown that a step of 1 stands for."""
         with np.errstate(all="ignore"):
             bounded = 1 / (1 / (z - self.lower) + 1 / (self.upper - z))
         return np.where(self._is_bounded, bounded, abs(z) + self.size)
 
     def measured(self, batch: Batch, drag: Array | None = None) -> tuple[Array, Array]:
-        """Relative residuals of all equations, and the scaled Jacobian of those in force.
+        """Return the relative residuals of all equations, and the scaled Jacobian of those in force.
 
         With `drag`, the Jacobian is that of an implicit step of the dynamics over the time `1/drag`.
         """
@@ -101,7 +104,7 @@ class Newton:
         return np.where(step == 0, z, new)
 
     def settled(self, batch: Batch) -> Batch:
-        """Where the dynamics lead from each start, in ever longer implicit steps with the controls held.
+        """Return where the dynamics lead with the controls held, by pseudo-transient continuation.
 
         Among many states, few starts are close enough for Newton's method, but all of them run downhill.
         """
@@ -139,7 +142,7 @@ class Newton:
         return shortened(step, equations.choices)
 
     def solve(self, batch: Batch, tolerance: float = TOLERANCE) -> tuple[Batch, Mask]:
-        """Where each start ended, and whether that is a root."""
+        """Return where each start ended, and whether that is a root."""
         z, previous, last_step = batch.z.copy(), batch.z.copy(), np.zeros_like(batch.z)
         solved, best, idle = np.zeros(len(z), bool), np.full(len(z), np.inf), np.zeros(len(z), int)
         rows, columns = np.flatnonzero(batch.enforced.any(axis=0)), np.flatnonzero(batch.free.any(axis=0))
@@ -176,12 +179,12 @@ def is_defined(residuals: Array, slopes: Array) -> Mask:
 
 
 def shortened(step: Array, limited: np.ndarray) -> Array:
-    """Each row scaled down so that none of the `limited` unknowns goes too far."""
+    """Return each row scaled down so that none of the `limited` unknowns goes too far."""
     return step / np.maximum(abs(step[:, limited]).max(axis=1, initial=0, keepdims=True) / _LONGEST_STEP, 1)
 
 
 def least_step(slopes: Array, residuals: Array, damping: float = 1e-5) -> Array:
-    """The shortest steps that best cancel the residuals, for stacks of Jacobians of any shape and rank."""
+    """Return the shortest steps that best cancel the residuals, for Jacobians of any shape and rank."""
     weight = np.maximum(damping * abs(residuals).max(axis=1, initial=0), 1e-12)[:, None]
     if slopes.shape[2] <= LARGE:
         return _damped_step(slopes, residuals, weight)
@@ -194,7 +197,7 @@ def least_step(slopes: Array, residuals: Array, damping: float = 1e-5) -> Array:
 
 
 def _damped_step(slopes: Array, residuals: Array, weight: Array) -> Array:
-    """The augmented form of damped least squares, which does not square the condition number."""
+    """Solve damped least squares in the augmented form, which does not square the condition number."""
     count, rows, columns = slopes.shape
     matrix = np.zeros((count, rows + columns, rows + columns))
     matrix[:, :rows, rows:], matrix[:, rows:, :rows] = slopes, slopes.transpose(0, 2, 1)

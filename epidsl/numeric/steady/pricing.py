@@ -1,4 +1,4 @@
-"""Shadow values and multipliers: a first fit of them, and how small one must be to count as zero."""
+"""Shadow values and multipliers get a first fit, and a size below which one counts as zero."""
 
 import numpy as np
 
@@ -22,7 +22,7 @@ class Pricing:
             newton.size[self._prices] = _FLOOR * self._units * (np.median(worth) if len(worth) else 1)
 
     def fitted(self, batch: Batch) -> Batch:
-        """With the prices that fit best. The conditions are linear in them."""
+        """Return the points with the prices that fit best. The conditions are linear in them."""
         equations, prices, z = self._equations, self._prices, batch.z.copy()
         if not (len(prices) and len(batch)):
             return batch

@@ -1,4 +1,4 @@
-"""Where steady states are looked for: the range and the typical size of each state and control."""
+"""Steady states are looked for within the range and around the typical size of each state and control."""
 
 from dataclasses import replace
 from typing import Literal
@@ -12,11 +12,11 @@ from epidsl.model.parts import Control, State, family_of
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.probing import Probe
 
-FAR_FUTURE = 1e15
+FAR_FUTURE = 1e15  # later than any date in a model, yet floats still tell whole periods apart
 
 
 def stand_in(state: State, model: Model) -> sympy.Expr | None:
-    """The initial value, or for `= steady` the user's guess if there is one."""
+    """Return the initial value, or for `= steady` the user's guess if there is one."""
     guesses = {guess.name: guess.expr.xreplace({TIME: sympy.S.Zero}) for guess in model.guesses}
     return guesses.get(state.name) if state.initial is None else state.initial
 
@@ -62,7 +62,7 @@ class Region:
         return lower + 1 if upper.is_infinite else (lower + upper) / 2
 
     def sample(self, random: np.random.Generator, count: int, spread: float = 1.0) -> Array:
-        """A row for each point. Half have ordinary sizes; `spread` widens the others by many decades.
+        """Return a row for each point. Half have ordinary sizes; `spread` widens the rest by many decades.
 
         With a spread, a family's members draw alike in half of the rows: among many members that draw
         apart, one is nearly always too far out.
@@ -91,7 +91,7 @@ class Region:
             )
 
     def is_homogeneous_in(self, names: list[str], time: float) -> bool:
-        """Whether the laws of the named states double when those states do."""
+        """Return whether the laws of the named states double when those states do."""
         chosen = np.array([state.name in names for state in self.model.states])
         states, controls = np.split(self.sample(np.random.default_rng(0), 16, spread=0).T, [self.count])
         once, twice = (

@@ -1,4 +1,4 @@
-"""The basic reproduction number, and the wholly susceptible population at which it is taken."""
+"""The basic reproduction number is taken in a wholly susceptible population."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from epidsl.symbolic.next_generation import infection_terms, is_new_infection
 
 
 def wholly_susceptible(model: Model, start: Array) -> Array:
-    """The initial states, with each connected population moved to its susceptible compartments."""
+    """Return the initial states, with each connected population moved to its susceptible compartments."""
     index = {state.name: i for i, state in enumerate(model.states)}
     population = np.arange(len(start))
     susceptible = np.zeros(len(start), bool)
@@ -28,7 +28,7 @@ def wholly_susceptible(model: Model, start: Array) -> Array:
 
 
 def reproduction_number(equations: RestEquations, z: Array) -> float:
-    """The spectral radius of the next-generation matrix at `z`, or its limit where that is 0/0.
+    """Return the spectral radius of the next-generation matrix at `z`, or its limit where that is 0/0.
 
     Infinite if some infection never ends, or if the first cases infect without limit, as under `sqrt(I)`.
     """

@@ -1,4 +1,4 @@
-"""What a search for steady states returns."""
+"""A search for steady states returns these records."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The search for every root of the equations of rest.
+"""Many starts in each case search for every root of the equations of rest.
 
 In each case, sample points are first moved onto the set where no state changes. That spreads them along
 every branch of steady states of the dynamics, right up to its threshold. They are then priced, and Newton's
@@ -19,12 +19,13 @@ from epidsl.numeric.steady.newton import NEARLY_ZERO, Batch, Newton, is_defined
 from epidsl.numeric.steady.pricing import Pricing
 from epidsl.numeric.steady.reproduction import wholly_susceptible
 
-_SLACK = 1e-9
-_MOST_ROUNDS = 6
-_MOST_PIVOTS = 12
-_MOST_INVADED = 64
-_FEW_STATES = 6
-_FOLLOWED_STARTS = 3
+_SLACK = 1e-9  # ten times the tolerance of a root, so that rounding breaks no sign condition
+_MOST_ROUNDS = 6  # of fresh starts, which bounds a search that keeps finding roots
+_MOST_PIVOTS = 12  # changes of case from one start, since they may cycle
+_MOST_INVADED = 64  # each invasion may find a root with further empty states to invade
+_FEW_STATES = 6  # with more, random starts seldom lie near a root
+_FOLLOWED_STARTS = 3  # following the dynamics costs many times a Newton solve
+# Dense near the ends, where a repelling root lies close to a threshold.
 _WAYPOINTS = 0.005, 0.05, 0.3, 0.7, 0.95, 0.995
 
 
@@ -87,7 +88,7 @@ class RootSearch:
         return Batch.joined(starts)
 
     def _ordinary_starts(self) -> Batch:
-        """A few in which no state is empty, one with most people infected, and one with none."""
+        """Return a few starts with no empty state, one with most people infected, and one with none."""
         cases = self.cases.batch
         filled = cases.free[:, self.equations.states].sum(axis=1)
         fullest = np.resize(np.flatnonzero(filled == filled.max()), _FOLLOWED_STARTS)
@@ -100,7 +101,7 @@ class RootSearch:
         return Batch.joined([starts, swamped, self.cases.healthy(starts[[0]])])
 
     def _outbreaks(self) -> Batch:
-        """The first roots with a trace in each empty state, which finds a branch just past its threshold."""
+        """Return the first roots with a trace in each empty state, to find a branch near its threshold."""
         points = [root.point for root in self._found.roots[:_FOLLOWED_STARTS]]
         return self.cases.seeded(Batch.joined([self.cases.batch[:0], *points]), 1e-10)
 
@@ -122,7 +123,7 @@ class RootSearch:
             self._add_from(starts[np.unique(starts.free, axis=0, return_index=True)[1]])
 
     def _repopulate(self, root: Root) -> None:
-        """Moves along a continuum to where nobody has left for a compartment that only accumulates."""
+        """Move along a continuum to where nobody has left for a compartment that only accumulates."""
         equations, x = self.equations, self.equations.states
         point, kept = root.point[[0]], ~equations.accumulates[x]
         for weights in equations.ceilings:
@@ -170,7 +171,7 @@ class RootSearch:
         return Batch(ended.z, starts.free, starts.enforced), reached
 
     def _optimal(self, batch: Batch) -> Batch:
-        """The valid roots reached from `batch`, changing case where a root shows that its own is wrong."""
+        """Return the valid roots reached from `batch`, changing case where a root shows its own is wrong."""
         found = []
         for _ in range(_MOST_PIVOTS if self._is_thin else 3):
             ended, solved = self.pricing.solve(batch)
@@ -182,7 +183,7 @@ class RootSearch:
         return Batch.joined(found)
 
     def _violations(self, batch: Batch) -> Mask:
-        """Bounds held against the slope, constraints broken, and multipliers of the wrong sign."""
+        """Mark bounds held against the slope, broken constraints, and multipliers of the wrong sign."""
         equations, z = self.equations, batch.z
         residuals = self.newton.measured(batch)[0]
         wrong = np.zeros(z.shape, bool)

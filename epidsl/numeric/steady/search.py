@@ -1,4 +1,4 @@
-"""The entry point for steady states: of the optimal system, or of the dynamics where no control is free."""
+"""Steady states are found for the optimal system, or for the dynamics where no control is free."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -97,7 +97,7 @@ def _place(equations: RestEquations, root: Root) -> tuple[object, ...]:
 
 
 def _disease_free_point(equations: RestEquations, roots: list[Root], anchor: Array) -> Array | None:
-    """Of several, the one with the fewest empty states among those that start full, then the nearest."""
+    """Return the nearest of the disease-free points that empty the fewest states that start full."""
     x = equations.states[~equations.accumulates[equations.states]]
     points = [root.z for root in roots if kind_of(equations, root.z) == "disease-free"]
     if not points and not len(equations.controls):

@@ -1,4 +1,4 @@
-"""Parameters solved together with the steady states in which their targets hold."""
+"""Calibrated parameters are solved together with the steady states in which their targets hold."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ _ADVICE = "try other first guesses, and see with `epidsl steady` what values are
 
 @dataclass
 class _Group:
-    """The targets of one steady state, and the point at which they stand."""
+    """A group holds the targets of one steady state, and the point at which they stand."""
 
     targets: Sequence[Calibration]
     search: RootSearch
@@ -106,7 +106,7 @@ def _solved_jointly(groups: list[_Group], values: Array) -> Array:
 
 
 def _stacked(groups: list[_Group], count: int) -> tuple[Array, Array, list[np.ndarray]]:
-    """All equations as one system. The parameters come first; `places` gives each group's columns."""
+    """Return all equations as one system, with the parameters first and each group's columns in `places`."""
     total = sum(group.search.equations.count for group in groups)
     residuals, slopes, places, done = np.zeros(total), np.zeros((total, count + total)), [], 0
     for group in groups:

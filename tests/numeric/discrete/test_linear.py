@@ -6,7 +6,7 @@ from pytest import approx
 
 import epidsl
 from epidsl.numeric.discrete.linear.banded import BandedLU, product
-from epidsl.numeric.discrete.linear.cyclic_reduction import Halving, halvable
+from epidsl.numeric.discrete.linear.cyclic_reduction import CyclicReduction, evenly_reducible
 from epidsl.numeric.discrete.linear.sweeping import Sweeping
 from epidsl.numeric.discrete.problem import Problem
 from epidsl.numeric.discrete.search import Search
@@ -46,7 +46,7 @@ def dense(stripes, size):
 
 @pytest.fixture(scope="module", params=VARIANTS)
 def system(request):
-    """An odd number of periods, so that some rounds of halving leave one over."""
+    """An odd number of periods, so that some rounds of reduction leave one over."""
     stacked = stacked_conditions(VARIANTS[request.param], 54)
     z, right = np.random.default_rng(0).normal(size=(2, len(stacked.start)))
     z = stacked.start + 0.1 * z
@@ -67,11 +67,11 @@ def test_banded_factors(system):
     )
 
 
-def test_halving(system):
+def test_cyclic_reduction(system):
     stacked, z, matrix, right = system
-    halving = Halving(stacked.layout, stacked.stripes(z), stacked.scale(z))
-    assert halving.is_accurate()
-    assert halving.solve(right) == approx(np.linalg.solve(matrix, right))
+    reduction = CyclicReduction(stacked.layout, stacked.stripes(z), stacked.scale(z))
+    assert reduction.is_accurate()
+    assert reduction.solve(right) == approx(np.linalg.solve(matrix, right))
 
 
 def test_sweeping_with_the_directions_kept_from_an_earlier_solve(system):
@@ -86,11 +86,13 @@ def test_sweeping_with_the_directions_kept_from_an_earlier_solve(system):
 def test_periods_that_are_alike_share_their_factors():
     stacked = stacked_conditions(TWO_STOCKS, 90)
     z, right = np.random.default_rng(0).normal(size=(2, len(stacked.start)))
-    z, alike = 0.3 * z, halvable(range(5, 70))
+    z, alike = 0.3 * z, evenly_reducible(range(5, 70))
     z.reshape(-1, stacked.layout.width)[alike.start : alike.stop + 1] = 0.2
-    halving = Halving(stacked.layout, stacked.stripes(z, skipped=alike[1:]), stacked.scale(z), alike)
-    assert halving.is_accurate()
-    assert halving.solve(right) == approx(np.linalg.solve(dense(stacked.stripes(z), len(z)), right))
+    reduction = CyclicReduction(
+        stacked.layout, stacked.stripes(z, skipped=alike[1:]), stacked.scale(z), alike
+    )
+    assert reduction.is_accurate()
+    assert reduction.solve(right) == approx(np.linalg.solve(dense(stacked.stripes(z), len(z)), right))
 
 
 @np.errstate(all="ignore")
@@ -98,6 +100,6 @@ def test_a_control_that_its_own_period_leaves_open_is_left_to_pivoting():
     text = "time: discrete\nstates: x = 1\ncontrols: u\ndynamics: x(+1) = x + u\nminimize: x^2\n"
     stacked = stacked_conditions(text + "horizon: 130\nterminal value: x^2", 130)
     z, right = stacked.start, np.ones(len(stacked.start))
-    assert not Halving(stacked.layout, stacked.stripes(z), stacked.scale(z)).is_accurate()
+    assert not CyclicReduction(stacked.layout, stacked.stripes(z), stacked.scale(z)).is_accurate()
     exact = np.linalg.solve(dense(stacked.stripes(z), len(z)), right)
     assert stacked.factors(z, stacked.scale(z)).solve(right) == approx(exact)

@@ -1,1 +1,1 @@
-"""Three ways to solve the linearised conditions: in general, over many periods, and with many states."""
+"""The linearised conditions are solved in three ways: in general, over many periods, and with many states."""

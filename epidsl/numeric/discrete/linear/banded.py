@@ -1,4 +1,4 @@
-"""A banded matrix given as repeating patterns, and its pivoted LU factors."""
+"""A banded matrix is given as repeating patterns, and factorised by LU with pivoting."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,13 +12,13 @@ from epidsl.numeric.solvers.program import Index
 
 
 def strided(vector: Array, first: int, shape: tuple[int, int], stride: int) -> Array:
-    """A view of a contiguous vector, each of whose rows starts `stride` elements after the one before."""
+    """Return a view of a contiguous vector, whose rows start `stride` elements apart."""
     return np.ndarray(shape, float, vector.data, 8 * first, (8 * stride, 8))
 
 
 @dataclass(frozen=True)
 class Stripe:
-    """One pattern of entries, repeated down the diagonal every `stride` rows and columns.
+    """A stripe is one pattern of entries, repeated down the diagonal every `stride` rows and columns.
 
     `rows`, which ascend, and `columns` place the first copy. `values` has a row for each copy.
     """
@@ -29,14 +29,14 @@ class Stripe:
     stride: int
 
     def pick(self, vector: Array, places: Index) -> Array:
-        """The elements of `vector` at `places` of the first copy, and likewise for every other copy."""
+        """Return the elements of `vector` at `places` of the first copy, and likewise for every other."""
         return self._windows(vector, places)[:, places - places.min()]
 
     def put(self, vector: Array, places: Index, values: Array, spread: int = 1) -> None:
         self._windows(vector, places, spread)[:, places - places.min()] = values
 
     def fold(self, operation: np.ufunc, entries: Array, totals: Array) -> None:
-        """Combines each row's `entries` with its element of `totals`, in place."""
+        """Combine each row's `entries` with its element of `totals`, in place."""
         rows = self.rows[self._firsts]
         self.put(
             totals, rows, operation(self.pick(totals, rows), operation.reduceat(entries, self._firsts, 1))
@@ -60,7 +60,7 @@ def product(stripes: Sequence[Stripe], vector: Array) -> Array:
 
 
 class BandedLU:
-    """The factors of a banded matrix, its rows weighted by their largest entry times that column's scale.
+    """A banded matrix is factorised with each row divided by its largest entry times that column's scale.
 
     No two stripes share an entry.
     """
@@ -84,6 +84,6 @@ class BandedLU:
         self._solve = lapack().dgbtrs
 
     def solve(self, right: Array) -> Array:
-        """Not finite if the matrix is singular."""
+        """Return the solution, which is not finite if the matrix is singular."""
         scaled = right / self._row_sizes
         return self._solve(self._factors, self._below, self._above, scaled, self._pivots, overwrite_b=1)[0]

@@ -1,4 +1,4 @@
-"""Many periods: the controls are eliminated, and neighbouring stretches are joined until few are left.
+"""Block cyclic reduction eliminates the controls, and joins neighbouring stretches until few are left.
 
 Over any stretch, the prices at its start and the stocks at its end are linear in the stocks at its start and
 the prices at its end. Two such maps join into one, as in the doubling algorithm for Riccati equations. All
@@ -14,14 +14,14 @@ from epidsl.numeric.discrete.linear.banded import BandedLU, Stripe, product, str
 from epidsl.numeric.discrete.stage import Layout
 from epidsl.numeric.evaluation.arrays import Array
 
-_FEW_STRETCHES = 24
+_FEW_STRETCHES = 24  # on so few, a banded LU is quicker than another round
 _SMALL_BLOCK = 16  # up to this size, LAPACK's overhead for each matrix exceeds the arithmetic
-_CACHED = 100_000  # numbers
-_ACCURACY = 1e-5
+_CACHED = 100_000  # numbers, which fit in a processor's cache
+_ACCURACY = 1e-5  # of a test solve; Newton's method needs no more from a step
 
 
-class Halving:
-    """Factors of `[given, period, *ends]`. Only the last few stretches are pivoted: see `is_accurate`.
+class CyclicReduction:
+    """It factorises `[given, period, *ends]`. Only the last few stretches are pivoted: see `is_accurate`.
 
     The periods that are `alike` have a single row among the values of `period`, and share their factors.
     """
@@ -59,7 +59,7 @@ class Halving:
         self._rest = BandedLU([given, *stretches, *moved], np.concatenate(scales))
 
     def is_accurate(self) -> bool:
-        """Not where a period's own conditions leave its controls open, as while a bound on a state binds."""
+        """Return whether a test solve is accurate. It is not where a period leaves its controls open."""
         scale, width = self._scale, self._layout.width
         right, pairs = (
             product([self._given, *self._ends], scale),
@@ -88,14 +88,14 @@ class Halving:
         return vector[first : first + self._count * self._layout.width].reshape(self._count, -1)
 
 
-def halvable(dates: range) -> range:
-    """The most of them that halve evenly down to a few stretches."""
+def evenly_reducible(dates: range) -> range:
+    """Return the most of the dates that halve evenly down to a few stretches."""
     length = 2 ** (len(dates) // _FEW_STRETCHES).bit_length()
     return dates[len(dates) % length :]
 
 
 class _Span:
-    """Periods in a row, as a few `maps` from `[stocks, later prices]` to `[prices, later stocks]`."""
+    """Periods in a row become a few `maps` from `[stocks, later prices]` to `[prices, later stocks]`."""
 
     def __init__(self, layout: Layout, period: Stripe, dates: range) -> None:
         self._layout, self._period, self.dates = layout, period, slice(dates.start, dates.stop)
@@ -106,7 +106,7 @@ class _Span:
         self.maps, self.firsts = np.broadcast_to(maps, (len(dates), *maps.shape[1:])), np.array(dates)
 
     def product(self, pairs: Array) -> Array:
-        """Of each period's rows with its unknowns and the next period's."""
+        """Return the product of each period's rows with its unknowns and the next period's."""
         layout, period = self._layout, self._period
         rows = period.rows - (layout.carried.stop - layout.carried.start)
         if len(period.values) == 1:
@@ -120,7 +120,7 @@ class _Span:
         return np.transpose([np.einsum("kt,kt->t", *factors) for factors in entries])
 
     def reduced(self, right: Array) -> list[Array]:
-        """The constant terms of the controls, of the middles of each round, and last of `maps`."""
+        """Return the constant terms of the controls, of the middles of each round, and last of `maps`."""
         prices, later = self._layout.priced.stop, self._layout.priced.stop + self._inverse.shape[1]
         constants = [_apply(self._inverse, right[:, prices:later])]
         offsets = np.hstack([right[:, :prices], right[:, later:]]) - _apply(self._effects, constants[0])
@@ -130,7 +130,7 @@ class _Span:
         return [*constants, offsets]
 
     def expand(self, inputs: Array, constants: list[Array], table: Array) -> None:
-        """From the inputs of `maps`, fills in all the unknowns but the first period's prices."""
+        """Fill in all the unknowns but the first period's prices, from the inputs of `maps`."""
         layout, stocks = self._layout, self._layout.carried.stop - self._layout.carried.start
         for join, middle in zip(self._joins[::-1], constants[-2:0:-1], strict=True):
             inputs = join.inputs(inputs, middle)
@@ -166,13 +166,13 @@ class _Span:
 
 
 class _Join:
-    """Of each stretch with the next. An odd one at the end waits for another round."""
+    """One round joins each stretch with the next. An odd one at the end waits for another round."""
 
     def __init__(self, prices: int, pairs: int) -> None:
         self._prices, self._pairs = prices, pairs
 
     def maps(self, maps: Array) -> Array:
-        """Those of the joined stretches. A single one stands for them all."""
+        """Return the maps of the joined stretches. A single one stands for them all."""
         prices, stocks = self._prices, maps.shape[1] - self._prices
         first, second = self._split(maps) if len(maps) > 1 else (maps, maps)
         self._by_stocks = second[:, :, :stocks].copy()
@@ -191,7 +191,7 @@ class _Join:
         return np.concatenate([joined, maps[-1:]]) if len(maps) > 2 * self._pairs else joined
 
     def offsets(self, offsets: Array) -> tuple[Array, Array]:
-        """The constant terms of the joined maps, and of the stocks and the prices in the middle."""
+        """Return the constant terms of the joined maps, and of the stocks and the prices in the middle."""
         prices, (first, second) = self._prices, self._split(offsets)
         stocks = _apply(self._inverse, first[:, prices:] + _apply(self._push, second[:, :prices]))
         joined = second + _apply(self._by_stocks, stocks)
@@ -200,7 +200,7 @@ class _Join:
         return np.concatenate([joined, offsets[-1:]]) if len(offsets) % 2 else joined, middle
 
     def inputs(self, joined: Array, middle: Array) -> Array:
-        """Those of each stretch, from those of the joined ones."""
+        """Return the inputs of each stretch, from those of the joined ones."""
         inputs, stocks = (
             np.empty((len(joined) + self._pairs, joined.shape[1])),
             joined.shape[1] - self._prices,
@@ -221,7 +221,7 @@ def _apply(matrices: Array, vectors: Array) -> Array:
 
 
 def _inverses(matrices: Array) -> Array:
-    """Not finite where one is singular. Small ones by Gauss-Jordan on all at once, without pivoting."""
+    """Return the inverses, not finite where singular. Small ones take Gauss-Jordan without pivoting."""
     if matrices.shape[1] > _SMALL_BLOCK:
         try:
             return np.asarray(np.linalg.inv(matrices), float)

@@ -1,4 +1,4 @@
-"""Many states and few controls: an iteration on the controls alone, whose cost is linear in the states.
+"""With many states and few controls, an iteration on the controls alone costs in proportion to the states.
 
 Given the controls and what happens at the end, the stocks follow from one sweep forwards and the prices from
 one backwards. No matrix of a period is ever formed.
@@ -12,8 +12,8 @@ from epidsl.numeric.discrete.linear.banded import BandedLU, Stripe, product
 from epidsl.numeric.discrete.stage import Period, Point
 from epidsl.numeric.evaluation.arrays import Array
 
-_ACCURACY = 1e-7
-_MOST_DIRECTIONS = 300
+_ACCURACY = 1e-7  # of a step, so that two of Newton's reach its tolerance
+_MOST_DIRECTIONS = 300  # each is stored, and every new one is made orthogonal to them all
 _LEAST_SLOPE = 1e-3  # of a condition in its own unknown, as the preconditioner sees it
 
 
@@ -49,7 +49,7 @@ class Sweeping:
         self._known = 0
 
     def solve(self, right: Array) -> Array:
-        """Not finite if it fails."""
+        """Return the solution, which is not finite if both the iteration and `otherwise` fail."""
         if self._exact is None:
             found = self._iterated(self._swept(np.zeros(len(self._unknowns)), right)[1])
             if found is not None:
@@ -58,7 +58,7 @@ class Sweeping:
         return self._exact.solve(right) if self._exact else np.full(len(right), np.nan)
 
     def _iterated(self, miss: Array) -> Array | None:
-        """Generalised conjugate residuals. The directions are kept, so that later solves need few more."""
+        """Iterate by generalised conjugate residuals. Directions are kept, so later solves need few more."""
         size, nothing = np.linalg.norm(miss), np.zeros(self._first_end + len(self._last))
         weights = self._images[: self._known] @ miss
         found, miss = weights @ self._directions[: self._known], miss - weights @ self._images[: self._known]
@@ -81,7 +81,7 @@ class Sweeping:
         return found
 
     def _swept(self, chosen: Array, right: Array) -> tuple[Array, Array]:
-        """The whole step that has these controls and last unknowns, and the change that they still need."""
+        """Return the whole step with these controls and last unknowns, and the change they still need."""
         period, layout, count = self._period, self._period.layout, len(self._at.pairs)
         step = np.zeros(len(right))
         step[self._unknowns], step[layout.carried] = chosen * self._scale, right[: self._stocks]

@@ -9,9 +9,12 @@ from epidsl.model.expressions import Peak, Trough
 from epidsl.numeric.collocation import radau
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.faded_shadows import with_faded_shadows
+from epidsl.numeric.collocation.multipliers import density_of, kept_positive, without_atoms
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.evaluation.arrays import Array, Mask
 from epidsl.numeric.problem.system import Points
+from epidsl.numeric.runs.atoms import Atom
+from epidsl.numeric.runs.constraints import constraint_size
 from epidsl.numeric.runs.outcome import Check
 from epidsl.numeric.runs.piecewise import Piecewise, over_nodes
 from epidsl.numeric.runs.reports import NoValue, Reporter
@@ -21,6 +24,7 @@ from epidsl.symbolic.problem import PathConstraint
 
 _PATH_ACCURACY = 2e-4
 _RETURN = 10.0  # in logs
+_BARRIER_MASS = 1e-7  # of the objective: what an interior-point method leaves on a constraint that is slack
 
 
 class Shadows:
@@ -35,9 +39,8 @@ class Shadows:
         self._unmatched = candidate.duals.lower_bounds.copy()
         with np.errstate(all="ignore"):
             self._prepare_costates()
-        masses = {c.multiplier.name: self._masses(c) for c in conditions.path_constraints}
-        spans = np.outer(candidate.mesh.lengths, radau.WEIGHTS)
-        self._densities = {name: self._polynomial(mass / spans) for name, mass in masses.items()}
+        self._mass = {c.multiplier.name: self._masses(c) for c in conditions.path_constraints}
+        self._densities = {name: self._polynomial(density_of(path.edges, m)) for name, m in self._mass.items()}
         multipliers = zip(problem.end_rows, candidate.duals.end_rows, strict=True)
         by_constraint = {constraint: float(value) for (_, constraint), value in multipliers}
         self.numbers = {
@@ -56,16 +59,34 @@ class Shadows:
 
     def public_run(self) -> Trajectory:
         """On the user's model, with the shadow values and the multipliers of named constraints."""
-        conditions = self.conditions
-        named = [c for c in conditions.path_constraints if c.constraint and c.constraint.name]
-        floors = {costate.symbol.name: -np.inf for costate in conditions.costates}
-        floors |= {c.multiplier.name: -np.inf if c.is_equality else 0.0 for c in named}
+        costates = [costate.symbol.name for costate in self.conditions.costates]
+        named = [c for c in self.conditions.path_constraints if c.constraint and c.constraint.name]
+        measures = {c.multiplier.name: self._measure(c) for c in named}
+        floors = {c.multiplier.name: -np.inf if c.is_equality else 0.0 for c in named}
 
         def sample(t: Array, side: Array) -> Points:
             points = self.run.sample(t, side)
-            return replace(points, extras={n: np.maximum(points.extras[n], low) for n, low in floors.items()})
+            densities = {
+                name: np.maximum(density(t, side)[0] / points.discount, floors[name])
+                for name, (density, _) in measures.items()
+            }
+            return replace(points, extras={name: points.extras[name] for name in costates} | densities)
 
-        return replace(self.run, system=self.setup.problem.system, sample=sample)
+        atoms = {name: found for name, (_, found) in measures.items()}
+        return replace(self.run, system=self.setup.problem.system, sample=sample, atoms=atoms)
+
+    def _measure(self, limit: PathConstraint) -> tuple[Piecewise, tuple[Atom, ...]]:
+        """Return a multiplier's density in present value, and its atoms."""
+        path, masses, atoms = self.candidate.path, self._mass[limit.multiplier.name], []
+        if limit.is_equality:
+            return self._densities[limit.multiplier.name], ()
+        if limit.on_states_only and limit.constraint:
+            size = constraint_size(self.setup.problem.system, limit.constraint, self._nodes)
+            masses, atoms = without_atoms(path.edges, masses, _BARRIER_MASS * self.candidate.size / size)
+        times = np.array([time for time, _ in atoms])
+        discounts = path.sample(times, times).discount if atoms else ()
+        current = (Atom(time, float(mass / d)) for (time, mass), d in zip(atoms, discounts, strict=True))
+        return self._polynomial(kept_positive(density_of(path.edges, masses))), tuple(current)
 
     def public_multipliers(self) -> dict[str, float]:
         named = [c for c in self.conditions.end_constraints if c.constraint.name]

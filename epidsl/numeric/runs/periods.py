@@ -1,7 +1,7 @@
 """A discrete-time run, and the report functions on it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import sympy
@@ -10,6 +10,7 @@ from epidsl.model.expressions import If
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.period_probing import reads_policy
 from epidsl.numeric.problem.system import Points, System
+from epidsl.numeric.runs.atoms import Atoms, atom_terms
 from epidsl.numeric.runs.constraints import Breach, breaches
 from epidsl.numeric.runs.limits import Extrapolated, error_of, limit, still_to_come
 from epidsl.numeric.runs.reports import NoValue, Numbers, Reporter, named_paths, with_numbers
@@ -37,7 +38,8 @@ class Periods:
     """`points` holds periods 0 to `end`. If `infinite`, the run goes on after that.
 
     `later` stands for all periods from `end` on, each point weighted by its `discount`. `rest` is the steady
-    state that the run approaches. Either may be unknown.
+    state that the run approaches. Either may be unknown. Sums stop before the end of a finite run, so the
+    multipliers of that date count as `atoms`.
     """
 
     system: System
@@ -45,6 +47,7 @@ class Periods:
     infinite: bool = False
     later: Points | None = None
     rest: Points | None = None
+    atoms: Atoms = field(default_factory=dict)
 
     @property
     def end(self) -> int:
@@ -142,14 +145,15 @@ class Periods:
             return self._limit(_running_sum(counted), abs(counted).sum())
         beyond = max(stop - max(first, self.end), 0)
         settled = self._after_the_end(values) if beyond else 0.0
-        return Extrapolated(counted[:stop].sum() + beyond * settled, beyond * error_of(settled))
+        at_the_end = self._atoms_of(expr, numbers) if first < stop == self.end else 0.0
+        return Extrapolated(counted[:stop].sum() + at_the_end + beyond * settled, beyond * error_of(settled))
 
     def discounted(self, expr: sympy.Expr, numbers: Numbers) -> float:
         terms = self._values(expr, numbers) * self.points.discount
         if self.later is not None:
             return float(terms[:-1].sum() + self._values(expr, numbers, self.later) @ self.later.discount)
         if not self.infinite:
-            return float(terms[:-1].sum())
+            return float(terms[:-1].sum() + self._atoms_of(expr, numbers) * self.points.discount[-1])
         sums, scale = _running_sum(terms[:-1]), abs(terms).sum()
         factor = self._values(self.system.model.discount_factor, numbers)
         try:
@@ -159,6 +163,12 @@ class Periods:
 
     def _values(self, expr: sympy.Expr, numbers: Numbers, points: Points | None = None) -> Array:
         return self.system.evaluate([expr], with_numbers(points or self.points, numbers))[0]
+
+    def _atoms_of(self, expr: sympy.Expr, numbers: Numbers) -> float:
+        def points_at(t: Array) -> Points:
+            return with_numbers(select(self.points, t.astype(int)), numbers)
+
+        return float(atom_terms(self.system, self.atoms, expr, points_at)[1].sum())
 
     def _chosen_values(self, expr: sympy.Expr, numbers: Numbers) -> Array:
         ends_early = not self.infinite and self.end > 0 and reads_policy(self.system.model, expr)

@@ -1,7 +1,7 @@
 """A continuous-time run in the user's variables, and the report functions on it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ import sympy
 from epidsl.model.expressions import If
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.system import Points, System
+from epidsl.numeric.runs.atoms import Atom, Atoms, atom_terms
 from epidsl.numeric.runs.limits import Extrapolated, error_of, limit, still_to_come
 from epidsl.numeric.runs.piecewise import inside_node_times, node_times
 from epidsl.numeric.runs.reports import NoValue, Numbers, named_paths, with_numbers
@@ -31,13 +32,15 @@ class Trajectory:
     infinite: bool = False
     accuracy: float = 1e-6  # relative changes below this are noise
     quick_sample: Callable[[Array, Array], Points] | None = None  # the same without the extras
+    atoms: Atoms = field(default_factory=dict)
 
     @property
     def end(self) -> float:
         return float(self.edges[-1])
 
     def until(self, time: float) -> "Trajectory":
-        return replace(self, edges=np.append(self.edges[self.edges < time * (1 - 1e-9)], time))
+        atoms = {name: tuple(atom for atom in row if atom.time <= time) for name, row in self.atoms.items()}
+        return replace(self, edges=np.append(self.edges[self.edges < time * (1 - 1e-9)], time), atoms=atoms)
 
     def followed_by(self, later: "Trajectory") -> "Trajectory":
         """`later` starts at this run's end, with its own clock and discount reset."""
@@ -58,9 +61,12 @@ class Trajectory:
                 {name: joined(row, second.extras[name]) for name, row in first.extras.items()},
             )
 
-        return replace(
-            self, edges=np.append(self.edges, end + later.edges[1:]), sample=sample, quick_sample=None
-        )
+        atoms = {
+            name: (*row, *(Atom(end + time, mass) for time, mass in later.atoms[name]))
+            for name, row in self.atoms.items()
+        }
+        edges = np.append(self.edges, end + later.edges[1:])
+        return replace(self, edges=edges, sample=sample, quick_sample=None, atoms=atoms)
 
     def without_extras(self) -> "Trajectory":
         return replace(self, sample=self.quick_sample) if self.quick_sample else self
@@ -282,11 +288,15 @@ class Trajectory:
             np.append(0, np.concatenate(settled_areas)[order].cumsum()),
         )
 
+        dates, lumps, discounts = atom_terms(
+            self.system, self.atoms, expr, lambda t: with_numbers(self.points(t), numbers)
+        )
+        lumps = lumps * (discounts if discounted else 1)
+
         def cumulative(t: Array) -> Array:
             panel = np.searchsorted(cuts, t, "right") - 1
             is_inside = t > cuts[panel]
-            return totals[panel] + (
-                np.where(is_inside, panels(cuts[panel], t), 0) if is_inside.any() else 0.0
-            )
+            part = np.where(is_inside, panels(cuts[panel], t), 0) if is_inside.any() else 0.0
+            return totals[panel] + part + ((dates < t[:, None]) | (t[:, None] >= self.end)) @ lumps
 
-        return cumulative, scale
+        return cumulative, scale + float(abs(lumps).sum())

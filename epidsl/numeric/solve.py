@@ -9,17 +9,17 @@ from epidsl.model.diagnostics import refusal
 from epidsl.model.model import Agent, Model
 from epidsl.numeric.budget import within_budget
 from epidsl.numeric.choice import reason_for
-from epidsl.numeric.collocation.continuation import Trail
+from epidsl.numeric.collocation.continuation import Branches
 from epidsl.numeric.collocation.search import Hint
 from epidsl.numeric.collocation.solver import solve_by_collocation
 from epidsl.numeric.problem.switching import Requests, events_of, random_switches
-from epidsl.numeric.restate.dated_regimes import with_dated_regimes
-from epidsl.numeric.restate.hazards import without_random_switches
+from epidsl.numeric.restate.order import restated
+from epidsl.numeric.restate.restated import Restated
 from epidsl.numeric.runs.constraints import without_idle_constraints
 from epidsl.numeric.runs.outcome import DEFAULT_TOLERANCE, Outcome, Progress
 from epidsl.numeric.solvers.program import using_optimizer
 from epidsl.numeric.support import require_supported
-from epidsl.numeric.verify.required import with_required_checks
+from epidsl.numeric.verify.verifier import verified
 from epidsl.symbolic.conditions import derive_conditions
 
 Link = Literal["followed", "confirmed", "none"]
@@ -39,14 +39,14 @@ class Solver:
     optimizer: str = "auto"
     link: Link = field(default="none", init=False)  # how the last solve stands to the one before
     _last: Outcome | None = field(default=None, init=False)
-    _trail: Trail | None = field(default=None, init=False)
-    _ahead: tuple[Trail, Link] | None = field(default=None, init=False)
+    _branches: Branches | None = field(default=None, init=False)
+    _ahead: tuple[Branches, Link] | None = field(default=None, init=False)
 
     @keeping_interrupts
     def solve(self, model: Model, link: Link = "none") -> Outcome:
         """`link` asks to follow the last model's optima in place of fresh starts, or to confirm them."""
-        self._ahead = (self._trail, link) if self._trail and link != "none" else None
-        self._trail, self.link = None, "none"
+        self._ahead = (self._branches, link) if self._branches and link != "none" else None
+        self._branches, self.link = None, "none"
         require_supported(model)
         if model.objective is None:
             hint = "add `maximize:` or `minimize:`, or run the model with simulate"
@@ -57,12 +57,12 @@ class Solver:
             outcome = within_budget(
                 lambda: replace(self._dispatch(without_idle_constraints(model)), model=model)
             )
-        outcome = with_required_checks(outcome)
+        outcome = verified(outcome, self.tol)
         if self.method == "auto":
             why = reason_for(model, outcome.method, self.agent)
             outcome = replace(outcome, details={"why": why, **outcome.details})
         self._last = outcome if outcome.runs else self._last
-        return outcome
+        return replace(outcome, answer=None)
 
     def _dispatch(self, model: Model) -> Outcome:
         if self.method == "grid" or self.ranges:
@@ -74,15 +74,12 @@ class Solver:
                 model, tol=self.tol, progress=self.progress, must_be_feasible=True, switches=self.switches
             )
             return replace(outcome, agent=self.agent)
-        if self.switches or (certain := without_random_switches(model)) is None:
+        if self.switches:
             return self._on_grid(model)
-        if certain is not model:
-            from epidsl.numeric.restate.hazards import for_original
-
-            return for_original(self._dispatch(certain), model)
-        if model.clock == "discrete":
-            return self._discrete(with_dated_regimes(model))
-        return self._continuous(with_dated_regimes(model))
+        form = restated(model, "bvp" if self.agent == "private" or self.method == "bvp" else "collocation")
+        if random_switches(form.model):
+            return self._on_grid(model)
+        return self._discrete(form) if model.clock == "discrete" else self._continuous(form)
 
     def _on_grid(self, model: Model) -> Outcome:
         events, random = events_of(model, self.switches), random_switches(model)
@@ -103,36 +100,39 @@ class Solver:
 
         return solve_on_grid(model, self.agent, self.tol, self.ranges, events, self.progress)
 
-    def _discrete(self, model: Model) -> Outcome:
+    def _discrete(self, form: Restated) -> Outcome:
         if self.intervals is not None:
             raise refusal(
-                "a discrete-time model has periods, not a mesh", model.source, "leave out --intervals"
+                "a discrete-time model has periods, not a mesh", form.model.source, "leave out --intervals"
             )
 
         from epidsl.numeric.discrete.solver import solve_discrete
 
-        return solve_discrete(model, self.method, self.agent, self.tol, self.progress)
+        return solve_discrete(form, self.method, self.agent, self.tol, self.progress)
 
-    def _continuous(self, model: Model) -> Outcome:
+    def _continuous(self, form: Restated) -> Outcome:
         if self.agent == "planner" and self.method != "bvp":
-            return self._by_collocation(model)
+            return self._by_collocation(form)
         if self.method == "collocation":
             message = "collocation optimises one objective, and an equilibrium is not the optimum of any"
-            raise refusal(message, model.source, "use --method bvp, or leave the method out")
+            raise refusal(message, form.model.source, "use --method bvp, or leave the method out")
 
         from epidsl.numeric.bvp.solver import solve_conditions
 
-        return solve_conditions(model, self.agent, self.tol, self.intervals, self.progress)
+        return solve_conditions(form, self.agent, self.tol, self.intervals, self.progress)
 
-    def _by_collocation(self, model: Model) -> Outcome:
+    def _by_collocation(self, form: Restated) -> Outcome:
         before, link = self._ahead or (None, "none")
-        moved = before and before.moved_to(model)
-        if moved and link == "followed" and (outcome := moved.outcome(model)):
-            self._trail, self.link = moved, "followed"
+        moved = before and before.continued_to(form)
+        if moved and link == "followed" and (outcome := moved.outcome()):
+            self._branches, self.link = moved, "followed"
             return outcome
 
-        def keep(trail: Trail) -> None:
-            self._trail, self.link = trail, "confirmed" if moved and moved.foretells(trail) else "none"
+        def keep(branches: Branches) -> None:
+            self._branches, self.link = (
+                branches,
+                "confirmed" if moved and moved.foretell(branches) else "none",
+            )
 
         hints = [Hint.of("a neighbouring optimum", run) for run in (self._last.runs if self._last else ())]
-        return solve_by_collocation(model, self.tol, self.intervals, self.progress, hints, keep)
+        return solve_by_collocation(form, self.tol, self.intervals, self.progress, hints, keep)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from epidsl.model.diagnostics import Diagnostic
-from epidsl.model.model import Agent, Model
+from epidsl.model.model import Agent
 from epidsl.numeric import budget
 from epidsl.numeric.bvp import obstacles
 from epidsl.numeric.bvp.deviation import deviation_check
@@ -19,20 +19,22 @@ from epidsl.numeric.collocation.search import ROUGH, Search
 from epidsl.numeric.collocation.solver import divergence, solve_by_collocation
 from epidsl.numeric.collocation.starts import HIGH_START, LOW_START, MIDDLING_START, USERS_START, of_kind
 from epidsl.numeric.collocation.verification import Verified, verify
-from epidsl.numeric.problem.probing import Probe
+from epidsl.numeric.restate.order import restated
 from epidsl.numeric.restate.relaxations import broken_from_the_start
-from epidsl.numeric.restate.unseeded import with_unseeded_held
+from epidsl.numeric.restate.restated import Restated
 from epidsl.numeric.runs.outcome import Check, Outcome, Progress, Status
 
 
 @np.errstate(all="ignore")
 def solve_conditions(
-    model: Model, agent: Agent, tol: float, intervals: int | None, progress: Progress
+    form: Restated, agent: Agent, tol: float, intervals: int | None, progress: Progress
 ) -> Outcome:
+    model = form.original
+
     def no_answer(status: Status, reason: Diagnostic) -> Outcome:
         return Outcome(model=model, status=status, method=ConditionsSetup.method, agent=agent, reason=reason)
 
-    search = Search(with_unseeded_held(Probe.of(model)), tol, intervals, progress)
+    search = Search(form.probe, tol, intervals, progress)
     direct = search.setup
     setup = ConditionsSetup(direct.problem, direct.coordinates, direct.kernels, direct.scaling, agent=agent)
     if reason := obstacles.in_the_model(setup):
@@ -45,13 +47,13 @@ def solve_conditions(
     except Diverges:
         return no_answer("unbounded", divergence(model))
     if found is None and not budget.is_spent():
-        diagnosed = solve_by_collocation(model, tol, intervals, progress)
+        diagnosed = solve_by_collocation(restated(model, "collocation"), tol, intervals, progress)
         if diagnosed.reason is not None and diagnosed.objective is None:
             return no_answer(diagnosed.status, diagnosed.reason)
     found = found or obstacles.obstacle(setup, "no start was found for Newton's method")
     if isinstance(found, Diagnostic):
         return no_answer("failed", found)
-    outcome = outcome_of(model, search, *found)
+    outcome = outcome_of(form, search, *found)
     conflict = conflicting_equalities(search, outcome)
     return no_answer("infeasible", conflict) if conflict else outcome
 

@@ -1,43 +1,33 @@
-"""Following one problem's optima to another that differs a little in its values, with no fresh starts."""
+"""Continuation: following one problem's optima to another that is close to it, with no fresh starts."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epidsl.model.model import Model
 from epidsl.numeric.collocation.candidate import Candidate, Guess
 from epidsl.numeric.collocation.refinement import Diverges
 from epidsl.numeric.collocation.results import outcome_of
 from epidsl.numeric.collocation.search import ROUGH, Search
-from epidsl.numeric.problem.probing import Probe
-from epidsl.numeric.restate.cycles import with_cycles_totalled
-from epidsl.numeric.restate.differences import with_difference_as_state
-from epidsl.numeric.restate.moving_bounds import with_fixed_bounds
-from epidsl.numeric.restate.unseeded import with_unseeded_held
+from epidsl.numeric.restate.order import usual_form
+from epidsl.numeric.restate.restated import Restated
 from epidsl.numeric.runs.outcome import Outcome
 
 _FARTHEST = 0.15  # relative change in an optimum's value that is still one step along its branch
 
 
-def probe_for(model: Model) -> Probe:
-    bounded = with_fixed_bounds(model)
-    probe = Probe.of(restated := with_difference_as_state(bounded))
-    return with_unseeded_held(probe) if restated is bounded else probe
-
-
 @dataclass(frozen=True)
-class Trail:
-    """A search, and its optima before their last refinements."""
+class Branches:
+    """A search on a form of some model, and its optima before their last refinements."""
 
+    form: Restated
     search: Search
     optima: list[Candidate]
 
     @np.errstate(all="ignore")
-    def moved_to(self, model: Model) -> "Trail | None":
-        """None if the problem has another form, or an optimum is lost on the way."""
-        old = self.search
-        probe = probe_for(model)
-        search = old.like(with_cycles_totalled(probe) or probe)
+    def continued_to(self, stated: Restated) -> "Branches | None":
+        """Return the optima of another problem, or None if that has another form or one is lost."""
+        form = usual_form(stated)
+        search = self.search.like(form.probe)
         if search is None:
             return None
         optima = []
@@ -49,21 +39,21 @@ class Trail:
                 return None
             optima.append(search.refiner.adapted(found, ROUGH))
         best, *others = sorted(optima, key=search.cautious_cost)
-        return Trail(search, [search.refiner.polished(best), *others])
+        return Branches(form, search, [search.refiner.polished(best), *others])
 
     @np.errstate(all="ignore")
-    def outcome(self, model: Model) -> Outcome | None:
-        """None unless it passes every check."""
+    def outcome(self) -> Outcome | None:
+        """Return the best optimum, if it passes every check."""
         try:
             found = self.search.finish(self.optima)
         except Diverges:
             return None
         if found is None or not found[0].passed or self.search.unresolved:
             return None
-        return outcome_of(model, self.search, *found)
+        return outcome_of(self.form, self.search, *found)
 
-    def foretells(self, other: "Trail") -> bool:
-        """Whether a search from every start found nothing that this trail does not hold."""
+    def foretell(self, other: "Branches") -> bool:
+        """Return whether a search from every start found nothing that these branches do not hold."""
         best, found = self.optima[0], other.optima[0]
         return (
             len(other.optima) <= len(self.optima)

@@ -11,7 +11,7 @@ from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.evaluation.calls import call_at_columns
 from epidsl.numeric.runs.piecewise import Piecewise, node_times, over_nodes
-from epidsl.numeric.runs.trajectory import GAUSS_NODES, GAUSS_WEIGHTS
+from epidsl.numeric.runs.trajectory import BESIDE_A_JUMP, GAUSS_NODES, GAUSS_WEIGHTS, JUMP
 from epidsl.numeric.simulation.stepping import NODES
 from epidsl.numeric.solvers.program import Index
 
@@ -64,6 +64,23 @@ def mesh_errors(setup: Setup, candidate: Candidate) -> MeshErrors:
             _control_errors(setup, candidate) * weight,
             _costate_errors(candidate, sizes) * weight,
         )
+
+
+def smeared_jumps(setup: Setup, candidate: Candidate) -> Array:
+    """Return for each interval the width of the jump in a control that it is part of, and else zero.
+
+    A width is the jump's height over its steepest slope, as a share of its date. Late jumps, to which
+    discounting leaves no weight, are left out.
+    """
+    mesh, path = candidate.mesh, candidate.path
+    swings = (np.ptp(path.u.values, axis=1) / setup.scaling.controls(path, True)).max(axis=1, initial=0.0)
+    slopes, widths = swings * mesh.edges[1:] / mesh.lengths, np.zeros(mesh.count)
+    steep = np.flatnonzero((slopes > JUMP / BESIDE_A_JUMP) & (path.start_discounts > 1e-2))
+    for run in np.split(steep, np.flatnonzero(np.diff(steep) > 1) + 1) if len(steep) else ():
+        height = swings[run].sum()
+        if height > JUMP and (width := height / slopes[run].max()) < BESIDE_A_JUMP:
+            widths[run] = width
+    return widths
 
 
 def _presence(candidate: Candidate) -> Array:

@@ -4,8 +4,10 @@ Late controls have almost no weight in a discounted objective, so they are poorl
 principle of optimality the path goes on as the optimum of the same problem started afresh from there.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 import sympy
@@ -14,6 +16,7 @@ from epidsl.model.expressions import TIME, At, When
 from epidsl.model.model import Model
 from epidsl.model.parts import Bounds
 from epidsl.model.rewriting import rewrite_expressions
+from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.refinement import Diverges
 from epidsl.numeric.collocation.search import Hint, Search
 from epidsl.numeric.collocation.verification import Verified
@@ -26,32 +29,70 @@ _MOST_RESTARTS = 6
 _FAINTEST_TRUSTED_DISCOUNT = 3e-5
 
 
-def runs_of(search: Search, best: Verified) -> Iterator[Trajectory]:
-    """The optimal path, then ever longer ones for as long as they could show something new."""
+class Piece(NamedTuple):
+    """A solution from where the piece before it ends, which can be trusted for a time `end`."""
+
+    search: Search
+    verified: Verified
+    end: float
+
+    def run(self, candidate: Candidate) -> Trajectory:
+        """Return the trusted part of the solution, or of one that led to it."""
+        run = self.search.refiner.shadows(candidate).public_run()
+        return run.until(min(self.end, run.end)) if self.search.problem.infinite else run
+
+    def error_at_the_end(self, following: "Piece") -> float:
+        """Return the relative error of the last states, from which the following piece starts.
+
+        One part is what refining the mesh changed. The other shows in how the two pieces disagree where they
+        meet, in their controls and shadow values both.
+        """
+        end = np.array([self.end])
+        coarser, finer = (each.path.z(end)[:, 0] for each in self.verified.steps["mesh"])
+        sizes = self.search.refiner.setup.scaling.states(self.verified.candidate.path)[-1]
+        last = self.run(self.verified.candidate).points(end)
+        first = following.run(following.verified.candidate).start()
+        prices = (np.array(list(points.extras.values())) for points in (last, first))
+        gaps = (
+            np.nan_to_num(abs(one - other) / np.maximum(abs(one), abs(other))).max(initial=0.0)
+            for one, other in ((last.controls, first.controls), prices)
+        )
+        return float((abs(coarser - finer) / sizes).max() + min(gaps))
+
+
+def joined(pieces: Sequence[Piece], candidates: Sequence[Candidate]) -> Trajectory:
+    """Return one run made of a solution for each of the first pieces."""
+    return reduce(Trajectory.followed_by, map(Piece.run, pieces, candidates))
+
+
+def ever_longer(search: Search, best: Verified) -> Iterator[Piece]:
+    """Yield the optimal path, then what follows it for as long as that could show something new."""
     model, tol, progress = search.problem.model, search.tol, search.refiner.progress
-    whole = search.refiner.shadows(best.candidate).public_run()
-    run = piece = whole.until(trusted_end(search, best))
-    yield run
+    piece = Piece(search, best, trusted_end(search, best))
+    yield piece
+    run = piece.run(best.candidate)
     is_time_consistent = not search.problem.quantities and search.refiner.setup.agent == "planner"
     can_restart = search.problem.infinite and is_time_consistent and search.starts.intervals is None
     for _ in range(_MOST_RESTARTS if can_restart and best.passed else 0):
         if not _may_show_more(run, model):
             return
         search = Search(Probe.of(_restarted(model, run)), tol, None, progress)
+        whole = piece.verified.candidate.path.trajectory()
         try:
             found = search.run([search.guess_from(_remainder(whole, piece.end, search))])
         except Diverges:
             return
         if found is None or not found[0].passed:
             return
-        whole = search.refiner.shadows(found[0].candidate).public_run()
-        piece = whole.until(trusted_end(search, found[0]))
-        run = run.followed_by(piece)
-        yield run
+        piece = Piece(search, found[0], trusted_end(search, found[0]))
+        run = run.followed_by(piece.run(found[0].candidate))
+        yield piece
 
 
 def trusted_end(search: Search, best: Verified) -> float:
-    path, shorter, problem, setup = best.candidate.path, best.shorter, search.problem, search.refiner.setup
+    """Return the time up to which neither the cut-off nor the optimiser's barrier bends the path."""
+    path, problem, setup = best.candidate.path, search.problem, search.refiner.setup
+    shorter, _ = best.steps.get("horizon", (None, None))
     if shorter is None:
         return path.end
     points = path.at_nodes((1.0,))

@@ -32,7 +32,7 @@ class Recognition:
 
     def __call__(self, values: Array, rows: Array, gap: float) -> bool:
         """The iterate's cost may still fall by the duality `gap`."""
-        cost = rows[OBJECTIVE_ROW] - rows[self._stages.roughness]
+        cost = rows[OBJECTIVE_ROW] - rows[self._stages.surcharge]
         for optimum in self._known:
             excess, allowed = (cost - optimum.cost) / optimum.size, min(gap / optimum.size, _WIDEST_GAP)
             if -_CLOSE_IN_COST <= excess <= _CLOSE_IN_COST + allowed and self._has_policy_of(optimum, values):

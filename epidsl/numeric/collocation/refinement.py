@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import lru_cache
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -31,6 +32,8 @@ _EASING_STEPS = 3
 _NEGLIGIBLE = 0.03  # of the tolerance
 SPURIOUS = 0.3  # relative error in the objective
 _FINEST_SMOOTHING = 1e-9
+_TILT_ITERATIONS = 80
+_RECENT = 8  # solutions whose shadow values are kept: those on both sides of each kind of refinement
 
 
 class Diverges(Exception):
@@ -43,26 +46,21 @@ class Refiner:
         self.problem = setup.problem
         self.mesh_is_fixed = starts.intervals is not None
         self._is_large = setup.coordinates.size + len(self.problem.model.controls) > _LARGE_MODEL
-        self.iterations = self._effort = 0
+        self.iterations = self.effort = 0
         self._most_effort: float = _MOST_EFFORT
         self._insists = True
-        self._last_shadows: Shadows | None = None
+        self.shadows = lru_cache(_RECENT)(lambda candidate: Shadows(self.setup, candidate))
         self._last_polished: Candidate | None = None
         self._errors = WeakKeyDictionary[Candidate, MeshErrors]()
-
-    def shadows(self, candidate: Candidate) -> Shadows:
-        if self._last_shadows is None or self._last_shadows.candidate is not candidate:
-            self._last_shadows = Shadows(self.setup, candidate)
-        return self._last_shadows
 
     def solve(
         self, guess: Guess, warm: bool = True, retry: bool = True, known: Sequence[Candidate] = ()
     ) -> Candidate:
         self.progress(f"from {guess.start}: {guess.mesh.count} intervals up to t = {guess.path.end:.4g}")
-        patience = max(60, (self._most_effort - self._effort) / guess.mesh.count + 1)
+        patience = max(60, (self._most_effort - self.effort) / guess.mesh.count + 1)
         candidate = self.setup.solve(guess, warm, patience, known, self._insists)
         self.iterations += candidate.iterations
-        self._effort += candidate.iterations * guess.mesh.count
+        self.effort += candidate.iterations * guess.mesh.count
         if candidate.converged or self.exhausted or not retry:
             return candidate
         if warm and guess.smoothing < FIRST_SMOOTHING and (eased := self._eased(guess)):
@@ -73,6 +71,11 @@ class Refiner:
             if again.converged:
                 return again
         return self.solve(guess, warm=False, retry=False) if warm else candidate
+
+    def tilted(self, candidate: Candidate) -> Candidate:
+        """Return the solution under a faint price on the controls, which breaks any tie among policies."""
+        setup = replace(self.setup, is_tilted=True)
+        return setup.solve(candidate.on(candidate.mesh), True, _TILT_ITERATIONS, (), True)
 
     def _eased(self, guess: Guess) -> Candidate | None:
         """A new mesh puts points across a sharp kink. They find their way back only if it is rounder."""
@@ -85,13 +88,13 @@ class Refiner:
     @property
     def exhausted(self) -> bool:
         """Whether this search has used up its share of the work, or the whole solve its budget."""
-        return self._effort > self._most_effort or budget.is_spent()
+        return self.effort > self._most_effort or budget.is_spent()
 
     @contextmanager
     def within(self, effort: float, insist: bool = True) -> Iterator[None]:
         """With no more than `effort` to spend, in iterations times intervals."""
         outer = self._most_effort, self._insists
-        self._most_effort, self._insists = min(self._most_effort, self._effort + effort), insist
+        self._most_effort, self._insists = min(self._most_effort, self.effort + effort), insist
         try:
             yield
         finally:
@@ -259,8 +262,8 @@ class Refiner:
         following = self.solve(candidate.on(Mesh.through(self.problem, mesh.edges, times)))
         return self.adapted(following, self.tol) if following.converged else candidate
 
-    def sharpened(self, candidate: Candidate, tol: float) -> tuple[Candidate, float]:
-        """With kinks rounded ever less, and how far the objective may still be from the exact model's."""
+    def sharpened(self, candidate: Candidate, tol: float) -> tuple[Candidate, Candidate, float]:
+        """Return the last two of ever less rounded solutions, and the objective's remaining error."""
         error, rounder = np.nan, None
         while candidate.smoothing > _FINEST_SMOOTHING and not self.exhausted:
             candidate = self._following_jumps(candidate)
@@ -274,7 +277,7 @@ class Refiner:
             rounder, candidate, error = candidate, sharper, sharper.distance(candidate) / 5
             if error <= tol and replay_checks(self.setup, candidate, tol, "")["objective"].error <= 0.7 * tol:
                 break
-        return self.adapted(candidate, tol, polish=True), error
+        return rounder or candidate, candidate, error
 
 
 def _surely_diverges(moves: list[float], discounted: bool) -> bool:

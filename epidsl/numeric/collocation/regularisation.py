@@ -1,4 +1,4 @@
-"""A price on the bends and jumps of controls, which vanishes with the mesh and is no part of the answer."""
+"""Control regularisation: a price on bends and jumps that vanishes with the mesh, and is not counted."""
 
 from typing import TYPE_CHECKING
 
@@ -9,11 +9,12 @@ from epidsl.numeric.collocation.mesh import Mesh
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.solvers.program import OBJECTIVE_ROW, Index
+from epidsl.numeric.verify.flatness import tilt
 
 if TYPE_CHECKING:
     from epidsl.numeric.collocation.transcription import Transcription
 
-_LINEAR_PRICE = 1e-3  # where a control enters linearly, and wiggles would cost nothing
+_LINEAR_PRICE = 1e-3  # where a control enters linearly, and chattering would cost nothing
 _CALMING_PRICE = 30.0  # in the long intervals of a calmed setup
 _MOST_SHAKEN = 2e-3  # relative error in the objective
 _BEND = np.array([1, -2, 1])[:, None]
@@ -29,10 +30,17 @@ def is_shaken(setup: Setup, candidate: Candidate, errors: Array) -> bool:
     return bool(errors[is_bent & (_longness(setup, candidate.mesh) == 1)].sum() > _MOST_SHAKEN)
 
 
-def add_wiggle_price(stages: "Transcription") -> Index:
-    """Returns the row that holds the total paid."""
+def add_regularisation(stages: "Transcription") -> Index:
+    """Add the prices to the objective, and return the row that holds the total paid."""
     program, kernels, mesh, setup = stages.program, stages.kernels, stages.mesh, stages.setup
     paid, varying = program.rows(stages.cost_size, -np.inf, np.inf), np.flatnonzero(kernels.varying)
+    if setup.is_tilted:
+        weights = (mesh.lengths * stages.guess.path.start_discounts).repeat(3)
+        faint = stages.cost_size * tilt(
+            weights, setup.scaling.controls(stages.guess.path, False).T.repeat(3, axis=1)
+        )
+        for row in (OBJECTIVE_ROW, paid):
+            program.add_linear(row, stages.u, faint.T.reshape(stages.u.shape))
     is_linear = np.array([stages.block.kernel.is_linear_in(kernels.u.start + j) for j in varying.tolist()])
     prices = _CALMING_PRICE * setup.is_calmed * _longness(setup, mesh)[:, None] + _LINEAR_PRICE * is_linear
     if not (is_priced := prices.any(axis=0)).any():

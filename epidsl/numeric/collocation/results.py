@@ -1,60 +1,68 @@
-"""From a verified optimum to the outcome that a user reads."""
+"""From a verified optimum to the outcome that a user reads, refined until its reports are accurate too."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
 from epidsl.model.diagnostics import Diagnostic
-from epidsl.model.expressions import names_in
 from epidsl.model.model import Model
 from epidsl.numeric.collocation.candidate import Candidate
-from epidsl.numeric.collocation.horizon import runs_of
+from epidsl.numeric.collocation.errors import smeared_jumps
+from epidsl.numeric.collocation.horizon import Piece, ever_longer, joined
+from epidsl.numeric.collocation.refinement import MOST_INTERVALS, Diverges
 from epidsl.numeric.collocation.search import Search
-from epidsl.numeric.collocation.verification import Verified
+from epidsl.numeric.collocation.transcription import HAIR
+from epidsl.numeric.collocation.verification import Verified, tightened
 from epidsl.numeric.evaluation.arrays import Array
-from epidsl.numeric.restate.chains import with_members_shadows
-from epidsl.numeric.restate.cycles import with_parts_shadows
-from epidsl.numeric.restate.differences import with_own_shadows
-from epidsl.numeric.restate.unseeded import with_held_shadows
+from epidsl.numeric.problem.system import Points
+from epidsl.numeric.restate.restated import Restated
+from epidsl.numeric.runs.answer import Answer
 from epidsl.numeric.runs.outcome import Outcome, Rival, status_of
-from epidsl.numeric.runs.reports import evaluate_reports
+from epidsl.numeric.runs.reports import Reporter
 from epidsl.numeric.runs.trajectory import Trajectory
+from epidsl.numeric.verify.evidence import Evidence, Reading, Step
+
+_MOST_TIGHTENINGS = 3
+_TIGHTENING = 16  # by which each round lowers the aim: as much as halving a mesh gains at a corner
+_JUMP_BIAS = 0.1  # of a smeared jump's width: how far its middle may be from the true date
+_LEAST_EFFORT = 20_000  # allowed for the reports, where the objective took less
 
 
-def outcome_of(model: Model, search: Search, best: Verified, rivals: list[Candidate]) -> Outcome:
-    """`model` is the user's, of which the search may have solved a restatement."""
+def outcome_of(form: Restated, search: Search, best: Verified, rivals: list[Candidate]) -> Outcome:
+    """Return the outcome on the original of `form`, whose own model the search has solved."""
     sign, refiner = search.problem.sign, search.refiner
-    candidate = best.candidate
-    shadows = refiner.shadows(candidate)
-    multipliers, priced = shadows.public_multipliers(), _for_user(shadows.run, model)
-    for run in (_for_user(each, model) for each in runs_of(search, best)):
-        is_priced = any(names_in(report.expr) & run.start().extras.keys() for report in model.reports)
-        reports = evaluate_reports(
-            run if is_priced else run.without_extras(), sign * candidate.cost, multipliers
-        )
-        if not reports.longer_run_may_help:
-            break
-    shown = [part.name for part in (*model.states, *model.controls, *model.definitions)]
-    shown += list(run.start().extras)
+    best, evidence = _with_accurate_reports(form, search, best)
+    candidate, run = best.candidate, evidence.answer.run
+    assert isinstance(run, Trajectory)
+    symbols, shown = refiner.shadows(candidate).run, [*form.variable_names, *run.start().extras]
 
     def paths(t: Array) -> dict[str, Array]:
         found = run.paths(t)
         return {name: found[name] for name in shown}
 
+    def conditions_at(t: Array) -> dict[str, Array | float]:
+        points = symbols.points(np.minimum(t, symbols.end))
+        return {**points.extras, **form.prices(points)}
+
     times = run.output_times(candidate.mesh.edges[candidate.mesh.anchors[:-1]])
-    status, reason = status_of(best.checks, model.source)
-    return Outcome(
-        model=model,
+    status, reason = status_of(best.checks, form.model.source)
+    outcome = Outcome(
+        model=form.original,
         status=status,
         method=refiner.setup.method,
         agent=refiner.setup.agent,
         objective=sign * candidate.cost + 0.0,
         t=times,
         paths=paths(times),
-        reports=reports.values,
-        multipliers=multipliers,
+        multipliers=evidence.answer.multipliers,
+        atoms={name: found for name, found in run.atoms.items() if found},
         checks=best.checks,
         other_optima=tuple(Rival(sign * rival.cost, rival.start) for rival in rivals),
         reason=reason,
-        warnings=(*refiner.setup.conditions.gaps, *_doubts(search, candidate), *reports.warnings),
+        warnings=(*refiner.setup.conditions.gaps, *_doubts(search, candidate)),
         details={
             "intervals": candidate.mesh.count,
             "horizon": candidate.path.end,
@@ -64,20 +72,109 @@ def outcome_of(model: Model, search: Search, best: Verified, rivals: list[Candid
         },
         sampler=paths,
         runs=tuple(_as_start(search, optimum) for optimum in (candidate, *rivals)),
-        conditions_at=lambda t: priced.points(np.minimum(t, priced.end)).extras,
+        conditions_at=conditions_at,
+        answer=_answer(form, search, candidate),
     )
+    if "mesh" not in best.steps:  # nothing is known of the errors
+        reports = evidence.answer.reports
+        return replace(outcome, reports=reports.values, warnings=(*outcome.warnings, *reports.warnings))
+    return evidence.stated_in(outcome)
 
 
-def _for_user(run: Trajectory, model: Model) -> Trajectory:
-    """With the shadow values of the user's states, each restatement undone in turn."""
-    undone = with_members_shadows(run, model) or run
-    undone = with_parts_shadows(undone) or undone
-    undone = with_held_shadows(undone) or undone
-    return with_own_shadows(run, model) if undone is run else undone
+def _with_accurate_reports(form: Restated, search: Search, best: Verified) -> tuple[Verified, Evidence]:
+    """Return the optimum refined for as long as that helps a report which is short of the aim."""
+    refiner, tol = search.refiner, search.tol
+    ties = list(_ties(search, best))
+    evidence = _evidence(form, search, best, ties)
+    with refiner.within(max(refiner.effort, _LEAST_EFFORT)):
+        for done in range(_MOST_TIGHTENINGS if best.passed and not refiner.mesh_is_fixed else 0):
+            kinds = evidence.to_refine(tol)
+            if not kinds or best.candidate.mesh.count > MOST_INTERVALS / 2 or refiner.exhausted:
+                break
+            try:
+                tighter = tightened(refiner, best, kinds, tol / _TIGHTENING ** (done + 1))
+            except Diverges:
+                break
+            if not tighter.passed or tighter.candidate.distance(best.candidate) > 3 * tol:
+                break
+            # Even if it is worse, the later estimate is the sounder one.
+            before, best, evidence = evidence.worst(tol), tighter, _evidence(form, search, tighter, ties)
+            if not evidence.worst(tol) < 0.7 * before:
+                break
+    return best, evidence
+
+
+def _ties(search: Search, best: Verified) -> Iterator[tuple[Candidate, Candidate]]:
+    """Yield pairs of solutions that are as good as each other and as the best, but may differ."""
+    refiner = search.refiner
+    if not best.passed:
+        return
+    coarser = best.steps["mesh"][0]
+    if refiner.setup.method == "collocation" and refiner.shadows(best.candidate).may_be_flat():
+        tilted = refiner.tilted(coarser)
+        if tilted.converged and tilted.distance(coarser) <= search.tol:
+            yield coarser, tilted
+
+
+def _evidence(
+    form: Restated, search: Search, best: Verified, ties: list[tuple[Candidate, Candidate]]
+) -> Evidence:
+    @cache
+    def reading(*candidates: Candidate) -> Reading:
+        """Return the run that takes each piece from one of these, as far as they go."""
+        run = form.with_original_prices(joined(pieces, candidates))
+        multipliers = search.refiner.shadows(candidates[0]).public_multipliers()
+        return Reading(run, search.problem.sign * candidates[0].cost, multipliers)
+
+    pieces: list[Piece] = []
+    for piece in ever_longer(search, best):
+        pieces.append(piece)
+        answer = reading(*(each.verified.candidate for each in pieces))
+        if not answer.reports.longer_run_may_help:
+            break
+    steps = {kind: Step(reading(before), reading(after)) for kind, (before, after) in best.steps.items()}
+    if "horizon" in steps:
+        # The end bends the longer path as it bent the shorter, only that much later.
+        shorter, longer = best.steps["horizon"]
+        steps["horizon"] = steps["horizon"]._replace(until=pieces[0].end - longer.path.end + shorter.path.end)
+    if len(pieces) > 1:
+        steps["mesh"] = Step(reading(*(each.verified.steps["mesh"][0] for each in pieces)), answer)
+    tied = [Step(reading(one), reading(other)) for one, other in ties]
+    evidence = Evidence(answer, steps, tied, _unseen_error(search, best.candidate))
+    inherited = sum(piece.error_at_the_end(following) for piece, following in pairwise(pieces))
+    for name in reading(best.candidate).reports.unsettled:
+        if answer.reports.values[name] is not None:
+            evidence.accuracy.widen(name, inherited * evidence.accuracy.scale(name))
+    return evidence
+
+
+def _unseen_error(search: Search, optimum: Candidate) -> float:
+    """Return the relative error that two meshes may share, and that comparing them therefore misses.
+
+    The optimiser's barrier smears a jump unevenly on any mesh, and a threshold in the objective is passed by
+    the same hair on any.
+    """
+    has_hair = any(quantity.kind == "crossing" for quantity in search.problem.quantities)
+    return _JUMP_BIAS * float(smeared_jumps(search.refiner.setup, optimum).max()) + HAIR * has_hair
+
+
+def _answer(form: Restated, search: Search, optimum: Candidate) -> Answer:
+    run = search.refiner.shadows(optimum).public_run()
+
+    def sample(t: Array, side: Array) -> Points:
+        points = run.sample(t, side)
+        return form.in_original_variables(run.system, replace(points, extras=form.prices(points)))
+
+    def earned(time: float) -> float:
+        if time < run.end:
+            return Reporter(optimum.path.trajectory().until(time)).objective()
+        return search.problem.sign * (optimum.cost - (optimum.tail.value if optimum.tail else 0.0))
+
+    return Answer(run.edges, sample, earned, optimum.size)
 
 
 def _as_start(search: Search, optimum: Candidate) -> Trajectory:
-    """Cut back to the first horizon, so that a chain of neighbours does not lengthen it again and again."""
+    """Return its run cut back to the first horizon, so that a chain of neighbours does not lengthen it."""
     run = optimum.path.trajectory()
     return run.until(min(run.end, search.starts.end)) if search.problem.infinite else run
 

@@ -254,7 +254,7 @@ class Search:
         """A rival to the tolerance, or None if it was an artefact of the mesh or the horizon."""
         rival = self.refiner.adapted(rough, 3 * self.tol, polish=True)
         if self.refiner.setup.rounds_kinks:
-            rival = self.refiner.sharpened(rival, 10 * self.tol)[0]
+            rival = self.refiner.adapted(self.refiner.sharpened(rival, 10 * self.tol)[1], 10 * self.tol, True)
         # A free end may drift off to where discounting has flattened everything.
         is_adrift = self.problem.end is not None and rival.path.trajectory().final_discount() < 1e-6
         if not self._surely_beats(rival, best) and (is_adrift or not self._is_resolved(rival)):

@@ -32,7 +32,8 @@ class Setup:
     scaling: Scaling
     values_tail: bool = True
     agent: Agent = "planner"
-    is_calmed: bool = False  # whether controls pay for wiggling inside long intervals
+    is_calmed: bool = False  # whether controls pay for bending inside long intervals
+    is_tilted: bool = False  # whether controls pay a faint price that breaks ties
 
     method: ClassVar[str]
     quadrature: ClassVar[tuple[tuple[float, ...], Array]] = radau.POINTS, radau.WEIGHTS

@@ -16,10 +16,11 @@ from epidsl.numeric.problem.system import Points
 from epidsl.numeric.runs.atoms import Atom
 from epidsl.numeric.runs.constraints import constraint_size
 from epidsl.numeric.runs.outcome import Check
-from epidsl.numeric.runs.piecewise import Piecewise, over_nodes
+from epidsl.numeric.runs.piecewise import Piecewise, node_times, over_nodes
 from epidsl.numeric.runs.reports import NoValue, Reporter
 from epidsl.numeric.runs.trajectory import Trajectory
-from epidsl.numeric.verify.optimality import Excuses, Yardsticks, optimality_checks
+from epidsl.numeric.verify.flatness import may_be_flat
+from epidsl.numeric.verify.optimality import Excuses, Scales, optimality_checks
 from epidsl.symbolic.problem import PathConstraint
 
 _PATH_ACCURACY = 2e-4
@@ -40,7 +41,9 @@ class Shadows:
         with np.errstate(all="ignore"):
             self._prepare_costates()
         self._mass = {c.multiplier.name: self._masses(c) for c in conditions.path_constraints}
-        self._densities = {name: self._polynomial(density_of(path.edges, m)) for name, m in self._mass.items()}
+        self._densities = {
+            name: self._polynomial(density_of(path.edges, m)) for name, m in self._mass.items()
+        }
         multipliers = zip(problem.end_rows, candidate.duals.end_rows, strict=True)
         by_constraint = {constraint: float(value) for (_, constraint), value in multipliers}
         self.numbers = {
@@ -77,7 +80,11 @@ class Shadows:
 
     def _measure(self, limit: PathConstraint) -> tuple[Piecewise, tuple[Atom, ...]]:
         """Return a multiplier's density in present value, and its atoms."""
-        path, masses, atoms = self.candidate.path, self._mass[limit.multiplier.name], []
+        path, masses, atoms = (
+            self.candidate.path,
+            self._mass[limit.multiplier.name],
+            list[tuple[float, float]](),
+        )
         if limit.is_equality:
             return self._densities[limit.multiplier.name], ()
         if limit.on_states_only and limit.constraint:
@@ -103,15 +110,21 @@ class Shadows:
         states = np.where(
             self._logs, np.exp(np.minimum(over_nodes(np.minimum, path.z.values), 300)), z_sizes
         )[:, : self._count]
-        sizes = Yardsticks(
+        sizes = Scales(
             setup.scaling.cost(path), states, setup.scaling.controls(path, True), problem.probe.control_bounds
         )
         on_domain_edge = (self._unmatched * z_sizes[:, None]).sum(axis=(1, 2)) > 1e-6 * sizes.objective
-        dated = [mesh.node(q.end) for q in problem.quantities if q.kind == "value" and q.end != "end"]
-        dated += [mesh.node(float(switch.expr)) for switch in problem.model.switches]
+        dated = [mesh.node(float(switch.expr)) for switch in problem.model.switches]
         jumps = {*dated, *(node for moment, node in mesh.moments.items() if moment != problem.end)}
         excuses = Excuses(on_domain_edge | self._on_kinks(), jumps, bool(mesh.moments))
         return optimality_checks(self.conditions, self.run, sizes, excuses, tol, advice)
+
+    def may_be_flat(self) -> bool:
+        """Return whether the conditions leave room for many best policies."""
+        candidate, path = self.candidate, self.candidate.path
+        points = self.run.sample(*node_times(path.edges, (0.5,)))
+        weights, sizes = candidate.mesh.lengths * points.discount, self.setup.scaling.controls(path, False).T
+        return may_be_flat(self.conditions, self.run.system, points, weights, sizes, candidate.size)
 
     def _on_kinks(self) -> Mask:
         smoothing, candidate = self.setup.kernels.smoothing, self.candidate
@@ -135,8 +148,8 @@ class Shadows:
         self._in_z, level = present / discount, _exp(np.where(self._logs, path.z.values, 0))
         forms = np.array([self._in_z / level, self._in_z, present / level, present])
         by_node = forms.transpose(2, 0, 1, 3).copy()
-        swings = (by_node.max(axis=0) - by_node.min(axis=0)) / abs(by_node).max(axis=0)
-        flattest = np.where(np.isnan(swings), np.inf, swings).argmin(axis=0)[:, None]
+        variation = (by_node.max(axis=0) - by_node.min(axis=0)) / abs(by_node).max(axis=0)
+        flattest = np.where(np.isnan(variation), np.inf, variation).argmin(axis=0)[:, None]
         self._costates = Piecewise(path.edges, radau.STATE_NODES, np.choose(flattest, forms))
         self._times_state = Piecewise(path.edges, (0.0,), 1.0 * self._logs * (flattest % 2))
         self._times_discount = Piecewise(path.edges, (0.0,), 1.0 * (flattest // 2))

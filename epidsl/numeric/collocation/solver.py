@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -10,22 +9,20 @@ from epidsl.model.diagnostics import Diagnostic
 from epidsl.model.model import Model
 from epidsl.numeric import budget
 from epidsl.numeric.collocation.candidate import Candidate
-from epidsl.numeric.collocation.continuation import Trail, probe_for
+from epidsl.numeric.collocation.continuation import Branches
 from epidsl.numeric.collocation.diagnosis import conflicting_equalities, infeasibility, unboundedness
 from epidsl.numeric.collocation.radau import POINTS
 from epidsl.numeric.collocation.refinement import SPURIOUS, Diverges
 from epidsl.numeric.collocation.results import outcome_of, seemed_better
 from epidsl.numeric.collocation.search import Hint, Search
-from epidsl.numeric.collocation.thresholds import kept_to, ridden_sides
+from epidsl.numeric.collocation.thresholds import ridden_sides
 from epidsl.numeric.collocation.transcription import DirectSetup
-from epidsl.numeric.evaluation.arrays import Mask
 from epidsl.numeric.grid.coarse import coarse_start
 from epidsl.numeric.problem.faults import first_fault
-from epidsl.numeric.problem.probing import Probe
-from epidsl.numeric.restate import per_head
-from epidsl.numeric.restate.chains import with_chain_scaled
-from epidsl.numeric.restate.cycles import with_cycles_totalled
+from epidsl.numeric.restate.order import formulations
 from epidsl.numeric.restate.relaxations import broken_from_the_start
+from epidsl.numeric.restate.restated import Restated
+from epidsl.numeric.restate.sides import keep_to_sides
 from epidsl.numeric.runs.outcome import Outcome, Progress, Rival, Status
 
 _FALLBACK_EFFORT = 150_000  # for another formulation, once one has come close
@@ -33,28 +30,27 @@ _FALLBACK_EFFORT = 150_000  # for another formulation, once one has come close
 
 @np.errstate(all="ignore")
 def solve_by_collocation(
-    model: Model,
+    stated: Restated,
     tol: float,
     intervals: int | None,
     progress: Progress,
     hints: Sequence[Hint] = (),
-    keep: Callable[[Trail], None] = lambda trail: None,
+    keep: Callable[[Branches], None] = lambda branches: None,
 ) -> Outcome:
-    """`hints` are further starts. `keep` is given the trail of a solve that met no trouble."""
-    stated = probe_for(model)
-    if broken := broken_from_the_start(stated.system):
+    """Return the outcome. `hints` are further starts, and `keep` is given the optima of an easy solve."""
+    model = stated.original
+    if broken := broken_from_the_start(stated.probe.system):
         return _no_answer(model, "infeasible", broken)
-    probe = with_cycles_totalled(stated) or stated
     searches: list[Search] = []
     doubtful: list[Outcome] = []
-    for form, plain in _formulations(probe, stated):
-        searches.append(search := Search(form, tol, intervals, progress, plain))
+    for form, plain in formulations(stated):
+        searches.append(search := Search(form.probe, tol, intervals, progress, plain))
         try:
             with search.refiner.within(_FALLBACK_EFFORT if doubtful else np.inf):
                 outcome, optima = _attempt(
-                    model,
+                    form,
                     search,
-                    [hint for hint in hints if hint.fits(form.system.model)],
+                    [hint for hint in hints if hint.fits(form.model)],
                     diagnose=len(searches) == 1,
                 )
         except Diverges:
@@ -66,9 +62,9 @@ def solve_by_collocation(
         if outcome.status == "inaccurate":
             doubtful.append(outcome)
         elif outcome.status != "solved" or not any(_beats(other, outcome) for other in doubtful):
-            is_plain = form is probe and len(searches) == 1 and not search.unresolved
+            is_plain = len(searches) == 1 and not search.unresolved
             if is_plain and outcome.status == "solved" and not search.setup.rounds_kinks:
-                keep(Trail(search, optima))
+                keep(Branches(form, search, optima))
             return replace(outcome, warnings=(*outcome.warnings, *_doubts(outcome, doubtful, tol)))
         if intervals is not None or budget.is_spent():
             break
@@ -90,12 +86,13 @@ def _no_answer(model: Model, status: Status, reason: Diagnostic) -> Outcome:
 
 
 def _attempt(
-    model: Model, search: Search, hints: Sequence[Hint], diagnose: bool
+    form: Restated, search: Search, hints: Sequence[Hint], diagnose: bool
 ) -> tuple[Outcome | None, list[Candidate]]:
     """The outcome, if a start converges, and the optima behind it.
 
     With `diagnose`, trouble is first put down to the problem itself.
     """
+    model = form.original
     simulated, from_grid = list(search.first_guesses), []
     if diagnose and (coarse := coarse_start(search.problem.probe, search.trials, search.starts.end)):
         from_grid.append(search.guess_from(Hint.of("a coarse grid's policy", coarse)))
@@ -116,7 +113,7 @@ def _attempt(
         optima = search.explore(search.starts.guesses(search.starts.end / 16))
     if optima and not search.setup.rounds_kinks:
         optima[0] = search.refiner.polished(optima[0])
-    outcome = _best_of(list(_finished(model, search, optima)))
+    outcome = _best_of(list(_finished(form, search, optima)))
     if diagnose and outcome and (conflict := conflicting_equalities(search, outcome)):
         return _no_answer(model, "infeasible", conflict), []
     is_suspect = outcome is None or not outcome.checks["mesh"].error < 1e-3 or search.ran_away
@@ -125,21 +122,21 @@ def _attempt(
     return outcome, optima
 
 
-def _finished(model: Model, search: Search, optima: list[Candidate]) -> Iterator[Outcome]:
+def _finished(form: Restated, search: Search, optima: list[Candidate]) -> Iterator[Outcome]:
     """Optima that ride along a jump are finished apart from the rest, each on its own side of it."""
     by_sides = {
         sides: optimum for optimum in reversed(optima) if (sides := ridden_sides(search.setup, optimum))
     }
     others = [optimum for optimum in optima if not ridden_sides(search.setup, optimum)]
     for sides, optimum in by_sides.items():
-        kept = kept_to(search.problem.model, sides)
-        sided = Search(Probe.of(kept), search.tol, search.starts.intervals, search.refiner.progress)
+        kept = keep_to_sides(form, sides)
+        sided = Search(kept.probe, search.tol, search.starts.intervals, search.refiner.progress)
         if found := sided.run([sided.guess_from(Hint.of(optimum.start, optimum.path.trajectory()))]):
-            yield outcome_of(model, sided, *found)
+            yield outcome_of(kept, sided, *found)
         else:
             others.append(optimum)
     if found := search.finish(others):
-        yield outcome_of(model, search, *found)
+        yield outcome_of(form, search, *found)
 
 
 def _best_of(outcomes: list[Outcome]) -> Outcome | None:
@@ -158,30 +155,6 @@ def _best_of(outcomes: list[Outcome]) -> Outcome | None:
 def _cost(outcome: Outcome, objective: float | None) -> float:
     assert objective is not None and outcome.model.objective is not None
     return objective if outcome.model.objective.sense == "minimize" else -objective
-
-
-class _Cautious(Probe):
-    """Imposes every declared bound, in case the samples missed a way to cross one."""
-
-    @cached_property
-    def stays_positive(self) -> Mask:
-        return np.zeros(len(self.start), bool)
-
-
-def _formulations(probe: Probe, stated: Probe) -> Iterator[tuple[Probe, bool]]:
-    """Ways to state the problem, likeliest first, each with whether to do without logs and tail."""
-    if chain := with_chain_scaled(probe):
-        yield chain, False
-    if per_head.is_needed(probe):
-        yield Probe.of(per_head.restated(probe)), False
-        yield probe, False
-    else:
-        yield probe, False
-        if per_head.drains(probe):
-            yield Probe.of(per_head.restated(probe)), False
-    if stated is not probe:
-        yield stated, False
-    yield _Cautious(stated.system), True
 
 
 def _worst_error(outcome: Outcome) -> float:

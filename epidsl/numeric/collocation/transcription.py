@@ -11,7 +11,7 @@ from epidsl.numeric.collocation import radau
 from epidsl.numeric.collocation.candidate import Candidate, Duals, Guess
 from epidsl.numeric.collocation.problem import PathRow, Problem, Quantity
 from epidsl.numeric.collocation.recognition import Recognition
-from epidsl.numeric.collocation.regularisation import add_wiggle_price
+from epidsl.numeric.collocation.regularisation import add_regularisation
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.collocation.tail import add_tail
 from epidsl.numeric.collocation.times import MeshTimes
@@ -25,6 +25,7 @@ from epidsl.numeric.solvers.program import OBJECTIVE_ROW, Answer, Block, Index, 
 # A large objective keeps the barrier from bending late controls, whose discounted weight is small.
 _OBJECTIVE_SIZE = 1e3
 _SURPLUS_LEEWAY = 1e-2  # a first mesh may err by this much, and so set equalities at odds that agree
+HAIR = 3e-7  # of a quantity's size: how far past its threshold a `when` in the objective is put
 
 
 class DirectSetup(Setup):
@@ -85,7 +86,7 @@ class Transcription:
         self._add_outer()
         self.program.allow_surplus([self.end_rows, *(rows for rows, _ in self.path_rows)], _SURPLUS_LEEWAY)
         self.tail = add_tail(self)
-        self.roughness = add_wiggle_price(self)
+        self.surcharge = add_regularisation(self)
 
     @property
     def points(self) -> Points:
@@ -171,7 +172,7 @@ class Transcription:
                 row = program.rows(_watched_size(self.problem, quantity, self.points) / mesh.edges[-1])
             elif quantity.kind == "crossing":
                 # The optimum often stops just at the threshold. A hair past it, the event surely happens.
-                hair = 3e-7 * _watched_size(self.problem, quantity, self.points)
+                hair = HAIR * _watched_size(self.problem, quantity, self.points)
                 row = program.rows(3e4 * hair, hair, hair)
             else:
                 row = program.rows(size)
@@ -254,7 +255,7 @@ class Transcription:
         controls = radau.BERNSTEIN_AT_CONTROL_NODES @ values[self.u]
         z = Piecewise(edges, radau.STATE_NODES, self._states(answer))
         path = Path(guess.path.coordinates, z, Piecewise(edges, CONTROL_NODES, controls))
-        cost = float(answer.rows[OBJECTIVE_ROW] - answer.rows[self.roughness])
+        cost = float(answer.rows[OBJECTIVE_ROW] - answer.rows[self.surcharge])
         names = [quantity.symbol.name for quantity in self.problem.quantities]
         return Candidate(
             start=guess.start,

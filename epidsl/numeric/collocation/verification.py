@@ -1,6 +1,7 @@
 """The evidence for one local optimum: every check, with the refinements that it takes to pass them."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,12 +10,16 @@ from epidsl.numeric.collocation.refinement import MOST_INTERVALS, Refiner
 from epidsl.numeric.collocation.replay import replay_checks
 from epidsl.numeric.runs.outcome import Check
 
+_MOST_HALVINGS = 4
+
 
 @dataclass(frozen=True)
 class Verified:
+    """`steps` has the solutions before and after the last change of `mesh`, `horizon` and `smoothing`."""
+
     candidate: Candidate
     checks: dict[str, Check] = field(default_factory=dict)
-    shorter: Candidate | None = None  # the same optimum on the horizon before the last lengthening
+    steps: dict[str, tuple[Candidate, Candidate]] = field(default_factory=dict)
 
     @property
     def passed(self) -> bool:
@@ -26,42 +31,57 @@ class Verified:
 
 
 def verify(refiner: Refiner, candidate: Candidate) -> Verified:
-    """Raises Diverges."""
-    tol, checks, shorter = refiner.tol, {}, None
-    candidate = refiner.polished(candidate)
-    if refiner.setup.rounds_kinks:
-        candidate, error = refiner.sharpened(candidate, tol)
+    """Return the optimum refined to the tolerance, with its checks. Raises Diverges."""
+    kinds = ["smoothing"] * refiner.setup.rounds_kinks + ["horizon"] * refiner.problem.infinite
+    return _refined(refiner, Verified(refiner.polished(candidate)), kinds, refiner.tol)
+
+
+def tightened(refiner: Refiner, known: Verified, kinds: Collection[str], aim: float) -> Verified:
+    """Return the optimum with these kinds of step taken again, for an `aim` below the tolerance."""
+    coarser, finer = known.steps["mesh"]
+    start = refiner.adapted(finer, aim, polish=True) if "mesh" in kinds else coarser
+    return _refined(refiner, Verified(start, known.checks, known.steps), kinds, aim)
+
+
+def _refined(refiner: Refiner, known: Verified, kinds: Collection[str], aim: float) -> Verified:
+    tol, candidate, checks, steps = refiner.tol, known.candidate, {}, dict(known.steps)
+    if "smoothing" in kinds:
+        rounder, sharper, error = refiner.sharpened(candidate, aim)
+        candidate, steps["smoothing"] = refiner.adapted(sharper, tol, polish=True), (rounder, sharper)
         description = "sharpening the rounded kinks no longer moves the objective"
         checks["smoothing"] = Check(description, error, tol, "write the kink with a control and constraints")
-    if refiner.problem.infinite:
+    if "horizon" in kinds:
         finer = refiner.waiting_polish(candidate)
         shorter, candidate, error = refiner.horizon_settled(candidate, tol, finer)
-        description = "a longer horizon no longer moves the objective"
+        description, steps["horizon"] = "a longer horizon no longer moves the objective", (shorter, candidate)
         checks["horizon"] = Check(description, error, tol, "discount more, or give a finite horizon")
         if finer or candidate.distance(shorter) > 0.1 * tol:
             candidate = refiner.adapted(candidate, tol, polish=True)
-    verified = _on_finer_meshes(refiner, candidate)
-    return replace(verified, checks=verified.checks | checks, shorter=shorter)
+    last = _on_finer_meshes(refiner, candidate)
+    steps.pop("mesh", None)
+    return Verified(last.candidate, known.checks | last.checks | checks, steps | last.steps)
 
 
 def _on_finer_meshes(refiner: Refiner, candidate: Candidate) -> Verified:
-    for attempt in range(4):
+    for attempt in range(_MOST_HALVINGS):
         finer = refiner.solve(refiner.halved(candidate))
         error = finer.distance(candidate) if finer.converged else np.nan
-        verified = _checked(
-            refiner, finer if finer.converged and not refiner.mesh_is_fixed else candidate, error
-        )
-        if verified.checks["constraints"].error > refiner.tol / 2:
+        best = finer if finer.converged and not refiner.mesh_is_fixed else candidate
+        checks = _checks(refiner, best, error)
+        if checks["constraints"].error > refiner.tol / 2:
             # Where a path just touches a limit, a finer mesh may straddle a point that the last hit.
-            verified = _checked(refiner, refiner.adapted(verified.candidate, refiner.tol / 4), error)
+            best = refiner.adapted(best, refiner.tol / 4)
+            checks = _checks(refiner, best, error)
+        step = candidate, finer if refiner.mesh_is_fixed else best
+        verified = Verified(best, checks, {"mesh": step} if finer.converged else {})
         is_last = refiner.exhausted or refiner.mesh_is_fixed or not finer.converged
-        if verified.passed or is_last or verified.candidate.mesh.count > MOST_INTERVALS:
+        if verified.passed or is_last or best.mesh.count > MOST_INTERVALS:
             break
-        candidate = refiner.adapted(verified.candidate, refiner.tol / 4 ** (attempt + 1))
+        candidate = refiner.adapted(best, refiner.tol / 4 ** (attempt + 1))
     return verified
 
 
-def _checked(refiner: Refiner, candidate: Candidate, mesh_error: float) -> Verified:
+def _checks(refiner: Refiner, candidate: Candidate, mesh_error: float) -> dict[str, Check]:
     advice = (
         "drop --intervals so that the mesh can adapt"
         if refiner.mesh_is_fixed
@@ -71,4 +91,4 @@ def _checked(refiner: Refiner, candidate: Candidate, mesh_error: float) -> Verif
     checks["mesh"] = Check("halving the mesh no longer moves the objective", mesh_error, refiner.tol, advice)
     if not refiner.setup.conditions.gaps:
         checks |= refiner.shadows(candidate).checks(refiner.tol, advice)
-    return Verified(candidate, checks)
+    return checks

@@ -14,8 +14,9 @@ from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.shadows import with_swept_shadows
 from epidsl.numeric.discrete.starts import Starts
 from epidsl.numeric.discrete.transcription import Transcription
-from epidsl.numeric.evaluation.arrays import Mask
+from epidsl.numeric.evaluation.arrays import Array, Mask
 from epidsl.numeric.runs.outcome import Progress
+from epidsl.numeric.verify.flatness import TILT, tilt
 
 _ROUNDINGS = (3e-2, 3e-3, 3e-4, 3e-5, 3e-6, 3e-7)
 _MOST_PEAK_MOVES = 30
@@ -56,6 +57,25 @@ class Direct:
         found = transcription.read(answer)
         gain = reached(self.starts, found, start.tail) - reached(self.starts, start, start.tail)
         return found if gain >= 0 else None
+
+    def disturbed(self, optimum: Path) -> Path | None:
+        """Return the optimum with its kinks a step rounder, under a faint price on the controls.
+
+        How far it moves bounds what the rounding and the optimiser's tolerance have done to it.
+        """
+        transcription = Transcription(self.kernels, self.starts, optimum, True, _ROUNDINGS[-2])
+        size, discount = self.starts.size(optimum), optimum.points(self.problem.system).discount
+        transcription.price_controls(size * tilt(discount, self.control_sizes(optimum)))
+        answer = transcription.program.solve(True, _FEW_STEPS)
+        if answer.verdict != "converged":
+            return None
+        found = self._with_faint_shadows(self._with_idle_controls(transcription.read(answer)))
+        found = replace(found, objective=self.problem.objective(found))
+        return found if abs(found.objective - optimum.objective) <= 10 * TILT * size else None
+
+    def control_sizes(self, path: Path) -> Array:
+        """Return the size of each control in each period."""
+        return np.maximum(abs(path.controls), self.problem.probe.control_size[:, None])
 
     def first_solved(self, guesses: Iterable[Path]) -> Path | None:
         return next(filter(None, map(self.solve, guesses)), None)

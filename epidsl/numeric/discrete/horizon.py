@@ -24,11 +24,12 @@ class Diverges(Exception):
 
 @dataclass(frozen=True)
 class Cut:
-    """A solution on some horizon. Up to `shown` it has no end effect. `error` is the last change."""
+    """A solution on some horizon, with no end effect up to `shown`. `error` is its change from `shorter`."""
 
     path: Path
     shown: int
     error: float
+    shorter: Path | None = None
 
 
 def settled(
@@ -44,7 +45,8 @@ def settled(
         if (longer := lengthened(path, end)) is None:
             break
         changes.append(longer.objective - path.objective)
-        cut = Cut(longer, _free_of_end_effects(starts, path, longer), abs(changes[-1]) / starts.size(longer))
+        error = abs(changes[-1]) / starts.size(longer)
+        cut = Cut(longer, _free_of_end_effects(starts, path, longer), error, path)
         if is_enough(cut):
             return cut
         if cut.error > 1e-2 and _diverges(starts, path, longer, changes):

@@ -14,8 +14,9 @@ from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.problem import Problem
 from epidsl.numeric.discrete.starts import Starts
 from epidsl.numeric.runs.outcome import Check, Progress
-from epidsl.numeric.runs.periods import Periods
+from epidsl.numeric.runs.periods import Periods, select
 from epidsl.numeric.runs.reports import evaluate_reports
+from epidsl.numeric.verify.flatness import may_be_flat
 
 _MOST_DIRECT_UNKNOWNS = 150_000
 _MOST_STACKED_UNKNOWNS = 600_000
@@ -26,12 +27,18 @@ _MOST_RIVALS = 4
 
 @dataclass(frozen=True)
 class Found:
-    """`run` is the part of `path` that users see."""
+    """`run` is the part of the cut's path that users see. `second` is the same optimum by other means."""
 
-    path: Path
+    cut: Cut
     run: Periods
     checks: dict[str, Check]
     rivals: Sequence[Path]
+    has_conditions: bool  # whether the path is a root of the derived conditions
+    second: Path | None = None
+
+    @property
+    def passed(self) -> bool:
+        return all(check.passed for check in self.checks.values())
 
 
 class Search:
@@ -62,7 +69,7 @@ class Search:
             ]
         checks = self._checks(cut, cut.path)
         checks["deviation"] = deviation_check(self.starts, cut.path, self.tol)
-        return Found(cut.path, self._run(cut, has_conditions=True), checks, rivals)
+        return Found(cut, self._run(cut, has_conditions=True), checks, rivals, True)
 
     def by_transcription(self, tail: Tail | None, hint: Path | None = None) -> Found | None:
         found = (
@@ -78,7 +85,39 @@ class Search:
             cut, shown=min(cut.shown, self._seen(cut.path)) if self.problem.infinite else cut.shown
         )
         checks = self._checks(replace(shown, error=cut.error), cut.path)
-        return Found(shown.path, self._run(shown, has_conditions=refined is not None), checks, rivals)
+        if refined is None:
+            second = self.direct.disturbed(cut.path)
+        else:
+            is_clear = not self.problem.infinite and self._seen(cut.path, _FADED**0.5) == cut.path.end
+            second = cut.path if is_clear else None
+        return Found(shown, self._run(shown, bool(refined)), checks, rivals, bool(refined), second)
+
+    def lengthened(self, found: Found) -> Found | None:
+        """Return the same solution on a longer horizon, if that passes the checks too."""
+        path = found.cut.path
+        try:
+            cut = self._settled_by_conditions(path) if found.has_conditions else self._settled_directly(path)
+        except Diverges:
+            return None
+        cut = cut if found.has_conditions else replace(cut, shown=min(cut.shown, self._seen(cut.path)))
+        checks = found.checks | self._checks(cut, cut.path)
+        longer = replace(found, cut=cut, run=self._run(cut, found.has_conditions), checks=checks, second=None)
+        return longer if longer.passed and cut.path.end > path.end else None
+
+    def ties(self, found: Found) -> list[tuple[Path, Path]]:
+        """Return pairs of solutions that are as good as each other and as the best, but may differ."""
+        problem, path = self.problem, found.cut.path
+        if not found.has_conditions:
+            return [(path, found.second)] if found.second else []
+        if problem.agent == "private" or path.end * problem.unknowns_per_period > _FEW_STACKED_UNKNOWNS / 4:
+            return []
+        points = select(problem.with_symbols(path), slice(-1))
+        sizes, size = self.direct.control_sizes(path)[:, :-1], self.starts.size(path)
+        if not may_be_flat(problem.conditions, problem.derived, points, points.discount, sizes, size):
+            return []
+        direct = found.second or self.direct.solve(path)
+        tilted = direct and self.direct.disturbed(direct)
+        return [(direct, tilted)] if direct and tilted else []
 
     def _optimum(self, tail: Tail | None, hint: Path | None) -> tuple[Cut, list[Path]] | None:
         direct = self.direct

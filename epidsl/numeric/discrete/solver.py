@@ -7,17 +7,17 @@ from functools import cached_property
 import numpy as np
 
 from epidsl.model.diagnostics import Diagnostic, refusal
-from epidsl.model.model import Agent, Model
+from epidsl.model.model import Agent
 from epidsl.numeric import budget
 from epidsl.numeric.discrete.diagnosis import infeasibility, unboundedness, undefined
 from epidsl.numeric.discrete.horizon import MOST_OF_THE_WEIGHT, Diverges
 from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.problem import Problem
-from epidsl.numeric.discrete.search import Found, Search
-from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.discrete.results import outcome_of
+from epidsl.numeric.discrete.search import Search
 from epidsl.numeric.restate.relaxations import broken_from_the_start
-from epidsl.numeric.runs.outcome import Outcome, Progress, Rival, Status, status_of
-from epidsl.numeric.runs.reports import evaluate_reports
+from epidsl.numeric.restate.restated import Restated
+from epidsl.numeric.runs.outcome import Outcome, Progress, Status
 
 _LARGE = 5000  # unknowns of a direct transcription
 _LARGE_IF_ROUGH = 20_000  # with kinks or linear controls, which the stacked conditions take less well
@@ -25,8 +25,8 @@ _TOO_LARGE = 100_000
 
 
 @np.errstate(all="ignore")
-def solve_discrete(model: Model, method: str, agent: Agent, tol: float, progress: Progress) -> Outcome:
-    solver = _Solver(Search(Problem(model, agent), tol, progress))
+def solve_discrete(form: Restated, method: str, agent: Agent, tol: float, progress: Progress) -> Outcome:
+    solver = _Solver(form, Search(Problem(form.model, agent), tol, progress))
     methods, why = _methods(solver.problem, method)
     if broken := broken_from_the_start(solver.problem.system):
         return solver.no_answer("infeasible", methods[0], broken)
@@ -87,7 +87,8 @@ def _worst_error(outcome: Outcome) -> float:
 
 
 class _Solver:
-    def __init__(self, search: Search) -> None:
+    def __init__(self, form: Restated, search: Search) -> None:
+        self.form = form
         self.search, self.problem, self.model = search, search.problem, search.problem.model
 
     def no_answer(self, status: Status, method: str, reason: Diagnostic) -> Outcome:
@@ -113,7 +114,7 @@ class _Solver:
                     "unbounded", method, Diagnostic(message, self.problem.source, hint_text)
                 )
             if found is not None:
-                doubtful.append(_outcome(search.problem, method, found))
+                doubtful.append(outcome_of(self.form, search, method, found))
                 if doubtful[-1].status == "solved":
                     return doubtful[-1]
             if budget.is_spent():
@@ -158,34 +159,3 @@ class _Solver:
             return Diagnostic(message, control.source, f"add a cost in {control.name}^2 to damp the swings")
         other = "use --method collocation, or " if self.problem.agent == "planner" else ""
         return Diagnostic(message, self.model.source, other + hint)
-
-
-def _outcome(problem: Problem, method: str, found: Found) -> Outcome:
-    model, path, run = problem.model, found.path, found.run
-    named = {f"mu_{constraint.name}" for constraint in model.constraints if constraint.name}
-    multipliers = {name: value for name, value in path.numbers.items() if name in named}
-    reports = evaluate_reports(run, path.objective, multipliers)
-    public = named | {costate.symbol.name for costate in problem.conditions.costates}
-    hidden = path.prices.keys() - public
-
-    def paths(t: Array) -> dict[str, Array]:
-        return {name: row for name, row in run.paths(t).items() if name not in hidden}
-
-    status, reason = status_of(found.checks, model.source)
-    return Outcome(
-        model=model,
-        status=status,
-        method=method,
-        agent=problem.agent,
-        objective=path.objective,
-        t=run.points.t,
-        paths=paths(run.points.t),
-        reports=reports.values,
-        multipliers=multipliers,
-        checks=found.checks,
-        other_optima=tuple(Rival(rival.objective, rival.name) for rival in found.rivals),
-        reason=reason,
-        warnings=(*problem.conditions.gaps, *reports.warnings),
-        details={"horizon": path.end, "start": path.name},
-        sampler=paths,
-    )

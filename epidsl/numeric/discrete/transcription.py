@@ -63,6 +63,10 @@ class Transcription:
         block = self._applied(self.kernels.holdings, np.array([self.end]))
         block.collect(OBJECTIVE_ROW, block.outputs, -self.problem.sign * np.append(prices, constant))
 
+    def price_controls(self, prices: Array) -> None:
+        """Add to the cost each control in each period, times its price in present value."""
+        self.program.add_linear(OBJECTIVE_ROW, self._u[: self.end + 1], prices.T)
+
     def read(self, answer: Answer) -> Path:
         states = self.kernels.states(answer.values[self._z].T)
         states[:, 0], tail = self.guess.states[:, 0], self.guess.tail

@@ -15,8 +15,8 @@ from epidsl.numeric.problem.faults import first_fault
 from epidsl.numeric.problem.system import Points
 from epidsl.numeric.runs.outcome import Check, Outcome, Status, status_of
 from epidsl.numeric.runs.periods import Periods
-from epidsl.numeric.runs.reports import evaluate_reports
 from epidsl.numeric.runs.trajectory import Trajectory
+from epidsl.numeric.verify.evidence import Evidence, Reading, Step
 
 METHOD = "grid"
 
@@ -32,6 +32,7 @@ class Estimate:
     traced: Level  # the finest whose traffic is known
     size: float
     error: float
+    earlier: Level | None = None  # the same from grids half as fine
 
 
 def early_failure(problem: Problem, pilot: Level) -> tuple[Status, Diagnostic] | None:
@@ -54,7 +55,8 @@ def early_failure(problem: Problem, pilot: Level) -> tuple[Status, Diagnostic] |
     return None
 
 
-def outcome_of(history: History, estimate: Estimate, tol: float) -> Outcome:
+def outcome_of(history: History, rougher: History | None, estimate: Estimate, tol: float) -> Outcome:
+    """Return the outcome of a run of the policy. `rougher` is that of a coarser grid's, in longer steps."""
     problem, level = history.problem, estimate.level
     model, columns = problem.model, history.columns()
     outcome = Outcome(model=model, status="failed", method=METHOD, agent=problem.agent)
@@ -76,20 +78,18 @@ def outcome_of(history: History, estimate: Estimate, tol: float) -> Outcome:
             outcome, status="infeasible", reason=Diagnostic(message, breach.constraint.source, hint)
         )
     objective = problem.sign * history.courses[0].expected + 0.0
-    reports = evaluate_reports(run, objective)
+    answer = Reading(run, objective)
     dates = np.union1d(history.calendar.dates, [course.began for course in history.courses])
     entries = np.flatnonzero(np.diff(columns.regime, prepend=-1))
     times = run.points.t if isinstance(run, Periods) else run.output_times(dates)
-    return replace(
+    outcome = replace(
         outcome,
         status=status,
         reason=reason,
         objective=objective,
         t=times,
         paths=run.paths(times),
-        reports=reports.values,
         checks=checks,
-        warnings=tuple(reports.warnings),
         details={
             "grid": " by ".join(
                 f"{n} {name}" for n, name in zip(level.meshes[0].shape, problem.names, strict=True)
@@ -102,6 +102,10 @@ def outcome_of(history: History, estimate: Estimate, tol: float) -> Outcome:
         feedback=history.feedback,
         spells=tuple((float(columns.t[k]), int(columns.regime[k])) for k in entries),
     )
+    if rougher is None or not rougher.is_complete:  # nothing is known of the errors
+        return replace(outcome, reports=answer.reports.values, warnings=tuple(answer.reports.warnings))
+    before = Reading(rougher.run(), problem.sign * rougher.courses[0].expected)
+    return Evidence(answer, {"mesh": Step(before, answer)}).stated_in(outcome)
 
 
 def _start(problem: Problem) -> Place:

@@ -22,6 +22,7 @@ from epidsl.numeric.problem.switching import Event, random_switches
 from epidsl.numeric.restate.dated_regimes import with_dated_regimes
 from epidsl.numeric.restate.relaxations import broken_from_the_start
 from epidsl.numeric.runs.outcome import Outcome, Progress
+from epidsl.numeric.verify.accuracy import DOUBTFUL
 
 # Refining goes past the tolerance while it costs little, since a policy is less accurate than its value.
 _FREE_WORK = 2.5e4
@@ -63,9 +64,12 @@ def solve_on_grid(
     def followed(estimate: Estimate) -> Outcome:
         progress("running the policy")
         precision = 1e-4 if problem.is_discrete else 0.03 * math.sqrt(tol)
-        return outcome_of(
-            History(Feedback(problem, estimate.level, precision), calendar, events), estimate, tol
-        )
+
+        def run(level: Level, precision: float) -> History:
+            return History(Feedback(problem, level, precision), calendar, events)
+
+        rougher = run(estimate.earlier, 2 * precision) if estimate.earlier else None
+        return outcome_of(run(estimate.level, precision), rougher, estimate, tol)
 
     first = first_meshes(problem, scope.first_cells(problem, calendar), ranges)
     try:
@@ -74,7 +78,7 @@ def solve_on_grid(
         return replace(nothing, status="failed")
     if failure := early_failure(problem, pilot):
         return replace(nothing, status=failure[0], reason=failure[1])
-    outcome, parts = None, scope.FEWEST_PARTS
+    outcome, parts, has_retry = None, scope.FEWEST_PARTS, True
     estimate = Estimate(pilot, pilot, abs(pilot.at_start(problem)) or 1.0, math.nan)
     for estimate in _estimates(problem, levels(), pilot):
         parts *= 2
@@ -89,15 +93,23 @@ def solve_on_grid(
         curable = (
             outcome.checks[name].passed for name in ("objective", "constraints") if name in outcome.checks
         )
-        if is_last or all(curable):
+        # A report that is in doubt gets one finer grid than the objective needs.
+        may_retry = has_retry and work(parts) <= _CHEAP_WORK * 4 and _has_doubtful_reports(outcome)
+        if is_last or (all(curable) and not may_retry):
             break
+        has_retry = False
     return outcome or followed(estimate)  # the budget may end the levels at any point
+
+
+def _has_doubtful_reports(outcome: Outcome) -> bool:
+    errors, values = outcome.report_errors, outcome.reports
+    return any((error or 0.0) > DOUBTFUL * abs(values[name] or 0.0) for name, error in errors.items())
 
 
 def _estimates(problem: Problem, levels: Iterator[Level], traced: Level) -> Iterator[Estimate]:
     """From the third level on. `traced` is the finest level whose traffic is known."""
     coarse, middle = next(levels, traced), next(levels, traced)
-    earlier_gap, earlier_value = 0.0, math.inf
+    earlier_gap, earlier_value, earlier = 0.0, math.inf, None
     for fine in levels:
         traced = next(level for level in (fine, middle, coarse, traced) if level.traffic or level is traced)
         first, second = np.diff([level.at_start(problem) for level in (coarse, middle, fine)])
@@ -112,8 +124,8 @@ def _estimates(problem: Problem, levels: Iterator[Level], traced: Level) -> Iter
         # The gaps still to come form a series, which is large where they shrink slowly, as beside a kink.
         # Two extrapolations can agree by chance, but not three.
         to_come = float(np.clip(1 / max(earlier_gap / gap - 1, 1e-9), 0.4, 3)) if earlier_gap and gap else 1.0
-        yield Estimate(best, traced, size, max(to_come * gap, earlier_gap / 8) / size)
-        coarse, middle, earlier_gap, earlier_value = middle, fine, gap, value
+        yield Estimate(best, traced, size, max(to_come * gap, earlier_gap / 8) / size, earlier or middle)
+        coarse, middle, earlier_gap, earlier_value, earlier = middle, fine, gap, value, best
 
 
 def _discrete_gap(first: float, second: float, ratio: float) -> float:

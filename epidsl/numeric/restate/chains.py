@@ -5,7 +5,7 @@ controls. As multiples the links are linear, and only the scale, which is kept i
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
@@ -15,11 +15,10 @@ from numpy.typing import NDArray
 from epidsl.model.expressions import shadow_symbol, symbol
 from epidsl.model.model import Model
 from epidsl.model.parts import Bounds, Definition, Formula, Parameter, State
-from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.coordinates import Coordinates
 from epidsl.numeric.problem.probing import Probe
 from epidsl.numeric.problem.system import Points, System
-from epidsl.numeric.runs.trajectory import Trajectory
+from epidsl.numeric.restate.restated import Prices, Restated
 
 _LONG = 8  # links
 _SMALL_SHARE = 0.05
@@ -41,11 +40,12 @@ class _ChainProbe(Probe):
         )
 
 
-def with_chain_scaled(probe: Probe) -> Probe | None:
-    """None if there is no long chain."""
-    model = probe.system.model
+def scale_chain(form: Restated) -> Restated:
+    """Restate the model's long chain, if it has one."""
+    model = form.model
     if len(model.states) < _LONG or model.switches:
-        return None
+        return form
+    probe = form.probe
     is_small = (
         probe.is_compartment & (probe.start < _SMALL_SHARE * probe.size) & np.isinf(probe.state_bounds[1])
     )
@@ -54,13 +54,13 @@ def with_chain_scaled(probe: Probe) -> Probe | None:
     small, seed = set(names[is_member].tolist()), probe.start[is_member].sum()
     heads = {str(flow.target) for flow in model.flows if flow.origin not in small} & small
     if len(small) < _LONG or not heads or not seed:
-        return None
+        return form
     controls, step = probe.controls_at(0.5), 1e-6 * seed
     raised = probe.values(probe.laws, probe.start[:, None] + step * np.eye(len(names)), controls)
     slopes = (raised - probe.values(probe.laws, probe.start, controls)) / step
     exit_rates = -np.diag(slopes)
     if not (usual_rate := np.median(exit_rates[is_member])) > 0:
-        return None
+        return form
     # Those who linger, such as the immune, do not fade with the chain. As multiples they would soar.
     stays = 1 / np.where(exit_rates > 0, exit_rates, usual_rate)
     ages = _longest_paths(
@@ -72,34 +72,19 @@ def with_chain_scaled(probe: Probe) -> Probe | None:
     is_member, heads = np.isin(names, list(members)), heads & members
     links = max(_longest_paths(model, dict.fromkeys(members, 1.0)).values(), default=0)
     if links < _LONG or not heads or not (seed := probe.start[is_member].sum()):
-        return None
+        return form
     pace = _PACE_PER_PASSAGE / (np.median(stays[is_member]) * links)
     values = {_PACE: pace, _UNIT: probe.size[is_member][0]}
-    return _ChainProbe(System(_restated(model, members, heads, values, seed / values[_UNIT])), values[_UNIT])
+    restated = _restated(model, members, heads, values, seed / values[_UNIT])
+    return form.into(restated, partial(_members_prices, members), partial(_ChainProbe, unit=values[_UNIT]))
 
 
-def with_members_shadows(run: Trajectory, model: Model) -> Trajectory | None:
-    """With the shadow values of the states of `model` in place of its own. None if no chain was scaled."""
-    names = [state.name for state in run.system.model.states]
-    if _SCALE not in names:
-        return None
-    members = {
-        shadow_symbol(_multiple(state.name)).name: shadow_symbol(state.name).name
-        for state in model.states
-        if _multiple(state.name) in names
-    }
-
-    def sample(t: Array, side: Array) -> Points:
-        points = run.sample(t, side)
-        scale = np.where(points.states[-1] > 1e-140, points.states[-1], np.nan)
-        extras = {
-            members.get(name, name): row / scale if name in members else row
-            for name, row in points.extras.items()
-        }
-        del extras[shadow_symbol(_SCALE).name]
-        return replace(points, extras=extras)
-
-    return replace(run, sample=sample)
+def _members_prices(members: set[str], points: Points) -> Prices:
+    """Return the members' shadow values. The scale is the last state, and one that underflows gives NaN."""
+    prices, scale = dict(points.extras), np.where(points.states[-1] > 1e-140, points.states[-1], np.nan)
+    for name in members:
+        prices[shadow_symbol(name).name] = prices.pop(shadow_symbol(_multiple(name)).name) / scale
+    return prices
 
 
 def _multiple(name: str) -> str:

@@ -6,6 +6,7 @@ shakes the controls to lose more. So the total of each cycle becomes a state, in
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import sympy
@@ -13,18 +14,18 @@ import sympy
 from epidsl.model.expressions import shadow_symbol, symbol
 from epidsl.model.model import Model
 from epidsl.model.parts import Definition, Flow, Guess, State
-from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.coordinates import Coordinates
 from epidsl.numeric.problem.probing import Probe, Total
 from epidsl.numeric.problem.system import Points
-from epidsl.numeric.runs.trajectory import Trajectory
+from epidsl.numeric.restate.restated import Prices, Restated
 
 
-def with_cycles_totalled(probe: Probe) -> Probe | None:
-    """None if no cycle has a part in logs, and another that can be the remainder."""
-    model = probe.system.model
+def total_cycles(form: Restated) -> Restated:
+    """Restate each cycle that has a part in logs, and another that can be the remainder."""
+    model = form.model
     if model.switches or not (cycles := list(_cycles(model))):
-        return None
+        return form
+    probe = form.probe
     in_logs, restated = Coordinates(probe).in_logs, model
     lower, upper = probe.state_bounds
     for cycle in cycles:
@@ -32,24 +33,18 @@ def with_cycles_totalled(probe: Probe) -> Probe | None:
         others = [i for i in cycle if i != home]
         if np.isinf([lower[home], upper[home]]).all() and in_logs[others].any():
             restated = _restated(restated, model.states[home], [model.states[i] for i in others])
-    return None if restated is model else Probe.of(restated)
+    totals = [state for state in restated.states if isinstance(state, Total)]
+    return form.into(restated, partial(_parts_prices, totals))
 
 
-def with_parts_shadows(run: Trajectory) -> Trajectory | None:
-    """With the shadow values of the compartments in place of the totals'. None if there is no total."""
-    totals = [state for state in run.system.model.states if isinstance(state, Total)]
-
-    def sample(t: Array, side: Array) -> Points:
-        points = run.sample(t, side)
-        extras = dict(points.extras)
-        for total in totals:
-            own, remainder = shadow_symbol(total.name).name, shadow_symbol(total.remainder).name
-            extras = {remainder if name == own else name: row for name, row in extras.items()}
-            for name in (shadow_symbol(part).name for part in total.others):
-                extras[name] = extras[name] + extras[remainder]
-        return replace(points, extras=extras)
-
-    return replace(run, sample=sample) if totals else None
+def _parts_prices(totals: list[Total], points: Points) -> Prices:
+    """Return the compartments' shadow values. One more in a part is one more in its total too."""
+    prices = dict(points.extras)
+    for total in totals:
+        own = prices[shadow_symbol(total.remainder).name] = prices.pop(shadow_symbol(total.name).name)
+        for name in (shadow_symbol(part).name for part in total.others):
+            prices[name] = prices[name] + own
+    return prices
 
 
 def _home(probe: Probe, cycle: list[int]) -> int:

@@ -10,8 +10,14 @@ from epidsl.model.diagnostics import refusal
 from epidsl.model.expressions import TIME, If, symbol
 from epidsl.model.model import Model
 from epidsl.model.parts import Constraint, Control, Definition, Formula, Regime, State, Switch
+from epidsl.numeric.restate.restated import Restated
 
 _Bounded = TypeVar("_Bounded", State, Control)
+
+
+def merge_dated_regimes(form: Restated) -> Restated:
+    """Restate a model whose switches all have dates."""
+    return form.into(with_dated_regimes(form.model))
 
 
 def with_dated_regimes(model: Model) -> Model:

@@ -4,43 +4,38 @@ As a difference it is lost in rounding once it is small. As a state it can be sc
 """
 
 from dataclasses import replace
+from functools import partial
 
-import numpy as np
 import sympy
 
 from epidsl.model.expressions import shadow_symbol, symbol
 from epidsl.model.model import Model
 from epidsl.model.parts import Bounds, Constraint, Definition, Formula, State
 from epidsl.model.rewriting import rewrite_expressions
-from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.system import Points
-from epidsl.numeric.runs.trajectory import Trajectory
+from epidsl.numeric.restate.restated import Prices, Restated
 
 
-def with_difference_as_state(model: Model) -> Model:
+def make_difference_a_state(form: Restated) -> Restated:
+    """Restate the first constraint that keeps one state above the sum of some others."""
+    model = form.model
     for constraint in model.constraints if not model.switches else ():
         if found := _difference(model, constraint):
-            return _restated(model, constraint, *found)
-    return model
+            return form.into(_restated(model, constraint, *found), partial(_own_prices, *found))
+    return form
 
 
-def with_own_shadows(run: Trajectory, model: Model) -> Trajectory:
-    """A run of a restated model, with the shadow values of the states of `model`."""
-    own, used = (
-        [shadow_symbol(state.name).name for state in each.states] for each in (model, run.system.model)
-    )
-    if own == used:
-        return run
-    t = np.zeros(len(used))
-    units = Points(t, t, np.eye(len(used)), run.start().controls, t)
-    from_used = np.linalg.inv(run.system.evaluate([state.symbol for state in model.states], units)).T
+def _own_prices(whole: State, parts: list[State], points: Points) -> Prices:
+    """Return the shadow values of the whole and its parts. One more in a part is one less in the rest."""
+    prices = dict(points.extras)
+    rest = prices[shadow_symbol(whole.name).name] = prices.pop(shadow_symbol(_name(whole, parts)).name)
+    for name in (shadow_symbol(part.name).name for part in parts):
+        prices[name] = prices[name] - rest
+    return prices
 
-    def sample(t: Array, side: Array) -> Points:
-        points = run.sample(t, side)
-        shadows = dict(zip(own, from_used @ np.array([points.extras[name] for name in used]), strict=True))
-        return replace(points, extras=shadows | {n: row for n, row in points.extras.items() if n not in used})
 
-    return replace(run, sample=sample)
+def _name(whole: State, parts: list[State]) -> str:
+    return " less ".join(state.name for state in (whole, *parts))
 
 
 def _difference(model: Model, constraint: Constraint) -> tuple[State, list[State]] | None:
@@ -63,7 +58,7 @@ def _difference(model: Model, constraint: Constraint) -> tuple[State, list[State
 
 
 def _restated(model: Model, constraint: Constraint, whole: State, parts: list[State]) -> Model:
-    name = " less ".join(state.name for state in (whole, *parts))
+    name = _name(whole, parts)
     total = symbol(name) + sympy.Add(*(part.symbol for part in parts))
     changed = rewrite_expressions(
         replace(model, constraints=tuple(other for other in model.constraints if other is not constraint)),

@@ -8,22 +8,26 @@ import numpy as np
 import sympy
 
 from epidsl.model.constants import evaluate
-from epidsl.model.expressions import TIME, Discounted, shadow_symbol, symbol
+from epidsl.model.expressions import TIME, Discounted, symbol
 from epidsl.model.model import Model
 from epidsl.model.parts import Discount, Formula, Parameter, State, Switch
 from epidsl.model.rewriting import define_controls
-from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.period_probing import DiscreteProbe
 from epidsl.numeric.problem.probing import Probe
 from epidsl.numeric.problem.switching import random_switches
 from epidsl.numeric.problem.system import System
 from epidsl.numeric.restate.dated_regimes import with_dated_regimes
-from epidsl.numeric.runs.outcome import Outcome
+from epidsl.numeric.restate.restated import Restated
 from epidsl.symbolic.calculus import Calculus
 from epidsl.symbolic.ranges import Range, Ranges, exactly
 
 _MOST_MIXED_CONTROLS = 3
 _MOST_PERIODS_SCANNED = 10_000
+
+
+def discount_hazards(form: Restated) -> Restated:
+    """Restate a model whose random switches all end its payoffs."""
+    return form.into(without_random_switches(form.model) or form.model)
 
 
 def without_random_switches(model: Model) -> Model | None:
@@ -69,20 +73,6 @@ def with_hazards_discounted(model: Model) -> Model | None:
     if model.clock == "discrete" and _becomes_certain(restated):
         return None
     return _with_own_discounting(restated, -sympy.log(1 - hazard) if model.clock == "discrete" else hazard)
-
-
-def for_original(outcome: Outcome, model: Model) -> Outcome:
-    """The outcome of a restated model, without the paths that restating added."""
-    added = {"accumulated hazard", *(f"in {regime.name}" for regime in model.regimes)}
-    added |= {shadow_symbol(name).name for name in added}
-
-    def shown(paths: Mapping[str, Array]) -> dict[str, Array]:
-        return {name: path for name, path in paths.items() if name not in added}
-
-    sampler = outcome.sampler
-    return replace(
-        outcome, model=model, paths=shown(outcome.paths), sampler=sampler and (lambda t: shown(sampler(t)))
-    )
 
 
 def _becomes_certain(restated: Model) -> bool:

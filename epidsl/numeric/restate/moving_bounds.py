@@ -9,12 +9,14 @@ from dataclasses import replace
 import sympy
 
 from epidsl.model.expressions import TIME
-from epidsl.model.model import Model
 from epidsl.model.parts import Bounds, Constraint
 from epidsl.model.rewriting import define_controls
+from epidsl.numeric.restate.restated import Restated
 
 
-def with_fixed_bounds(model: Model) -> Model:
+def fix_moving_bounds(form: Restated) -> Restated:
+    """Restate each control that has two finite bounds, of which one moves with time alone."""
+    model = form.model
     moving = {part.name for part in (*model.states, *model.controls)}
     unit_range = Bounds(lower=sympy.S.Zero, upper=sympy.S.One)
 
@@ -39,7 +41,7 @@ def with_fixed_bounds(model: Model) -> Model:
             policies[control.name] = lower + (upper - lower) * shares[-1].symbol
             used_up += limits.values()
     if not policies:
-        return model
+        return form
     model = define_controls(model, policies)
     constraints = tuple(constraint for constraint in model.constraints if constraint not in used_up)
-    return replace(model, controls=(*model.controls, *shares), constraints=constraints)
+    return form.into(replace(model, controls=(*model.controls, *shares), constraints=constraints))

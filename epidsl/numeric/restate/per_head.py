@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 import sympy
 
-from epidsl.model.model import Model
 from epidsl.model.parts import Bounds, Constraint, Control
 from epidsl.model.rewriting import define_controls
 from epidsl.numeric.problem.probing import Probe
+from epidsl.numeric.restate.restated import Restated
 
 
 def drains(probe: Probe) -> dict[int, int]:
@@ -46,8 +46,9 @@ def is_needed(probe: Probe) -> bool:
     return False
 
 
-def restated(probe: Probe) -> Model:
-    model = probe.system.model
+def drain_per_head(form: Restated) -> Restated:
+    """Restate each control that drains a state. Its upper bound becomes a constraint."""
+    model, probe = form.model, form.probe
     policies, rates, limits = {}, [], []
     for j, i in drains(probe).items():
         control, state = model.controls[j], model.states[i]
@@ -61,5 +62,8 @@ def restated(probe: Probe) -> Model:
             limits.append(
                 Constraint(left=control.symbol, relation="<=", right=upper, text=text, source=control.source)
             )
+    if not policies:
+        return form
     model = define_controls(model, policies)
-    return replace(model, controls=(*model.controls, *rates), constraints=(*model.constraints, *limits))
+    controls, constraints = (*model.controls, *rates), (*model.constraints, *limits)
+    return form.into(replace(model, controls=controls, constraints=constraints))

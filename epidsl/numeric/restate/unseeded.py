@@ -11,28 +11,26 @@ import sympy
 
 from epidsl.model.expressions import shadow_symbol
 from epidsl.model.parts import Definition
-from epidsl.numeric.evaluation.arrays import Array, Mask, column
+from epidsl.numeric.evaluation.arrays import Mask, column
 from epidsl.numeric.problem.probing import Probe
 from epidsl.numeric.problem.system import Points
-from epidsl.numeric.runs.trajectory import Trajectory
+from epidsl.numeric.restate.restated import Prices, Restated
 
 _MOST_GROWTH = 20.0  # in logs, over a finite horizon
 
 
-class _Held(Definition):
-    """A compartment that is always empty."""
-
-
-def with_unseeded_held(probe: Probe) -> Probe:
-    model = probe.system.model
+def hold_unseeded(form: Restated) -> Restated:
+    """Make definitions of the compartments that stay empty. Their shadow values are NaN."""
+    model = form.model
     if model.switches:
-        return probe
+        return form
+    probe = form.probe
     empty = _stays_empty(probe)
     # The solvers need one state at least.
     if not empty.any() or empty.all() or not _is_explosive(probe, empty):
-        return probe
+        return form
     held = {
-        state.name: _Held(name=state.name, source=state.source, expr=sympy.S.Zero)
+        state.name: Definition(name=state.name, source=state.source, expr=sympy.S.Zero)
         for state, is_empty in zip(model.states, empty, strict=True)
         if is_empty
     }
@@ -40,27 +38,20 @@ def with_unseeded_held(probe: Probe) -> Probe:
     flows = (
         replace(flow, origin=a, target=b) for flow, (a, b) in zip(model.flows, ends, strict=True) if a or b
     )
-    return Probe.of(
-        replace(
-            model,
-            states=tuple(state for state in model.states if state.name not in held),
-            definitions=(*held.values(), *model.definitions),
-            flows=tuple(flows),
-            infected=(),
-            guesses=tuple(guess for guess in model.guesses if guess.name not in held),
-        )
+    restated = replace(
+        model,
+        states=tuple(state for state in model.states if state.name not in held),
+        definitions=(*held.values(), *model.definitions),
+        flows=tuple(flows),
+        infected=(),
+        guesses=tuple(guess for guess in model.guesses if guess.name not in held),
     )
 
+    def way_back(points: Points) -> Prices:
+        # The first case would start an epidemic, so the objective has no slope there.
+        return {**points.extras, **{shadow_symbol(n).name: np.full(len(points.t), np.nan) for n in held}}
 
-def with_held_shadows(run: Trajectory) -> Trajectory | None:
-    """NaN, since the first case would start an epidemic. None if nothing is held."""
-    held = [shadow_symbol(d.name).name for d in run.system.model.definitions if isinstance(d, _Held)]
-
-    def sample(t: Array, side: Array) -> Points:
-        points = run.sample(t, side)
-        return replace(points, extras={**points.extras, **dict.fromkeys(held, np.full(len(t), np.nan))})
-
-    return replace(run, sample=sample) if held else None
+    return form.into(restated, way_back)
 
 
 def _is_explosive(probe: Probe, empty: Mask) -> bool:

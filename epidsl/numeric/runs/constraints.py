@@ -1,5 +1,6 @@
 """How far a run breaks each constraint, relative to that constraint's own size."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from epidsl.model.constants import evaluate
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.model.expressions import TIME, Discounted, Functional, Integral, PeakTime, When, names_in
 from epidsl.model.model import Model
-from epidsl.model.parts import Constraint
+from epidsl.model.parts import Constraint, Control, State
 from epidsl.numeric.problem.system import Points, System
 from epidsl.numeric.runs.reports import NoValue, Reporter
 
@@ -30,7 +31,8 @@ class Breach:
         return Diagnostic(f"the constraint {self}", self.constraint.source, severity="warning")
 
 
-def bounds_as_constraints(model: Model) -> list[Constraint]:
+def bounds_as_constraints(model: Model, parts: Sequence[State | Control] | None = None) -> list[Constraint]:
+    """Return the finite bounds of the model's states, or of the parts given."""
     return [
         Constraint(
             left=state.symbol,
@@ -39,7 +41,7 @@ def bounds_as_constraints(model: Model) -> list[Constraint]:
             text=f"{state.name} {'>=' if below else '<='} {sympy.sstr(bound, full_prec=False)}",
             source=state.source,
         )
-        for state in model.states
+        for state in (model.states if parts is None else parts)
         for below, bound in ((True, state.bounds.lower), (False, state.bounds.upper))
         if not bound.is_infinite
     ]

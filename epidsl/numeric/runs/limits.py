@@ -8,6 +8,8 @@ from epidsl.numeric.evaluation.arrays import Array
 
 _STILL = 1e-7  # a relative change that is rounding noise in any run
 _SLOWEST_DECAY = 0.95  # from one fifth of the run to the next; what is slower is not told from it
+# Shares of a run, unevenly spaced so that a periodic quantity cannot look constant.
+LATE = 0.6 + 0.4 * np.linspace(0, 1, 41) ** 1.1
 
 
 class Extrapolated(float):
@@ -33,8 +35,7 @@ def limit(
 
     `scale` is the quantity's typical size. Relative changes below `accuracy` may be the solver's noise.
     """
-    # Uneven times, so that a periodic quantity cannot look constant.
-    late = values_at(end * (0.6 + 0.4 * np.linspace(0, 1, 41) ** 1.1))
+    late = values_at(end * LATE)
     if not np.isfinite(late).all():
         return None
     size = max(abs(late[-1]), 0.1 * scale)
@@ -44,9 +45,20 @@ def limit(
         return Extrapolated(late[-1], still_to_come(late))
     if is_monotone and (found := _extrapolated(values_at, end, scale, min(10 * accuracy, 1e-4))) is not None:
         return found
-    if spread > accuracy * size:
-        return None
-    return Extrapolated(*((late[-1], still_to_come(late)) if is_monotone else (late[20:].mean(), spread)))
+    return level_of(late) if spread <= accuracy * size else None
+
+
+def level_of(late: Array) -> Extrapolated:
+    """Return the level of values that have all but stopped moving.
+
+    Noise grows as discounting loosens a solver's grip, so the quieter half of them is the better guide.
+    """
+    steps, halves = np.diff(late), np.array_split(late, 2)
+    if (steps >= 0).all() or (steps <= 0).all():
+        return Extrapolated(late[-1], still_to_come(late))
+    quiet, other = sorted(halves, key=np.ptp)
+    drift = abs(np.median(quiet) - np.median(other)) if quiet is halves[0] else 0.0
+    return Extrapolated(np.median(quiet), max(np.ptp(quiet), drift))
 
 
 def still_to_come(values: Array) -> float:

@@ -9,6 +9,8 @@ import numpy as np
 from epidsl.model.diagnostics import Diagnostic, Source
 from epidsl.model.model import Agent, Model
 from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.runs.answer import Answer
+from epidsl.numeric.runs.atoms import Atoms
 
 if TYPE_CHECKING:
     from epidsl.numeric.runs.trajectory import Trajectory
@@ -70,6 +72,9 @@ class Outcome:
     # The absolute error of each report, and None where the problem does not determine it.
     report_errors: Mapping[str, float | None] = field(default_factory=dict)
     multipliers: Mapping[str, float] = field(default_factory=dict)  # of named constraints not along the path
+    multiplier_errors: Mapping[str, float | None] = field(default_factory=dict)
+    path_errors: Mapping[str, float | None] = field(default_factory=dict)  # the largest, away from jumps
+    atoms: Atoms = field(default_factory=dict)  # of the multipliers among the paths
     checks: Mapping[str, Check] = field(default_factory=dict)
     other_optima: tuple[Rival, ...] = ()
     reason: Diagnostic | None = None  # why the status is not `solved`, and what to try
@@ -80,5 +85,6 @@ class Outcome:
     # Along the path, every symbol that the derived conditions use and the model does not declare.
     conditions_at: Callable[[Array], Mapping[str, Array | float]] | None = None
     runs: tuple["Trajectory", ...] = ()  # the optimum and its rivals, as starts for a neighbouring problem
+    answer: Answer | None = None  # for the verifier
     feedback: Any = None  # the grid method's `Feedback`: the value and the policy at any state
     spells: tuple[tuple[float, int], ...] = ()  # from the grid method: when the path enters which regime

@@ -148,7 +148,7 @@ class Reports:
         return bool(self.unsettled)
 
     @cached_property
-    def extrapolation_errors(self) -> dict[str, float]:
+    def reading_errors(self) -> dict[str, float]:
         """How far each report with a value moves when the limits that it reads are moved by their errors."""
         errors = {name: 0.0 for name, value in self.values.items() if value is not None}
         for reporter in list(self.reporter.shaken()):

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 import sympy
 
-from epidsl.model.expressions import If
+from epidsl.model.expressions import If, symbol
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.system import Points, System
 from epidsl.numeric.runs.atoms import Atom, Atoms, atom_terms
-from epidsl.numeric.runs.limits import Extrapolated, error_of, limit, still_to_come
+from epidsl.numeric.runs.limits import LATE, Extrapolated, error_of, level_of, limit, still_to_come
 from epidsl.numeric.runs.piecewise import inside_node_times, node_times
 from epidsl.numeric.runs.reports import NoValue, Numbers, named_paths, with_numbers
 
@@ -19,6 +19,10 @@ _roots, _weights = np.polynomial.legendre.leggauss(6)
 GAUSS_NODES, GAUSS_WEIGHTS = (_roots + 1) / 2, _weights / 2
 _SCAN_NODES = np.linspace(0, 1, 13)
 _CLIMB_NODES = np.linspace(0, 1, 129)
+_LEVEL = symbol("#level")
+# A path jumps where it covers this share of its range within this share of the date.
+JUMP, BESIDE_A_JUMP = 0.1, 0.01
+_CONTROL_NOISE = 10  # times that of the states, which smooth it out
 _UNSETTLED = "it diverges or does not settle"
 
 
@@ -136,8 +140,25 @@ class Trajectory:
     def final(self, expr: sympy.Expr, numbers: Numbers) -> float:
         if not self.infinite:
             return self.at(expr, numbers, self.end)
-        scale = np.median(abs(self._scan(expr, numbers)[1]))
-        return self._limit(lambda t: self._values(expr, numbers, t), scale)
+        sizes = abs(self._scan(expr, numbers)[1])
+        try:
+            return self._limit(lambda t: self._values(expr, numbers, t), np.median(sizes))
+        except NoValue:
+            # What is left of a quantity that has fallen far may be noise, and large beside its own level.
+            late = self._values(expr, numbers, self.end * LATE)
+            noise = _CONTROL_NOISE * self.accuracy * sizes.max()
+            if self._is_at_rest and np.ptp(late[len(late) // 2 :]) <= noise < np.inf:
+                return level_of(late)
+            raise
+
+    @cached_property
+    def _is_at_rest(self) -> bool:
+        """Whether every state ends still, for its largest size, and none is growing from a seed."""
+        late = self.without_extras().points(self.end * LATE).states
+        earlier, later = np.array_split(late, 2, axis=1)
+        is_growing = (np.diff(abs(late)) > 0).all(axis=1) & (abs(later[:, -1]) > 1.1 * abs(earlier[:, 0]))
+        is_still = np.ptp(later, axis=1) <= self.accuracy * abs(self._scan_points.states).max(axis=1)
+        return bool((is_still & ~is_growing).all())
 
     def final_discount(self) -> float:
         return float(self.points(self.edges[-1:]).discount[0])
@@ -166,7 +187,23 @@ class Trajectory:
         found += [(values[i], times[i]) for i in summits]
         top = max(value for value, _ in found)
         located = [time for value, time in found if value >= top - 1e-3 * noise]
-        return float(top), float(min(located))
+        start = self._start_of_plateau(expr, numbers, top) if np.ptp(values) > noise else None
+        return float(top), self._dated(min(located)) if start is None else start
+
+    def _start_of_plateau(self, expr: sympy.Expr, numbers: Numbers, top: float) -> float | None:
+        """Return when a lasting peak is reached, as on a binding limit. Noise decides its highest point."""
+        times, values = self._scan(expr, numbers)
+        margin = self.accuracy / 20 * np.ptp(values)
+        near, fairly_near = (values >= top - each for each in (margin, 10 * margin))
+        # At a smooth summit, the time spent within a margin grows at least as its fourth root.
+        if np.count_nonzero(near) <= len(_SCAN_NODES) or not np.ptp(times[near]) > 0.7 * np.ptp(
+            times[fairly_near]
+        ):
+            return None
+        first, earlier = (
+            self.when(expr >= _LEVEL, {**numbers, _LEVEL.name: top - each}) for each in (margin, 10 * margin)
+        )
+        return Extrapolated(first, first - earlier + error_of(first))
 
     def when(self, condition: sympy.Basic, numbers: Numbers) -> float:
         if isinstance(condition, sympy.Eq):
@@ -183,7 +220,16 @@ class Trajectory:
             holds = np.append(self._values(indicator, numbers, grid[:-1]), 1)
             first = int(np.argmax(holds > 0))
             low, high = grid[max(first - 1, 0)], grid[first]
-        return float(high)
+        return self._dated(high)
+
+    def _dated(self, time: float) -> float:
+        """Return a date, with its error if it falls where the mesh has smeared a jump in some control."""
+        lengths, here = np.diff(self.edges), self.edges[1:-1].searchsorted(time)
+        controls = self._scan_points.controls.reshape(-1, len(lengths), len(_SCAN_NODES))
+        near = slice(max(here - 1, 0), here + 2)
+        is_steep = np.ptp(controls[:, near], axis=2) > JUMP * abs(controls).max(axis=(1, 2))[:, None]
+        smeared = lengths[near][is_steep.any(axis=0) & (lengths[near] < BESIDE_A_JUMP * time)]
+        return Extrapolated(time, smeared.max(initial=0.0) / 4)
 
     def integral(self, expr: sympy.Expr, numbers: Numbers, start: float, end: float | None) -> float:
         if end is not None and end < start:

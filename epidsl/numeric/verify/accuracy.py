@@ -26,7 +26,7 @@ class Accuracy:
     def __init__(self, reports: Reports, earlier: Sequence[Reports] = ()) -> None:
         self.reports, self._model = reports, reports.reporter.run.system.model
         self._errors = {
-            name: reports.extrapolation_errors[name] + _ROUNDING * abs(value)
+            name: reports.reading_errors[name] + _ROUNDING * abs(value)
             for name, value in reports.values.items()
             if value is not None
         }

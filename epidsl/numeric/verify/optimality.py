@@ -1,9 +1,10 @@
-"""Check 3: the derived optimality conditions, evaluated along a solution between its mesh points."""
+"""The derived optimality conditions, evaluated along a solution between its mesh points."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
+import sympy
 
 from epidsl.numeric.evaluation.arrays import Array, Mask
 from epidsl.numeric.problem.system import Points
@@ -17,7 +18,7 @@ _SMALL_CHANGE = 0.03
 
 
 @dataclass(frozen=True)
-class Yardsticks:
+class Scales:
     """What residuals are measured against. States and controls have a row of sizes for each interval."""
 
     objective: float
@@ -31,12 +32,12 @@ class Excuses:
     """Where the smooth conditions do not apply."""
 
     intervals: Mask  # on a kink, or on the edge of the model's domain
-    jumps: Collection[int] = ()  # nodes at which the shadow values may jump
+    jumps: Collection[int] = ()  # nodes at which the shadow values may jump by any amount
     constants: bool = False  # a constant control sets a date
 
 
 def optimality_checks(
-    conditions: Conditions, run: Trajectory, sizes: Yardsticks, excuses: Excuses, tol: float, advice: str
+    conditions: Conditions, run: Trajectory, sizes: Scales, excuses: Excuses, tol: float, advice: str
 ) -> dict[str, Check]:
     """`run` is on `conditions.model`, and its points give every symbol that the conditions use."""
     points = run.sample(*node_times(run.edges, GAUSS_NODES))
@@ -59,7 +60,7 @@ def _gain(
     run: Trajectory,
     points: Points,
     weights: Array,
-    sizes: Yardsticks,
+    sizes: Scales,
     excuses: Excuses,
 ) -> float:
     """What the best small change in each control would add to the objective, to second order."""
@@ -102,7 +103,7 @@ def _costate_residual(
     run: Trajectory,
     points: Points,
     weights: Array,
-    sizes: Yardsticks,
+    sizes: Scales,
     excuses: Excuses,
 ) -> float:
     """How far each interval's change in present-value shadow prices is from the integral of their law."""
@@ -118,6 +119,11 @@ def _costate_residual(
         before[:, -1] = (
             system.evaluate([adjoint.terminal for adjoint in adjoints], ends)[:, -1] * ends.discount[-1]
         )
+    for jump in conditions.jumps:
+        date = system.evaluate([jump.date], run.start())[0, 0]
+        for k in np.flatnonzero(abs(ends.t - date) <= 1e-10 * date):
+            falls = system.evaluate([jump.falls.get(name, sympy.S.Zero) for name in symbols], ends)
+            before[:, k] += falls[:, k] * ends.discount[k] * (k + 1 not in excuses.jumps)
     scale = np.vstack([sizes.states.T, np.ones((len(adjoints) - len(conditions.costates), count))])
     counted = ~excuses.intervals & (scale > 0)
     counted[:, -1] &= not run.infinite  # where a cut-off ends there is no condition to hold

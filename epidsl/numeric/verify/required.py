@@ -12,7 +12,9 @@ def required_checks(outcome: Outcome) -> list[str]:
         return ["integration"] if model.clock != "discrete" else []
     if outcome.method == "grid":
         return ["horizon", "domain", "refinement", "objective", "constraints", "iteration"]
-    names = ["objective", "constraints"]
+    names = ["objective", "constraints", "paths"]
+    if not any(warning.message.startswith("not derived") for warning in outcome.warnings):
+        names += ["first_order", "costates"]
     if model.clock == "discrete":
         names += ["horizon"] * (model.horizon.kind != "finite")
         return names + ["starts"] * (not is_private) + ["deviation"] * (outcome.method == "bvp")

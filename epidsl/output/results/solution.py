@@ -142,6 +142,8 @@ class Solution(Outcome):
             report_errors=self.report_errors,
             parameters=self.parameters,
             multipliers=self.multipliers,
+            multiplier_errors=self.multiplier_errors,
+            atoms={name: [atom._asdict() for atom in row] for name, row in self.atoms.items()},
             checks=checks,
             other_optima=[asdict(rival) for rival in self.other_optima],
             reason=self.reason,
@@ -150,6 +152,7 @@ class Solution(Outcome):
             time_unit=self.model.time_unit,
             t=self.t,
             paths=self.paths,
+            path_errors=self.path_errors,
             **({"feedback": functions.to_data()} if functions else {}),
         )
 

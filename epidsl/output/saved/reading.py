@@ -10,6 +10,7 @@ from epidsl.language.decode import read_text
 from epidsl.language.inputs import InputFile, files_denied
 from epidsl.model.diagnostics import Diagnostic, Source, refusal
 from epidsl.model.model import Agent, Model
+from epidsl.numeric.runs.atoms import Atom
 from epidsl.numeric.runs.outcome import Check, Rival, Status
 from epidsl.output.documents import FORMAT
 from epidsl.output.files import PathLike
@@ -91,8 +92,14 @@ def _solution(saved: Field, file: str) -> Solution:
         objective=saved["objective"].number_or_none(),
         t=t,
         paths=paths,
-        reports={name: value.number_or_none() for name, value in saved["reports"].entries()},
-        report_errors={name: value.number_or_none() for name, value in saved["report_errors"].entries()},
+        reports=_numbers(saved["reports"]),
+        report_errors=_numbers(saved["report_errors"]),
+        path_errors=_numbers(saved["path_errors"]),
+        multiplier_errors=_numbers(saved["multiplier_errors"]),
+        atoms={
+            name: tuple(Atom(*(atom[key].number(math.nan) for key in Atom._fields)) for atom in row.items())
+            for name, row in saved["atoms"].entries()
+        },
         multipliers={name: value.number(math.nan) for name, value in saved["multipliers"].entries()},
         checks={name: _check(check) for name, check in saved["checks"].entries()},
         other_optima=tuple(
@@ -109,6 +116,10 @@ def _solution(saved: Field, file: str) -> Solution:
         _inputs=(InputFile.at("saved result", file),),
         **_feedback(saved, model, agent),
     )
+
+
+def _numbers(saved: Field) -> dict[str, float | None]:
+    return {name: value.number_or_none() for name, value in saved.entries()}
 
 
 def _feedback(saved: Field, model: Model, agent: Agent) -> dict[str, Any]:

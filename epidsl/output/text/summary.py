@@ -7,7 +7,7 @@ import numpy as np
 
 from epidsl.model.parts import State, family_of
 from epidsl.numeric.runs.outcome import Check, Outcome
-from epidsl.output.text.estimates import report_texts
+from epidsl.output.text.estimates import estimate_text, report_texts
 from epidsl.output.text.page import Cell, Page, number_text, styled
 from epidsl.output.text.policy import policy_in_brief
 from epidsl.output.timeline import time_units
@@ -45,9 +45,7 @@ def summary_page(outcome: Outcome) -> Page:
             _shortened([_course(outcome, state) for state in model.states]),
             header=("", "start", "lowest", "highest", "end", ""),
         )
-    page.table(
-        "Multipliers", _shortened([(name, number_text(value)) for name, value in outcome.multipliers.items()])
-    )
+    page.table("Multipliers", _shortened(_multipliers(outcome)))
     page.table(
         "Other local optima",
         [(number_text(rival.objective), f"start: {rival.start}") for rival in outcome.other_optima],
@@ -71,6 +69,16 @@ def _verdict(outcome: Outcome) -> Rows:
         rows.append(("why", str(outcome.details["why"])))
     if outcome.details.get("grid") and isinstance(outcome.details.get("tolerance"), float):
         rows.append(("grid", f"{outcome.details['grid']}, tolerance {outcome.details['tolerance']:g}"))
+    return rows
+
+
+def _multipliers(outcome: Outcome) -> Rows:
+    """Return the multipliers that are single numbers, and the atoms of those that are paths."""
+    errors = outcome.multiplier_errors
+    rows: Rows = [(name, estimate_text(x, errors.get(name, 0.0))) for name, x in outcome.multipliers.items()]
+    for name, atoms in outcome.atoms.items():
+        texts = [f"an atom of {number_text(mass, 3)} at t = {number_text(time, 3)}" for time, mass in atoms]
+        rows.append((name, "\n".join(texts if len(texts) <= _MOST_MEMBERS else [f"{len(texts)} atoms"])))
     return rows
 
 

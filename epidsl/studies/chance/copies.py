@@ -3,6 +3,7 @@
 Whatever differs in draw k is copied under the name `name@k`, which no file can declare.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -13,6 +14,7 @@ from epidsl.model.constants import evaluate
 from epidsl.model.expressions import shadow_symbol, symbol
 from epidsl.model.model import Model
 from epidsl.model.parts import Bounds, Constraint, Parameter
+from epidsl.numeric.runs.atoms import Atom
 from epidsl.numeric.runs.outcome import Outcome
 from epidsl.studies.chance.dependence import Dependence
 
@@ -69,6 +71,14 @@ def without_copies(model: Model, outcome: Outcome) -> Outcome:
                 totals[original] = totals.get(original, 0.0) + value
         return totals
 
+    def merged_errors(errors: Mapping[str, float | None]) -> dict[str, float | None]:
+        totals = merged({name: math.inf if error is None else error for name, error in errors.items()})
+        return {name: total if total < math.inf else None for name, total in totals.items()}
+
+    atoms: dict[str, tuple[Atom, ...]] = {}
+    for name, row in outcome.atoms.items():
+        original = name.partition("@")[0]
+        atoms[original] = tuple(sorted((*atoms.get(original, ()), *row)))
     sampler = outcome.sampler
     return replace(
         outcome,
@@ -76,6 +86,9 @@ def without_copies(model: Model, outcome: Outcome) -> Outcome:
         paths=merged(outcome.paths),
         multipliers=merged(outcome.multipliers),
         sampler=sampler and (lambda t: merged(sampler(t))),
+        path_errors=merged_errors(outcome.path_errors),
+        multiplier_errors=merged_errors(outcome.multiplier_errors),
+        atoms=atoms,
         conditions_at=None,
         runs=(),
     )

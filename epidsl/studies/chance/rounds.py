@@ -166,7 +166,7 @@ def _verified(outcome: Outcome, trials: Sequence[_Trial]) -> Outcome:
         checks[f"{name}_steps"] = _steps_check(risk)
     details = {**outcome.details, "draws_imposed": sum(len(trial.design.draws) for trial in trials)}
     warnings = (*outcome.warnings, *_doubts(outcome.model, trials))
-    return _with_checks(replace(outcome, reports=reports, details=details, warnings=warnings), checks)
+    return _with_checks(replace(_with_tallies(outcome, reports), details=details, warnings=warnings), checks)
 
 
 def _doubts(model: Model, trials: Sequence[_Trial]) -> list[Diagnostic]:
@@ -185,6 +185,13 @@ def _doubts(model: Model, trials: Sequence[_Trial]) -> list[Diagnostic]:
     ]
 
 
+def _with_tallies(outcome: Outcome, reports: dict[str, float | None]) -> Outcome:
+    """Return the outcome with the probabilities among its reports, each good to its standard error."""
+    added = [name for name in reports if name not in outcome.reports and f"{name}_se" in reports]
+    errors = {name: reports[f"{name}_se"] for name in added} | {f"{name}_se": 0.0 for name in added}
+    return replace(outcome, reports=reports, report_errors={**outcome.report_errors, **errors})
+
+
 def _with_checks(outcome: Outcome, checks: dict[str, Check]) -> Outcome:
     if outcome.status == "solved":
         status, reason = status_of(checks, outcome.model.source)
@@ -201,7 +208,7 @@ def _judged(outcome: Outcome, chances: Sequence[Chance], tol: float) -> tuple[Ou
         if not counted.passed or risk.quantile(risk.worst_within(1.0)[0]) > risk.precision:
             message = f"the constraint {counted.description}, short of {_percent(chance.level)}"
             broken.append(Diagnostic(message, chance.constraint.source, severity="warning"))
-    return _with_checks(replace(outcome, reports=reports), checks), broken
+    return _with_checks(_with_tallies(outcome, reports), checks), broken
 
 
 def _counted(risk: Risk, name: str, reports: dict[str, float | None]) -> Check:

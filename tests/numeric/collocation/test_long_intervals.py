@@ -8,6 +8,7 @@ from pytest import approx
 import epidsl
 from epidsl.numeric.collocation.results import outcome_of
 from epidsl.numeric.collocation.terminal_transient import without_late_swings
+from epidsl.numeric.restate.restated import Restated
 from tests.numeric.known_answers import search_for, solved
 
 WAVES = """
@@ -37,7 +38,7 @@ discount rate: 0.1
 def test_a_control_that_earns_from_shaking_is_calmed_and_the_answer_is_unbiased():
     model = epidsl.parse(WAVES)
     search = search_for(model)
-    outcome = outcome_of(model, search, *search.run(search.first_guesses[:1]))
+    outcome = outcome_of(Restated(model), search, *search.run(search.first_guesses[:1]))
     assert search.refiner.setup.is_calmed and outcome.status == "solved"
     assert outcome.objective == approx(solved(model, method="bvp").objective, rel=1e-6)
 

@@ -125,7 +125,7 @@ def test_what_does_not_apply_is_refused_with_a_way_out(text, options, words):
 @pytest.fixture(scope="module")
 def planner():
     search = Search(Problem(epidsl.parse(SHORT + "minimize: L^2 + 20*I")), 1e-5, lambda message: None)
-    return search.starts, search.by_transcription(None).path
+    return search.starts, search.by_transcription(None).cut.path
 
 
 def test_a_private_agent_would_deviate_from_the_planners_allocation(planner):

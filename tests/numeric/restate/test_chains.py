@@ -5,8 +5,8 @@ import pytest
 from pytest import approx
 
 import epidsl
-from epidsl.numeric.problem.probing import Probe
-from epidsl.numeric.restate.chains import with_chain_scaled
+from epidsl.numeric.restate.chains import scale_chain
+from epidsl.numeric.restate.restated import Restated
 from tests.numeric.known_answers import solved
 
 STAGES = """
@@ -44,5 +44,5 @@ def test_each_stage_is_priced_at_the_illness_still_to_come_once_the_epidemic_is_
 
 def test_the_immune_outlast_the_chain_and_are_no_part_of_it():
     goal = "  R -> S: R/150\ncontrols: L in [0, 0.8]\nminimize: L^2 + 5*sick\ndiscount rate: 0.01"
-    chain = with_chain_scaled(Probe.of(epidsl.parse(STAGES + goal)))
+    chain = scale_chain(Restated(epidsl.parse(STAGES + goal))).probe
     assert chain.multiples.tolist() == list(range(1, 10))

@@ -6,7 +6,7 @@ from pytest import approx
 from scipy.integrate import solve_ivp
 
 import epidsl
-from epidsl.numeric.collocation.continuation import probe_for
+from epidsl.numeric.restate.order import restated
 from tests.numeric.known_answers import solved
 
 SIRS = """
@@ -59,8 +59,8 @@ def test_without_a_seed_there_is_no_epidemic(horizon):
 
 
 def test_a_brief_import_of_cases_is_a_seed():
-    probe = probe_for(epidsl.parse(SIRS + "horizon: 400").set(seed=0, imports=1e-3))
-    assert [state.name for state in probe.system.model.states] == list("SIRD")
+    form = restated(epidsl.parse(SIRS + "horizon: 400").set(seed=0, imports=1e-3), "collocation")
+    assert [state.name for state in form.model.states] == list("SIRD")
 
 
 def test_a_model_whose_only_compartment_stays_empty():

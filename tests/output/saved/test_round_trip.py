@@ -152,7 +152,8 @@ def test_a_grid_in_format_1_still_opens(name):
 def test_printed_json_opens_as_far_as_it_has_data(reloaded, tmp_path):
     path = FILES / "printed_by_0.1.0.json"
     loaded = reloaded(epidsl.load_solution(path))
-    assert loaded.to_dict() == json.loads(path.read_text()) | {"report_errors": {}}
+    unstated = {key: {} for key in ("report_errors", "path_errors", "multiplier_errors", "atoms")}
+    assert loaded.to_dict() == json.loads(path.read_text()) | unstated
     assert "solved" in str(loaded) and "solved" in loaded._repr_html_()
     assert loaded.plot(tmp_path / "plot.svg", names=["k"]).axes[0].get_ylabel() == "k"
     for attempt in (loaded.plot_policy, lambda: loaded.model.set(k=1), lambda: epidsl.solve(loaded.model)):

@@ -15,9 +15,9 @@ from epidsl.model.constants import evaluate
 from epidsl.model.diagnostics import ModelError, refusal
 from epidsl.model.expressions import Functional, with_exponents_rejoined
 
-LARGEST_EXPRESSION = 200_000
+LARGEST_EXPRESSION = 200_000  # in nodes, with shared parts counted each time, as sympy's own walks do
 UNDEFINED_HINT = "look for a division by zero, a root or log of a negative number, or a result above 1e308"
-_LARGEST_EXACT_EXPONENT = 64
+_LARGEST_EXACT_EXPONENT = 64  # an exact power has this many times the digits of its base
 _LARGEST_EXACT_PART = 1000  # of an exponent
 _MOST_EXACT_BITS = 256  # a longer fraction becomes a float
 
@@ -30,7 +30,7 @@ class Shape(NamedTuple):
 
 
 class Shapes:
-    """Measures expressions, each shared part once."""
+    """This measures expressions, and each shared part only once."""
 
     def __init__(self) -> None:
         self._known: dict[sympy.Basic, Shape] = {}
@@ -132,7 +132,7 @@ def _inexact(number: sympy.Rational) -> sympy.Expr:
 
 
 def _exact_factors(term: sympy.Expr) -> list[sympy.Rational]:
-    """The fractions that multiply a term, those under a root included."""
+    """Return the fractions that multiply a term, those under a root included."""
     factors = (
         each.base if each.is_Pow and each.exp.is_Rational else each for each in sympy.Mul.make_args(term)
     )

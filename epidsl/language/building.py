@@ -96,7 +96,7 @@ def _built(written: list[Item], source: Source, editor: Editor, faults: Faults) 
 
 
 def _scenarios(scope: Scope) -> Iterator[Scenario]:
-    """A base's scenario is dropped if it sets something that the variant no longer has."""
+    """Yield the scenarios. A base's is dropped if it sets something that the variant no longer has."""
     settable = {item.family for item in scope.of_kind("parameter", *STATE_KINDS)}
     for item in scope.of_kind("scenario"):
         settings = tuple((name.text, value.text) for name, value in item.settings)

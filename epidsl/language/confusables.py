@@ -37,7 +37,7 @@ _SPELLED_LOOKS_LATIN = {
 
 
 def without_confusables(line: str) -> tuple[str, Sequence[int]]:
-    """The line as the grammar reads it, and where each of its characters was typed."""
+    """Return the line as the grammar reads it, and where each of its characters was typed."""
     if line.isascii() or not _ANY_CONFUSABLE.search(line):
         return line, range(len(line))
     parts = [_CONFUSABLES.get(letter, letter) for letter in line]
@@ -45,16 +45,16 @@ def without_confusables(line: str) -> tuple[str, Sequence[int]]:
 
 
 def with_plain_spaces(text: str) -> str:
-    """No-break and thin spaces as ordinary ones."""
+    """Return the text with no-break and thin spaces as ordinary ones."""
     return text if text.isascii() else _ODD_SPACE.sub(" ", text)
 
 
 def look_alike(name: str) -> str:
-    """What a name seems to be. Other alphabets' letters are not read so, as they may be meant."""
+    """Return what a name seems to be. Other alphabets' letters are not read so, as they may be meant."""
     return _SPELLED_LOOKS_LATIN.get(name) or name.translate(_LOOKS_LATIN)
 
 
 def foreign_letter(typed: str) -> str:
-    """The first letter that is not ASCII, by its Unicode name."""
+    """Return the first letter that is not ASCII, by its Unicode name."""
     letter = next((letter for letter in typed if not letter.isascii()), "")
     return letter and unicodedata.name(letter, "").lower()

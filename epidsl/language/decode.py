@@ -9,7 +9,7 @@ from pathlib import Path
 from epidsl.language.inputs import open_input
 from epidsl.model.diagnostics import Source, refusal
 
-LARGEST_FILE = 1_000_000
+LARGEST_FILE = 1_000_000  # far beyond what anyone writes, so a larger file is taken for a mistake
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKS = (
@@ -54,7 +54,7 @@ def split_lines(text: str, file: str, largest: int = LARGEST_FILE) -> list[str]:
 
 
 def spelled_out(name: str) -> str:
-    """`β₁` as `beta1`."""
+    """Return a name in plain letters and digits, such as `beta1` for `β₁`."""
     return name if name.isascii() else "".join(map(_spelling, unicodedata.normalize("NFKC", name)))
 
 

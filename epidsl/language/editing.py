@@ -31,7 +31,7 @@ _FIX_HINTS = dict.fromkeys(("parameter", *STATE_KINDS), "change it with --set, o
 
 
 class Edit(NamedTuple):
-    """One call of an editor's method. A scenario's name is the only key of its `values`."""
+    """An edit is one call of an editor's method. A scenario's name is the only key of its `values`."""
 
     kind: str
     values: Mapping[str, str]
@@ -39,7 +39,7 @@ class Edit(NamedTuple):
 
 
 class Recipe(NamedTuple):
-    """All that it takes to make a model again, without its files."""
+    """A recipe is all that it takes to make a model again, without its files."""
 
     texts: tuple[tuple[str, str], ...]  # file and text: the model's own, then what each extends
     data: DataFiles
@@ -56,7 +56,10 @@ class Recipe(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ItemEditor:
-    """Keeps a model's items, and builds it again with some changed. A variant is so checked like a file."""
+    """This keeps a model's items, and builds it again with some changed.
+
+    A variant is so checked like a file.
+    """
 
     items: tuple[Item, ...]
     source: Source
@@ -115,7 +118,7 @@ class ItemEditor:
         return editor
 
     def check_scenarios(self, faults: Faults) -> None:
-        """Tries the file's own scenarios, or only their names if the model has errors already."""
+        """Try the file's own scenarios, or only their names if the model has errors already."""
         is_sound = not faults.errors
         for item in self.items:
             if item.kind == "scenario" and item.settings and not item.inherited:
@@ -177,7 +180,7 @@ class ItemEditor:
     def _replacements(
         self, changes: list[_Change], faults: Faults, fixing: bool
     ) -> tuple[dict[Item, Item], list[Item]]:
-        """New items for plain names, and the changes to families, which wait until members are known."""
+        """Return new items for plain names, and the changes to families, which wait for their members."""
         kinds, hints = CHANGEABLE[_kind(fixing)], _FIX_HINTS if fixing else _SET_HINTS
         originals = {item.family: item for item in self.items if item.key[0] == "value"}
         # A fixed control is still a control here: it can be fixed again, and it cannot be set.
@@ -204,7 +207,7 @@ class ItemEditor:
 def _changes(
     settings: Mapping[str, Setting], option: str, reader: FileReader, faults: Faults
 ) -> tuple[list[_Change], dict[str, str]]:
-    """The changes, and each value as text."""
+    """Return the changes, and each value as text."""
     changes, texts = [], {}
     for key, value in settings.items():
         name = " ".join(str(key).split())

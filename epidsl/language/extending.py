@@ -15,7 +15,7 @@ from epidsl.language.tree import DECLARING_KINDS, STATE_KINDS, Item, Key
 from epidsl.model.diagnostics import ModelError, Source, refusal
 from epidsl.resources import bundled_models
 
-DEEPEST_EXTENDS = 20
+DEEPEST_EXTENDS = 20  # far more than variants of variants need, and it bounds the files read
 _BROKEN_LINEAGE = "the saved texts do not extend one another"
 # Items that say something about a name, and the kinds of name that they suit.
 _ATTACHED = {
@@ -28,7 +28,7 @@ _ATTACHED = {
 
 
 def find_model(name: str, folder: Path, asked_at: Source, other_than: Path | None = None) -> Path:
-    """A file relative to `folder`, or else a bundled model. A variant may share its base's name."""
+    """Return a file relative to `folder`, or else a bundled model. A variant may share its base's name."""
     path = located(name, folder)
     bundled = bundled_models()
     candidates = [path, bundled.get(name.removesuffix(".epi")), located(f"{name}.epi", folder)]
@@ -44,12 +44,12 @@ def find_model(name: str, folder: Path, asked_at: Source, other_than: Path | Non
 
 
 def _is_readable(path: Path) -> bool:
-    """Pipes count, so that a shell can hand a model over."""
+    """Return whether a model can be read from the path. Pipes count, so that a shell can hand one over."""
     return os.path.exists(path) and not os.path.isdir(path)
 
 
 class FileLineage:
-    """A model's text, and those that it extends as they are read from the disk."""
+    """This holds a model's text, and those that it extends as they are read from the disk."""
 
     def __init__(self, file: str, text: str, path: Path | None) -> None:
         self.texts = [(file, text)]
@@ -76,7 +76,7 @@ class FileLineage:
 
 
 class SavedLineage:
-    """The texts of a saved result. Each extends the next, whatever name it gives."""
+    """This holds the texts of a saved result. Each extends the next, whatever name it gives."""
 
     inputs: tuple[InputFile, ...] = ()
 
@@ -203,5 +203,8 @@ def _is_outdated(item: Item, redeclared: dict[str, str]) -> bool:
 
 
 def _is_regrouped(item: Item, replacements: Container[Key], flows: set[str]) -> bool:
-    """A member of a family that the variant declares whole, or a plain flow that it gives indices."""
+    """Return whether the variant regroups an item.
+
+    It may declare a member's family whole, or give a plain flow indices.
+    """
     return (item.key[0], item.family) in replacements or (item.kind == "flow" and item.name in flows)

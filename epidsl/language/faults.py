@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from epidsl.model.diagnostics import Diagnostic, ModelError, Source
 
-MOST_ERRORS = 50
+MOST_ERRORS = 50  # later ones mostly follow from these, and nobody reads on
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
 
@@ -50,12 +50,12 @@ def once_per_family(diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
 
 
 def already_reported() -> ModelError:
-    """Gives up on something that uses a faulty declaration, without a second message."""
+    """Return an error that gives up on something that uses a faulty declaration, without a second message."""
     return ModelError([])
 
 
 def each(convert: Callable[[_In], _Out], inputs: Iterable[_In]) -> list[_Out]:
-    """Like `map`, but raises the errors of all inputs and not only of the first."""
+    """Convert each input as `map` does, but raise the errors of all inputs and not only of the first."""
     results, failures = [], []
     for value in inputs:
         try:

@@ -8,7 +8,7 @@ from epidsl.language.confusables import with_plain_spaces
 
 
 def located(name: str, folder: Path) -> Path:
-    """Where `name` leads from `folder`.
+    """Return where `name` leads from `folder`.
 
     It may have Windows' slashes, accents that macOS took apart, or the no-break spaces of pasted text.
     """

@@ -19,7 +19,7 @@ TABLES_FILE = GRAMMAR_FILE.with_suffix(".tables")
 
 
 class Branch(NamedTuple):
-    """A rule, or a terminal with no children, and the positions of its first and last terminals."""
+    """A branch is a rule or a childless terminal, with the positions of its first and last terminals."""
 
     kind: str
     children: list["Branch"]

@@ -16,7 +16,7 @@ from epidsl.language.grammar import GRAMMAR_FILE, TABLES_FILE, checksum
 
 
 def lark_parser(text: str) -> Lark:
-    """Starts from each rule that no other uses."""
+    """Return a parser that can start from each rule that no other uses."""
     code = re.sub(r"(?m)^//.*", "", text)
     rules = re.findall(r"(?m)^([a-z]\w*):", code)
     starts = [rule for rule in rules if len(re.findall(rf'(?<!")\b{rule}\b', code)) == 1]
@@ -24,7 +24,7 @@ def lark_parser(text: str) -> Lark:
 
 
 def compiled(text: str) -> dict[str, Any]:
-    """The fields of a `Grammar`, the same on every run."""
+    """Return the fields of a `Grammar`, the same on every run."""
     parser = lark_parser(text)
     return {**_lexer(parser), **_automaton(parser)}
 
@@ -70,7 +70,7 @@ def _rule(rule: Rule) -> list[Any]:
 
 
 def tables_text(grammar: str) -> str:
-    """A line with the checksum, then JSON."""
+    """Return a line with the checksum, followed by the tables as JSON."""
     tables = json.dumps(compiled(grammar), separators=(",", ":")) + "\n"
     return f"{checksum(grammar, tables)}\n{tables}"
 

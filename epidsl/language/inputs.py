@@ -15,7 +15,10 @@ _are_files_denied = ContextVar("are_files_denied", default=False)
 
 
 class InputFile(NamedTuple):
-    """A file that was read. Its path is absolute and free of links, so it outlasts a change of folder."""
+    """This is a file that was read.
+
+    Its path is absolute and free of links, so it outlasts a change of folder.
+    """
 
     kind: Kind
     path: str

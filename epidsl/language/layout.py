@@ -92,7 +92,7 @@ def _runs_on(last: Word, depth: int, line: list[Word], header: str) -> bool:
 
 
 def _header(line: list[Word], current: str, faults: Faults) -> tuple[str, int] | None:
-    """The section that this line opens, and how many words say so."""
+    """Return the section that this line opens, and how many words say so."""
     length = next((count for count, word in enumerate(line[:3]) if not word.is_name), len(line))
     if not 0 < length < 3:
         return None

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping
 from epidsl.language.tree import Item, Node
 from epidsl.model.diagnostics import Diagnostic, Source, refusal
 
+# These bound the time and memory that a short file can claim. All lie far beyond what can be solved, save the
+# depth, which a long running total may need.
 MOST_MEMBERS = 50_000
 MOST_TERMS = 1_000_000
 MOST_WRITTEN_OUT = 50_000  # of functions, in one expression
@@ -17,7 +19,7 @@ FEWER_FUNCTIONS = "use definitions without arguments in place of nested function
 
 
 class TooLarge(Exception):
-    """Ends the reading, where a `ModelError` would let it go on to the next member."""
+    """This ends the reading, where a `ModelError` would let it go on to the next member."""
 
     def __init__(self, limit: str, source: Source, what: str = "groups", hint: str = _SMALLER_SETS) -> None:
         message = f"the model is too large: with its {what} written out, it has over {limit}"
@@ -25,7 +27,7 @@ class TooLarge(Exception):
 
 
 class TermCount:
-    """The terms that groups have been written out to."""
+    """This counts the terms that groups have been written out to."""
 
     def __init__(self, set_sizes: Mapping[str, int]) -> None:
         self._set_sizes = set_sizes

@@ -15,7 +15,7 @@ from epidsl.language.tokens import SECTIONS, Word, joined, words_by_line
 from epidsl.language.tree import Item, Node, flow_name
 from epidsl.model.diagnostics import ModelError, Source, refusal
 
-DEEPEST_NESTING = 100
+DEEPEST_NESTING = 100  # sympy recurses over an expression, within Python's 1,000 frames
 _WITH_EXPRESSION = {"parameter", "compartment", "state", "definition", "flow", "law", "formula"}
 _WITH_EXPRESSION |= {"constraint", "assignment", "calibration"}
 _TRAILING = ("STRING", "bounds", "steady_state", "chance")
@@ -40,7 +40,7 @@ def parse_items(text: str, file: str, faults: Faults) -> list[Item]:
 
 
 def parse_value(line: str, start: int, option: str, stop: int | None = None) -> Node:
-    """The expression at `line[start:stop]` in the argument of an option."""
+    """Return the expression at `line[start:stop]` in the argument of an option."""
     (blanked,) = split_lines(" " * start + line[start:stop], option)
     words = [
         replace(word, source=replace(word.source, text=line))
@@ -118,7 +118,7 @@ def _name(head: Node) -> str:
 
 
 def _broken(kind: str, rule: str, words: list[Word]) -> list[Item]:
-    """Stand-ins for whatever the words were meant to declare."""
+    """Return stand-ins for whatever the words were meant to declare."""
     node = Node("broken", joined(words), words[0].source)
     if rule in ONE_ITEM:
         return [Item(kind=kind, node=node, broken=True)]

@@ -18,7 +18,7 @@ from epidsl.model.parts import Regime, Switch
 
 _KINDS: dict[str, Any] = {"RATE": "rate", "PROBABILITY": "probability", "AT": "date"}
 _ONLY_PARAMETERS = dict.fromkeys(STATE_KINDS, "reset a state with 'then' on a switch")
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # probabilities that add up to 1 on paper may exceed it in floating point
 
 
 def first_regime(items: list[Item] | tuple[Item, ...]) -> Item | None:
@@ -38,7 +38,7 @@ def with_regime_parameters(items: list[Item]) -> list[Item]:
 
 
 def in_regime(items: list[Item], regime: Item | None) -> list[Item]:
-    """The items, with a regime's values. In `K = 2*K`, the second K is the declared one."""
+    """Return the items, with a regime's values. In `K = 2*K`, the second K is the declared one."""
     values = {name.text: value for name, value in regime.settings} if regime else {}
     return [
         replace(item, value=_with_declared(values[item.name], item))

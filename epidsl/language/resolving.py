@@ -26,7 +26,7 @@ def naming(item: Item) -> dict[str, Any]:
 
 
 class Values(Mapping[str, float]):
-    """Notes which values are read, and so which ones the checks rest on."""
+    """This notes which values are read, and so which ones the checks rest on."""
 
     def __init__(self) -> None:
         self.known: dict[str, float] = {}
@@ -44,7 +44,7 @@ class Values(Mapping[str, float]):
 
 
 class Resolver:
-    """Holds the named expressions, and reads the other sections' expressions in their light."""
+    """This holds the named expressions, and reads the other sections' expressions in their light."""
 
     def __init__(self, items: list[Item], faults: Faults) -> None:
         self.faults = faults
@@ -69,7 +69,7 @@ class Resolver:
                 self.scope.faulty.add(item.name)
 
     def build(self, make: Callable[[Item], _Part], items: Iterable[Item | None]) -> list[_Part]:
-        """What `make` returns for each item that is sound. The others' errors are noted."""
+        """Return what `make` returns for each item that is sound. The others' errors are noted."""
         parts = []
         for item in filter(None, items):
             # The other members of a family would fail alike, each after a search for a hint.
@@ -92,14 +92,14 @@ class Resolver:
         return expr
 
     def value(self, expr: sympy.Expr, node: Node) -> float:
-        """Of an expression in parameters and constant definitions."""
+        """Return the value of an expression in parameters and constant definitions."""
         value = evaluate(expr, self.values)
         if math.isnan(value):
             raise undefined(node)
         return value
 
     def constant(self, node: Node, what: str) -> tuple[sympy.Expr, float]:
-        """An expression in parameters alone, and its value."""
+        """Return an expression in parameters alone, and its value."""
         self.expression(node, (), what, "it may use parameters")
         expr = self.translator.number(node, CONSTANT)
         return expr, self.value(expr, node)
@@ -109,7 +109,10 @@ class Resolver:
         return None if self.usage.roles(expr) else self.value(self.translator.without_calls(expr), node)
 
     def reports(self) -> list[Report]:
-        """To be called once the constraints are known, since a report may read their multipliers."""
+        """Return the reports.
+
+        Call it once the constraints are known, since a report may read their multipliers.
+        """
         for item, expr in self._reports:
             with self.faults.gathering():
                 self.usage.require_one_number(expr, item.expression, "a report")
@@ -176,7 +179,10 @@ class Resolver:
             )
 
     def _needs_a_run(self, item: Item, expr: sympy.Expr) -> bool:
-        """Such a definition has no path of its own, so it is written out wherever it is used."""
+        """Return whether a definition needs a finished run.
+
+        It then has no path, and is written out wherever it is used.
+        """
         if self.usage.roles(expr) & {Role.RUN, *FROM_SOLUTION}:
             self.translator.inlined.add(item.key)
         return item.key in self.translator.inlined

@@ -20,7 +20,10 @@ from epidsl.model.model import Editor, Model
 
 @dataclass(frozen=True)
 class Build:
-    """Of a sound model. `formulas` give `values`, each after those that it uses."""
+    """This is kept from the build of a sound model.
+
+    `formulas` give `values`, each after those that it uses.
+    """
 
     items: Sequence[Item]
     model: Model
@@ -33,7 +36,7 @@ RECENT: deque[Build] = deque(maxlen=4)
 
 
 def revalued(items: Sequence[Item], source: Source, editor: Editor) -> Model | None:
-    """None if the model must be built in full, as it must to report an error."""
+    """Return the model with new values, or None if it must be built in full, as to report an error."""
     for build in reversed(tuple(RECENT)):
         if build.model.source is source and len(build.items) == len(items):
             changed = [(old, new) for old, new in zip(build.items, items, strict=True) if old is not new]

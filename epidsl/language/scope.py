@@ -32,11 +32,11 @@ class Scope:
         return self._by_key.get((slot, name))
 
     def may_hide(self, *kinds: str) -> bool:
-        """Whether an item of these kinds may have been lost to a syntax error."""
+        """Return whether an item of these kinds may have been lost to a syntax error."""
         return not self.broken_kinds.isdisjoint((*kinds, "unknown"))
 
     def is_keyword(self, item: Item, *keywords: str) -> bool:
-        """Whether an item's whole expression is a word such as `steady`, and not a declared name."""
+        """Return whether an item's whole expression is a word such as `steady`, and not a declared name."""
         text = item.expression.text
         return text.lower() in keywords and (text not in self.values or text == item.name)
 
@@ -53,7 +53,7 @@ class Scope:
                 yield Diagnostic(message, item.source, "choose another name")
 
     def uses(self, item: Item) -> list[Item]:
-        """The declarations that an item's expression names."""
+        """Return the declarations that an item's expression names."""
         arguments = {argument.text for argument in item.arguments}
         found = []
         for called, node in item.expression.references():
@@ -64,7 +64,7 @@ class Scope:
         return [used for used in found if used]
 
     def in_dependency_order(self, faults: Faults) -> list[Item]:
-        """Parameters, definitions, functions and reports, each after those it uses."""
+        """Return the parameters, definitions, functions and reports, each after those it uses."""
         kinds = ("parameter", "definition", "function", "report")
         ordered: dict[Key, Item] = {}
         # Not recursive, as a chain of definitions may be thousands long.
@@ -90,7 +90,10 @@ class Scope:
 
 
 def cycle(members: list[Item]) -> Diagnostic:
-    """Placed at the member that was written last, which in a variant or a setting is the new one."""
+    """Return the error for a cycle.
+
+    It is placed at the member written last, which in a variant or a setting is the new one.
+    """
     start = min(range(len(members)), key=lambda index: members[index].inherited)
     members = members[start:] + members[:start]
     names = " -> ".join(item.name for item in (*members, members[0]))

@@ -10,7 +10,7 @@ CHANGEABLE = {"setting": ("parameter", *STATE_KINDS), "policy": ("control",)}
 
 
 def superseded(items: Iterable[Item], names: Collection[str], change: str) -> list[Item]:
-    """The items without what would override a change to `names`, or has no use after it."""
+    """Return the items without what would override a change to `names`, or has no use after it."""
     outdated = "guess" if change == "policy" else "calibration"
     kept = [item for item in items if not (item.kind == outdated and item.name in names)]
     start = first_regime(kept)

@@ -44,7 +44,7 @@ _STRAYS = {
 
 
 def explain(words: list[Word], position: int, expected: set[str], rule: str) -> Diagnostic:
-    """The error for an item that parses up to `words[position]`, or ends too early."""
+    """Return the error for an item that parses up to `words[position]`, or ends too early."""
     unclosed = _unclosed(words[:position])
     if position == len(words):
         last = words[-1]

@@ -52,7 +52,7 @@ _CONFUSABLES = str.maketrans(
 
 @dataclass(frozen=True, slots=True)
 class Word:
-    """A terminal. `text` is its plain spelling; `source` spans it as it was typed."""
+    """A word is a terminal. `text` is its plain spelling; `source` spans it as it was typed."""
 
     kind: str
     text: str
@@ -61,12 +61,12 @@ class Word:
 
     @property
     def is_name(self) -> bool:
-        """True of keywords too."""
+        """Return whether the word is a name, which is true of keywords too."""
         return self.kind == "NAME" or (self.kind != "STRAY" and self.text.isalpha())
 
 
 def words_by_line(lines: list[str], file: str) -> Iterator[list[Word]]:
-    """The words of each line that has any."""
+    """Yield the words of each line that has any."""
     for number, line in enumerate(lines, 1):
         plain, places = without_confusables(line)
         words, end = [], None

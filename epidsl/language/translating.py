@@ -27,7 +27,7 @@ _CONDITIONS = ("comparison", "conjunction", "disjunction", "negation")
 
 @dataclass(frozen=True)
 class Context:
-    """How names are read.
+    """A context says how names are read.
 
     - `named`: as symbols, except that a report is written out;
     - `report`: as symbols;
@@ -49,7 +49,7 @@ NAMED, REPORT, CONSTANT, INITIAL = Context(), Context("report"), Context("consta
 
 
 class Translator:
-    """Substitutes by translating a declaration again, so the guards on arithmetic always apply."""
+    """This substitutes by translating a declaration again, so the guards on arithmetic always apply."""
 
     def __init__(self, scope: Scope) -> None:
         self.scope = scope

@@ -38,7 +38,7 @@ class Node:
             pending.extend(reversed(node.children))
 
     def references(self) -> Iterator[tuple[bool, "Node"]]:
-        """Each name below this node, and whether it is called as a function."""
+        """Yield each name below this node, and whether it is called as a function."""
         called = set()
         for node in self.walk():
             if node.kind == "call":
@@ -49,14 +49,17 @@ class Node:
 
 @dataclass(frozen=True, slots=True, eq=False, kw_only=True)
 class SeriesNode(Node):
-    """A call of `series`, with its data."""
+    """This is a call of `series`, with its data."""
 
     data: DataSeries
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Item:
-    """One declaration. One with a syntax error is kept as `broken`, so that its name stays known."""
+    """An item is one declaration.
+
+    One with a syntax error is kept as `broken`, so that its name stays known.
+    """
 
     kind: str
     node: Node
@@ -85,7 +88,7 @@ class Item:
 
     @property
     def repeats(self) -> bool:
-        """Whether a file may hold several items with this key."""
+        """Return whether a file may hold several items with this key."""
         return self.kind in ("flow", "switch", "infected", "remove") or self.key == ("constraint", "")
 
     @property

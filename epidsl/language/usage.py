@@ -16,7 +16,7 @@ _RUN = "<run>"  # stands among the names read for any report function
 
 
 class Role(Enum):
-    """What a name is, in the words of an error message."""
+    """This is what a name is, in the words of an error message."""
 
     TIME = "time"
     STATE = "a state"
@@ -80,7 +80,7 @@ class Usage:
                 pending += [self._calls[part]] if part in self._calls else part.args
 
     def _layers(self, expr: sympy.Basic, bare: bool = False) -> Iterator[set[str]]:
-        """The names in `expr`, then those in each definition that it reaches."""
+        """Yield the names in `expr`, then those in each definition that it reaches."""
         names = set(self._named_in(expr, bare))
         yield names
         pending = [name for name in names if name in self._definitions]
@@ -94,11 +94,14 @@ class Usage:
         return any(name in names for names in self._layers(expr))
 
     def reads(self, expr: sympy.Basic, bare: bool = False) -> set[str]:
-        """The names with a role that `expr` reaches; if `bare`, only outside report functions."""
+        """Return the names with a role that `expr` reaches; if `bare`, only outside report functions."""
         return {name for names in self._layers(expr, bare) for name in names if name in self.role}
 
     def roles(self, expr: sympy.Basic, bare: bool = False) -> set[Role]:
-        """Of what it reads. A definition is not opened, as it may be a sum over thousands of states."""
+        """Return the roles of what `expr` reads.
+
+        A definition is not opened, as it may be a sum over thousands of states.
+        """
         found: set[Role] = set()
         for name in self._named_in(expr, bare):
             found.update((self.role[name],) if name in self.role else self._roles.get(name, ()))
@@ -136,7 +139,7 @@ class Usage:
                 raise refusal(message, mention.source, hint)
 
     def _mention(self, name: str, node: Node, bare: bool = False) -> Node:
-        """Where `name` comes into an expression."""
+        """Return where `name` comes into an expression."""
         pending = [node]
         while pending:
             part = pending.pop()

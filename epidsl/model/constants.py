@@ -36,7 +36,7 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 
 
 def evaluate(expr: sympy.Basic, values: Mapping[str, float]) -> float:
-    """NaN where the result is undefined, complex or too large. A condition is 1 or 0.
+    """Return the value, or NaN where it is undefined, complex or too large. A condition is 1 or 0.
 
     Calls of the user's functions must have been written out.
     """

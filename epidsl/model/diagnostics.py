@@ -5,14 +5,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
-_WIDEST_EXCERPT = 200
+_WIDEST_EXCERPT = 200  # characters on each side, so that one huge line does not fill the screen
 # Shown as they are, these would drive the terminal.
 _CONTROL_CODES = {code: "?" for code in (*range(32), *range(127, 160)) if chr(code) not in "\t\n"}
 
 
 @dataclass(frozen=True)
 class Source:
-    """A span within one line. Lines and columns count from 1; `text` is the whole line."""
+    """A source is a span within one line. Lines and columns count from 1; `text` is the whole line."""
 
     file: str
     line: int = 1
@@ -46,7 +46,7 @@ def _shortened(text: str) -> str:
 
 
 def _excerpt(source: Source) -> tuple[str, str]:
-    """The line, or the part of a long one around the span, and a line that marks the span."""
+    """Return the line, or the part of a long one around the span, and a line that marks the span."""
     before, rest = source.text[: source.column - 1], source.text[source.column - 1 :]
     if len(before) > _WIDEST_EXCERPT:
         before = f"...{before[-40:]}"
@@ -63,7 +63,7 @@ def _cells(letter: str) -> int:
 
 
 class ModelError(ValueError):
-    """Bad input: every error that was found, each with its place."""
+    """This is raised for bad input. It lists every error that was found, each with its place."""
 
     def __init__(self, errors: Iterable[Diagnostic]) -> None:
         self.errors = tuple(errors)

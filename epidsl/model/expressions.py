@@ -21,7 +21,7 @@ OBJECTIVE = symbol("objective")
 
 
 def shadow_symbol(state: str) -> sympy.Symbol:
-    """What `shadow(S)` reads as."""
+    """Return what `shadow(S)` reads as."""
     return symbol(f"lambda_{state}")
 
 
@@ -54,7 +54,7 @@ def with_exponents_rejoined(expr: sympy.Basic) -> sympy.Basic:
 
 
 class Node(sympy.Function):
-    """A function of the language. sympy's own Piecewise, Max and Abs rewrite their arguments, slowly."""
+    """A node is a function of the language. sympy's own Piecewise, Max and Abs rewrite arguments, slowly."""
 
     keyword: str
     is_commutative = True
@@ -88,7 +88,7 @@ class If(Node):
 
 
 class Max(Node):
-    """Of two arguments; longer lists nest."""
+    """This is the larger of two arguments. Longer lists nest."""
 
     keyword = "max"
 
@@ -102,7 +102,7 @@ class Max(Node):
 
 
 class Min(Node):
-    """Of two arguments; longer lists nest."""
+    """This is the smaller of two arguments. Longer lists nest."""
 
     keyword = "min"
 
@@ -128,7 +128,7 @@ class Abs(Node):
 
 
 class Aggregate(Node):
-    """A quantity that a private agent takes as given and the planner reads as its argument."""
+    """A private agent takes an aggregate as given, and the planner reads it as its argument."""
 
     keyword = "aggregate"
 
@@ -137,13 +137,13 @@ class Aggregate(Node):
 
 
 class Series(Node):
-    """`Series(index, t)`: the data in `model.series[index]`, linear between its rows."""
+    """`Series(index, t)` is the data in `model.series[index]`, linear between its rows."""
 
     keyword = "series"
 
 
 class Functional(Node):
-    """A number taken from a whole run."""
+    """A functional is a number taken from a whole run."""
 
 
 class Initial(Functional):
@@ -175,7 +175,7 @@ class When(Functional):
 
 
 class Integral(Functional):
-    """`Integral(e)` or `Integral(e, from, to)`."""
+    """This is the total of `e` over the run, `Integral(e)`, or between two dates, `Integral(e, from, to)`."""
 
     keyword = "integral"
 

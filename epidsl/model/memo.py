@@ -15,11 +15,14 @@ _MOST_LEVELS = 40
 
 
 class _Postponed(Exception):
-    """Unwinds a recursion that has gone deep. It carries the memo, and the key that has to come first."""
+    """This unwinds a recursion that has gone deep.
+
+    It carries the memo, and the key that has to come first.
+    """
 
 
 class Memo(dict[_Key, _Value]):
-    """Holds the results of a recursive function, which may be cut short and called again for any key."""
+    """This holds the results of a recursive function, which may be cut short and called again for any key."""
 
     _level = 0
 

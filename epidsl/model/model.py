@@ -39,7 +39,7 @@ Agent = Literal["planner", "private"]
 
 
 class Editor(Protocol):
-    """Makes variants of a model. The language layer supplies it, since a setting may be text."""
+    """An editor makes variants of a model. The language layer supplies it, since a setting may be text."""
 
     def set(self, model: "Model", settings: Mapping[str, Setting]) -> "Model": ...
 
@@ -52,7 +52,7 @@ class Editor(Protocol):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Model:
-    """A checked model. Parameters, definitions and reports each come after those that they use."""
+    """A model has been checked. Parameters, definitions and reports each come after those that they use."""
 
     source: Source
     editor: Editor
@@ -86,17 +86,17 @@ class Model:
 
     @keeping_interrupts
     def set(self, settings: Mapping[str, Setting] | None = None, /, **named: Setting) -> "Model":
-        """A new model with parameters or initial values changed, each to a number or an expression."""
+        """Return a new model with parameters or initial values changed, each to a number or an expression."""
         return self.editor.set(self, {**(settings or {}), **named})
 
     @keeping_interrupts
     def fix(self, policies: Mapping[str, Setting] | None = None, /, **named: Setting) -> "Model":
-        """A new model in which controls are numbers, or expressions of time and states."""
+        """Return a new model in which controls are numbers, or expressions of time and states."""
         return self.editor.fix(self, {**(policies or {}), **named})
 
     @keeping_interrupts
     def scenario(self, name: str) -> "Model":
-        """A new model with a scenario's settings."""
+        """Return a new model with a scenario's settings."""
         return self.editor.scenario(self, name)
 
     def __repr__(self) -> str:
@@ -112,13 +112,13 @@ class Model:
 
     @property
     def policy_names(self) -> list[str]:
-        """The free controls, then those that were fixed."""
+        """Return the free controls, then those that were fixed."""
         fixed = [definition.name for definition in self.definitions if definition.origin == "control"]
         return [control.name for control in self.controls] + fixed
 
     @cached_property
     def laws(self) -> dict[str, sympy.Expr]:
-        """Each state's rate of change in continuous time, or its next value in discrete time."""
+        """Return each state's rate of change in continuous time, or its next value in discrete time."""
         terms: dict[str | None, list[sympy.Expr]] = {}
         for flow in self.flows:
             terms.setdefault(flow.origin, []).append(-flow.expr)
@@ -146,7 +146,7 @@ class Model:
         return 1 / (1 + self.discount_rate) if self.clock == "discrete" else sympy.exp(-self.discount_rate)
 
     def inline_functions(self, expr: sympy.Basic) -> sympy.Basic:
-        """`expr` with every call of a user's function written out; definitions stay named."""
+        """Return `expr` with every call of a user's function written out; definitions stay named."""
         functions = {function.name: function for function in self.functions}
 
         def body(call: AppliedUndef) -> sympy.Expr:
@@ -157,7 +157,7 @@ class Model:
         return expr.replace(lambda node: isinstance(node, AppliedUndef), body) if functions else expr
 
     def depends_on(self, expr: sympy.Basic) -> frozenset[str]:
-        """Every name that `expr` reads, directly or through definitions and functions."""
+        """Return every name that `expr` reads, directly or through definitions and functions."""
         return self._reach(names_in(self.inline_functions(expr)), self._definition_reach)
 
     @cached_property

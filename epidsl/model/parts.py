@@ -14,7 +14,7 @@ from epidsl.model.expressions import Functional, symbol
 
 
 def family_of(name: str) -> str:
-    """`S` for `S[young]`, and `S -> I` for a flow between members."""
+    """Return a member's family: `S` for `S[young]`, and `S -> I` for a flow between members."""
     return re.sub(r"\[[^][]*\]", "", name) if "[" in name else name
 
 
@@ -37,7 +37,10 @@ class Formula:
 
 @dataclass(frozen=True, kw_only=True)
 class Bounds:
-    """Expressions of parameters alone. A bound that moves is stored as a path constraint instead."""
+    """Bounds are expressions of parameters alone.
+
+    A bound that moves is stored as a path constraint instead.
+    """
 
     lower: sympy.Expr = -sympy.oo
     upper: sympy.Expr = sympy.oo
@@ -69,7 +72,10 @@ class Control(Named):
 
 @dataclass(frozen=True, kw_only=True)
 class Definition(Named):
-    """A named expression. Fixed controls and parameters that change over time become definitions too."""
+    """A definition is a named expression.
+
+    Fixed controls and parameters that change over time become definitions too.
+    """
 
     expr: sympy.Expr
     origin: Literal["definition", "control", "parameter"] = "definition"
@@ -83,7 +89,7 @@ class UserFunction(Named):
 
 @dataclass(frozen=True, kw_only=True)
 class Flow:
-    """The total moved per unit of time. An end that is None is the outside world."""
+    """A flow is the total moved per unit of time. An end that is None is the outside world."""
 
     origin: str | None
     target: str | None
@@ -97,7 +103,7 @@ class Objective(Formula):
 
     @property
     def is_whole(self) -> bool:
-        """Built from report functions, and so not a payoff per unit of time."""
+        """Return whether it is built from report functions, and so is not a payoff per unit of time."""
         return self.expr.has(Functional)
 
 
@@ -117,7 +123,10 @@ class Horizon:
 
 @dataclass(frozen=True, kw_only=True)
 class Constraint:
-    """`left relation right`. `text` is how the user wrote it; `name` is empty unless they gave one."""
+    """A constraint reads `left relation right`.
+
+    `text` is how the user wrote it; `name` is empty unless they gave one.
+    """
 
     left: sympy.Expr
     relation: Literal["<=", ">=", "=="]
@@ -129,7 +138,7 @@ class Constraint:
 
     @property
     def excess(self) -> sympy.Expr:
-        """At most zero where an inequality holds; zero where an equality does."""
+        """Return what is at most zero where an inequality holds, and zero where an equality does."""
         return self.right - self.left if self.relation == ">=" else self.left - self.right
 
     @property
@@ -153,7 +162,7 @@ class Scenario(Named):
 
 @dataclass(frozen=True, kw_only=True)
 class Guess(Named):
-    """A control's path in time and states, or a state's path in time."""
+    """A guess is a control's path in time and states, or a state's path in time."""
 
     expr: sympy.Expr
 
@@ -166,7 +175,7 @@ class DataSeries:
     source: Source
 
     def at(self, time: float) -> float:
-        """Linear between rows, and constant before the first and after the last."""
+        """Return the value, linear between rows, and constant before the first and after the last."""
         after = min(max(bisect(self.times, time), 1), len(self.times) - 1)
         (start, end), (low, high) = self.times[after - 1 : after + 1], self.values[after - 1 : after + 1]
         return low + (high - low) * min(max((time - start) / (end - start), 0), 1)
@@ -204,7 +213,10 @@ class Switch:
 
 @dataclass(frozen=True, kw_only=True)
 class Uncertain(Named):
-    """The distribution of the parameter `name`. Its arguments use parameters alone, at their own values."""
+    """This is the distribution of the parameter `name`.
+
+    Its arguments use parameters alone, at their own values.
+    """
 
     distribution: Literal["normal", "uniform", "lognormal"]
     arguments: tuple[sympy.Expr, sympy.Expr]

@@ -15,7 +15,7 @@ _Part = TypeVar("_Part", bound=Definition | UserFunction | Flow | Formula)
 
 
 def placed_expressions(model: Model) -> Iterator[tuple[sympy.Expr, Source]]:
-    """Each expression that a run evaluates, definitions first. Reports are left out."""
+    """Yield each expression that a run evaluates, definitions first. Reports are left out."""
     laws = [state.law for state in model.states]
     parts: list[Definition | Flow | Formula | None] = [*model.definitions, *model.flows, *laws]
     for part in (*parts, model.discount, model.objective, model.terminal_value):
@@ -26,7 +26,7 @@ def placed_expressions(model: Model) -> Iterator[tuple[sympy.Expr, Source]]:
 
 
 def rewrite_expressions(model: Model, rewrite: Callable[[sympy.Expr], sympy.Expr]) -> Model:
-    """A model with `rewrite` applied to its functions and to everything in `placed_expressions`."""
+    """Return a model with `rewrite` applied to its functions and to everything in `placed_expressions`."""
 
     def changed(part: _Part) -> _Part:
         return replace(part, expr=rewrite(part.expr))
@@ -48,7 +48,7 @@ def rewrite_expressions(model: Model, rewrite: Callable[[sympy.Expr], sympy.Expr
 
 
 def define_controls(model: Model, policies: dict[str, sympy.Expr]) -> Model:
-    """A model in which the named controls are definitions."""
+    """Return a model in which the named controls are definitions."""
     new = [
         Definition(name=control.name, expr=policies[control.name], source=control.source, origin="control")
         for control in model.controls

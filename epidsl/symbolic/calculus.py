@@ -22,7 +22,7 @@ _LARGEST_INLINE = 8
 
 @dataclass(frozen=True, kw_only=True)
 class Partial(Definition):
-    """The derivative of the definition `of` with respect to `variable`, named like `dF/dI`."""
+    """This is the derivative of the definition `of` with respect to `variable`, named like `dF/dI`."""
 
     of: str
     variable: str
@@ -30,7 +30,7 @@ class Partial(Definition):
 
 @dataclass(frozen=True, kw_only=True)
 class PartialFunction(UserFunction):
-    """The derivative of the function `of`, named like `u'`, or `U_c` if `U` has several arguments."""
+    """This is the derivative of the function `of`, named like `u'`, or `U_c` if `U` has several arguments."""
 
     of: str
     variable: str
@@ -38,14 +38,14 @@ class PartialFunction(UserFunction):
 
 @lru_cache(maxsize=4096)
 def without_aggregates(expr: sympy.Basic) -> sympy.Basic:
-    """Each `aggregate(e)` read as `e`."""
+    """Return `expr` with each `aggregate(e)` read as `e`."""
     if isinstance(expr, Aggregate):
         return without_aggregates(expr.args[0])
     return with_arguments(expr, without_aggregates)
 
 
 def with_arguments(node: sympy.Basic, rewrite: Callable[[sympy.Basic], sympy.Basic]) -> sympy.Basic:
-    """Each argument rewritten. The node is rebuilt only if one has changed."""
+    """Return `node` with each argument rewritten. The node is rebuilt only if one has changed."""
     arguments = tuple(map(rewrite, node.args))
     return node if arguments == node.args else node.func(*arguments)
 
@@ -71,7 +71,7 @@ def depth(expr: sympy.Basic) -> int:
 
 
 class Calculus:
-    """Partial derivatives as `agent` sees them: a private agent holds every aggregate fixed.
+    """This takes partial derivatives as `agent` sees them: a private agent holds every aggregate fixed.
 
     sympy's own `diff` is slower, and writes the slope of `x^n` as `n*x^n/x`, which fails at zero.
     """
@@ -88,7 +88,7 @@ class Calculus:
         self._terms: dict[sympy.Expr, dict[sympy.Symbol, list[sympy.Expr]]] = {}
 
     def reads(self, expr: sympy.Basic) -> frozenset[sympy.Symbol]:
-        """The symbols, other than definitions, through which the agent can move `expr`."""
+        """Return the symbols, other than definitions, through which the agent can move `expr`."""
         return self._reads.of(expr, self._find_reads)
 
     def derivative(self, expr: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:
@@ -97,7 +97,7 @@ class Calculus:
         return self._derivatives.of((expr, variable), lambda pair: self._differentiate(*pair))
 
     def nodes(self, exprs: Iterable[sympy.Basic]) -> Iterator[sympy.Basic]:
-        """Each subexpression once, those inside definitions and functions too."""
+        """Yield each subexpression once, those inside definitions and functions too."""
         pending, seen = list(exprs), set()
         while pending:
             node = pending.pop()
@@ -111,7 +111,7 @@ class Calculus:
                     pending.append(self.functions[node.name].expr)
 
     def body(self, expr: sympy.Basic) -> sympy.Expr | None:
-        """What a definition or a call stands for, one level down. None for anything else."""
+        """Return what a definition or a call stands for, one level down. None for anything else."""
         if isinstance(expr, AppliedUndef):
             function = self.functions[expr.name]
             return function.expr.xreplace(dict(zip(function.arguments, expr.args, strict=True)))
@@ -135,7 +135,7 @@ class Calculus:
         return visit(expr)
 
     def extended_model(self, exprs: Iterable[sympy.Basic]) -> Model:
-        """The model with the named derivatives that `exprs` use added after its own definitions."""
+        """Return the model with the named derivatives that `exprs` use added after its own definitions."""
         used = {node.name for node in self.nodes(exprs) if node.is_Symbol or isinstance(node, AppliedUndef)}
         definitions = [*self.definitions.values()][len(self.model.definitions) :]
         functions = [*self.functions.values()][len(self.model.functions) :]
@@ -194,7 +194,7 @@ class Calculus:
         return expr.fdiff() * slope(args[0])
 
     def _terms_by_variable(self, total: sympy.Expr) -> dict[sympy.Symbol, list[sympy.Expr]]:
-        """Sorted once, or the slopes of a sum over n groups would visit n^2 terms."""
+        """Sort a sum's terms by variable once, or the slopes of a sum over n groups would visit n^2 terms."""
         if total not in self._terms:
             terms = self._terms[total] = {}
             for term in total.args:
@@ -215,7 +215,7 @@ class Calculus:
         return symbol(name)
 
     def _of_call(self, call: AppliedUndef, variable: sympy.Symbol) -> sympy.Expr:
-        """The slope in one of the function's arguments, or in a variable that its body reads directly."""
+        """Return the slope in one of the function's arguments, or in a variable that its body reads."""
         function = self.functions[call.name]
         expr = self.derivative(function.expr, variable)
         if expr.free_symbols.isdisjoint(function.arguments):

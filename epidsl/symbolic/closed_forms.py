@@ -13,7 +13,7 @@ from epidsl.symbolic.tidy import tidy
 
 @dataclass(frozen=True)
 class ClosedForm:
-    """The control's value between its bounds. It may use controls whose closed forms come earlier."""
+    """This is the control's value between its bounds. It may use controls whose closed forms come earlier."""
 
     control: sympy.Symbol
     expr: sympy.Expr
@@ -64,7 +64,7 @@ class _Equation:
         }
 
     def _split(self, expr: sympy.Expr) -> dict[sympy.Expr, sympy.Expr]:
-        """`expr` as a sum of factors that hold the control, each with its coefficient; 1 has the rest."""
+        """Return the factors that hold the control, each with its coefficient. The key 1 has the rest."""
         parts: dict[sympy.Expr, sympy.Expr] = {}
         for term in sympy.Add.make_args(expr):
             coefficient, factor = term.as_independent(self.control, as_Add=False)
@@ -75,7 +75,7 @@ class _Equation:
         return parts
 
     def _undo(self, expr: sympy.Expr, value: sympy.Expr) -> sympy.Expr | None:
-        """The control at which `expr` equals `value`, if it stands in one place or as two powers."""
+        """Return the control at which `expr` equals `value`, if it stands in one place or as two powers."""
         if expr == self.control:
             return value
         if expr.is_Add or (expr.is_Mul and not all(factor.has(self.control) for factor in expr.args)):
@@ -109,7 +109,10 @@ class _Equation:
         return None
 
     def _polynomial_root(self, slope: sympy.Expr) -> sympy.Expr | None:
-        """Of a quadratic's two roots, the one that meets the second-order condition."""
+        """Return the root of a polynomial.
+
+        Of a quadratic's two, it is the one that meets the second-order condition.
+        """
         constants: dict[sympy.Expr, sympy.Dummy] = {}
 
         def masked(node: sympy.Expr) -> sympy.Expr:

@@ -22,8 +22,8 @@ from epidsl.symbolic.ranges import NON_NEGATIVE, NON_POSITIVE, Range, Ranges, ex
 Verdict = Literal["yes", "no", "not known"]
 LinearForm = dict[sympy.Expr, float]  # each price's coefficient; the key 1 holds the constant
 
-_TRIAL_POSITIONS = (0.23, 0.61, 0.07)
-_ROUNDING = 1e-9
+_TRIAL_POSITIONS = (0.23, 0.61, 0.07)  # shares of each range, uneven so that nothing cancels by accident
+_ROUNDING = 1e-9  # ratios that are equal on paper must not pass for a saddle
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,10 @@ def concavity(conditions: Conditions) -> Concavity:
 
 
 class _Hamiltonian:
-    """`sign * H`, which should be concave. It is linear in its prices: costates and constant weights."""
+    """This is `sign * H`, which should be concave.
+
+    It is linear in its prices: costates and constant weights.
+    """
 
     def __init__(self, conditions: Conditions) -> None:
         self.conditions, model = conditions, conditions.original
@@ -66,7 +69,7 @@ class _Hamiltonian:
         return Shape.CONCAVE in shape or self._is_concave_quadratic(ranges)
 
     def wrongly_curved(self) -> tuple[sympy.Symbol, ...]:
-        """One or two variables in which the Hamiltonian is not concave, if any are found."""
+        """Return one or two variables in which the Hamiltonian is not concave, if any are found."""
         if self.conditions.value and self.conditions.model.clock == "discrete":
             return ()  # next period's states multiply the prices
         for position in _TRIAL_POSITIONS:
@@ -77,7 +80,7 @@ class _Hamiltonian:
         return ()
 
     def _domain(self) -> dict[sympy.Symbol, Range]:
-        """The declared bounds. A variable whose logarithm or root is always taken is also positive."""
+        """Return the declared bounds. A variable whose logarithm or root is always taken is also positive."""
         declared = Ranges(self.calculus)
         domain = {variable: declared(variable) for variable in self.variables}
         if self.conditions.discount.is_Symbol:
@@ -96,7 +99,7 @@ class _Hamiltonian:
         return domain
 
     def _implied_signs(self) -> Iterator[tuple[sympy.Symbol, Range]]:
-        """From each condition `a * price + b`, on any side on which its control has no bound to stop at."""
+        """Yield a price's sign from each condition `a * price + b` whose control has no bound to stop at."""
         calculus = Calculus(self.conditions.model)
         ranges = Ranges(calculus, self.domain)
         multipliers = {constraint.multiplier for constraint in self.conditions.path_constraints}
@@ -118,7 +121,7 @@ class _Hamiltonian:
         return self.calculus.derivative(self.calculus.derivative(self.expr, first), second)
 
     def _is_concave_quadratic(self, ranges: Ranges) -> bool:
-        """The Hessian is constant, and eliminating it meets only negative pivots or empty rows."""
+        """Return whether the Hessian is constant, and elimination meets only negative pivots or zero rows."""
         if any(node.is_Function and self.calculus.body(node) is None for node in self._varying_nodes()):
             return False  # a kink has no second derivative to show it
         rows: list[list[float]] = []
@@ -179,7 +182,7 @@ class _Hamiltonian:
 
 
 def _ratio(form: LinearForm, unit: LinearForm) -> float | None:
-    """`form / unit`, if that is the same for all prices."""
+    """Return `form / unit`, if that is the same for all prices."""
     if form.keys() != unit.keys():
         return None
     first, *others = (form[price] / unit[price] for price in unit)
@@ -187,7 +190,7 @@ def _ratio(form: LinearForm, unit: LinearForm) -> float | None:
 
 
 def _is_saddle(a: LinearForm, b: LinearForm, cross: LinearForm) -> bool:
-    """`a * b < cross^2` wherever `cross` is not zero."""
+    """Return whether `a * b < cross^2` wherever `cross` is not zero."""
     if not a or not b:
         return True
     first, second = _ratio(a, cross), _ratio(b, cross)

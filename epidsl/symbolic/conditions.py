@@ -52,7 +52,7 @@ class ControlCondition:
 
 @dataclass(frozen=True, kw_only=True)
 class Costate:
-    """A shadow value, or with no `state` the objective-to-go.
+    """A costate is a shadow value, or with no `state` the objective-to-go.
 
     In continuous time `law` is the rate of change of `symbol`. In discrete time it is `symbol` itself, in
     this period's states, controls and multipliers and next period's costates, each of which is a `next`.
@@ -97,7 +97,7 @@ class Conditions:
 
     @property
     def adjoints(self) -> tuple[Costate, ...]:
-        """The costates, then the objective-to-go where there is one."""
+        """Return the costates, then the objective-to-go where there is one."""
         return self.costates + ((self.value,) if self.value else ())
 
     @property
@@ -106,7 +106,7 @@ class Conditions:
 
     @cached_property
     def always_zero(self) -> dict[sympy.Symbol, sympy.Expr]:
-        """Sets to 0 the costates, now and next period, of states that only keep count and have no value."""
+        """Map to 0 the costates, now and next period, of states that only keep count and have no value."""
         carried = without_aggregates(self.model.discount_factor) if self.model.clock == "discrete" else ZERO
         jumping = {costate for jump in self.jumps for costate in jump.falls}
         idle = [
@@ -123,7 +123,7 @@ class Conditions:
         return {} if self.gaps or any(used and used <= zeros.keys() for used in restraints) else zeros
 
     def expressions(self) -> Iterator[sympy.Expr]:
-        """Everything that was differentiated."""
+        """Yield everything that was differentiated."""
         for control in self.controls:
             yield from (control.slope, control.reduced, control.end_terms)
         for adjoint in self.adjoints:
@@ -137,7 +137,10 @@ class Conditions:
 
 
 def derive_conditions(model: Model, agent: Agent = "planner") -> Conditions:
-    """Raises ModelError without an objective, or for private agents where nothing is an aggregate."""
+    """Derive the conditions.
+
+    Raise ModelError without an objective, or for private agents where nothing is an aggregate.
+    """
     conditions, reads_values = _remembered(_Formulas.of(model), agent)
     if conditions.original is model:
         return conditions
@@ -146,7 +149,7 @@ def derive_conditions(model: Model, agent: Agent = "planner") -> Conditions:
 
 @dataclass(frozen=True)
 class _Formulas:
-    """Equal for models that differ only in the values of their parameters and in where they start."""
+    """This key is equal for models that differ only in their parameters' values and where they start."""
 
     parts: Hashable
     model: Model = field(compare=False)
@@ -166,7 +169,7 @@ def _remembered(formulas: _Formulas, agent: Agent) -> tuple[Conditions, bool]:
 
 
 def _handed_to(model: Model, known: Conditions) -> Conditions:
-    """The conditions of a model with the same formulas, pointing to the parts of this one."""
+    """Return the conditions of a model with the same formulas, pointing to the parts of this one."""
     own = {id(old): new for old, new in zip(known.original.constraints, model.constraints, strict=True)}
     limits = {id(c): replace(c, constraint=own.get(id(c.constraint))) for c in known.path_constraints}
     return replace(
@@ -182,7 +185,7 @@ def _handed_to(model: Model, known: Conditions) -> Conditions:
 
 
 def _derived(model: Model, agent: Agent) -> tuple[Conditions, bool]:
-    """And whether their form rests on the values of parameters."""
+    """Return the conditions, and whether their form rests on the values of parameters."""
     lagrangian = Lagrangian(model, agent)
     problem, ends = lagrangian.problem, Endpoints(lagrangian)
     shown = without_aggregates if agent == "planner" else lambda expr: expr

@@ -17,14 +17,14 @@ class Shape(Flag):
     AFFINE = 3
 
     def times(self, sign: int) -> "Shape":
-        """After multiplying by a constant of this sign; 0 stands for a sign that is not known."""
+        """Return the shape after multiplying by a constant of this sign, which is 0 if not known."""
         if sign > 0 or self in (Shape.AFFINE, Shape.UNKNOWN):
             return self
         return self ^ Shape.AFFINE if sign else Shape.UNKNOWN
 
 
 class Curvature:
-    """The shape in `variables` jointly, wherever the expression is defined within `ranges`."""
+    """This finds the shape in `variables` jointly, wherever the expression is defined within `ranges`."""
 
     def __init__(self, ranges: Ranges, variables: Set[sympy.Symbol]) -> None:
         self.ranges, self.calculus, self.variables = ranges, ranges.calculus, variables
@@ -85,7 +85,7 @@ class Curvature:
         )
 
     def _product_of_powers(self, factors: list[sympy.Expr]) -> Shape:
-        """Cobb-Douglas in concave, non-negative inputs."""
+        """Return the shape of a Cobb-Douglas product in concave, non-negative inputs."""
         powers = []
         for factor in factors:
             base, exponent = factor.args if factor.is_Pow else (factor, sympy.S.One)

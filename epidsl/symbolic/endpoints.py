@@ -30,7 +30,7 @@ class Endpoints:
         ]
 
     def slope(self, variable: sympy.Symbol) -> sympy.Expr:
-        """The current-value slope of all that counts at the end."""
+        """Return the current-value slope of all that counts at the end."""
         slopes = (price * self.derivative(quantity, variable) for price, quantity in self._terms)
         return without_aggregates(sympy.Add(*slopes))
 
@@ -55,7 +55,7 @@ class Endpoints:
         return tuple(jumps)
 
     def terms_of(self, control: sympy.Symbol) -> sympy.Expr:
-        """What a constant control adds to the objective other than through L, in time-0 value."""
+        """Return what a constant control adds to the objective other than through L, in time-0 value."""
         problem, horizon = self.problem, self.model.horizon
         total = problem.slope_of_whole(control)
         at_end = self.slope(control)
@@ -75,7 +75,7 @@ class Endpoints:
         return without_aggregates(total)
 
     def _gain_from_going_on(self) -> sympy.Expr:
-        """The current value of ending a moment later."""
+        """Return the current value of ending a moment later."""
         lagrangian = self.lagrangian
         # Where there is an objective-to-go, H already charges interest on it.
         interest = ZERO if lagrangian.value else self.model.discount_rate * lagrangian.terminal_value

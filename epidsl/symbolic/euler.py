@@ -24,7 +24,7 @@ _MOST_PRICES = 12
 
 @dataclass(frozen=True)
 class EulerEquation:
-    """Holds while `controls` are between their bounds and, if `needs_slack`, no inequality binds.
+    """The equation holds while `controls` are between bounds and, if `needs_slack`, no inequality binds.
 
     `name` is the state whose costate equation it comes from. For an equation that links controls at one
     date, it is the control whose first-order condition it comes from.
@@ -59,7 +59,7 @@ def euler_equations(conditions: Conditions, calculus: Calculus) -> tuple[EulerEq
 
 @dataclass(frozen=True)
 class _Solved:
-    """`unknown = value - sum(weight * other)`, with constant weights on other costates."""
+    """This states `unknown = value - sum(weight * other)`, with constant weights on other costates."""
 
     value: sympy.Expr
     others: dict[sympy.Symbol, sympy.Expr]
@@ -117,7 +117,7 @@ class _Elimination:
         return set(self.unknowns) - self.solved.keys()
 
     def _substituted(self, expr: sympy.Expr) -> _Solved:
-        """`expr`, which is linear in the unknowns, as `value + sum(weight * other)` in those still open."""
+        """Write `expr`, which is linear in the unknowns, as `value + sum(weight * other)` in open ones."""
         needs_slack = not expr.free_symbols.isdisjoint(self.slack)
         expr = expr.xreplace(self.zeros)
         value = expr.xreplace(dict.fromkeys(self.unknowns, ZERO))
@@ -136,7 +136,7 @@ class _Elimination:
         return not self.calculus.reads(expr).isdisjoint([TIME, *self.moving])
 
     def _over_time(self, unknown: sympy.Symbol) -> EulerEquation | None:
-        """The law of the combination of costates that a first-order condition pins down."""
+        """Return the law of the combination of costates that a first-order condition pins down."""
         solved = self.solved[unknown]
         if not solved.others.keys() <= self.costates.keys():
             return None
@@ -154,7 +154,7 @@ class _Elimination:
         )
 
     def _keynes_ramsey(self, level: sympy.Expr, change: sympy.Expr) -> sympy.Eq:
-        """The rate of change of `level`, which is `change`, with the controls' rates on the left."""
+        """Return the rate of change of `level`, which is `change`, with the controls' rates on the left."""
         slopes = {variable: self.calculus.derivative(level, variable) for variable in self.moving}
         own = {control: slope for control in self.controls if (slope := slopes.pop(control)) != 0}
         change -= self.calculus.derivative(level, TIME)
@@ -177,7 +177,7 @@ class _Elimination:
         return equation(rate_of(control), rate)
 
     def _dated(self, level: sympy.Expr, envelope: sympy.Expr) -> sympy.Eq:
-        """Next period's costate from this period's choice, against its value from next period's."""
+        """Equate next period's costate from this period's choice with its value from next period's."""
         factor = without_aggregates(self.model.discount_factor)
         return equation(tidy(factor * level), tidy(factor * self._one_period_on(tidy(envelope))))
 
@@ -209,7 +209,7 @@ class _Elimination:
 
 
 def _quotient(above: sympy.Expr, below: sympy.Expr) -> sympy.Expr:
-    """Term by term where that is no longer, since then something cancels."""
+    """Divide term by term where that is no longer, since then something cancels."""
     # Factor by factor, or sympy would turn -(a + b) into -a - b, which cancels with nothing.
     inverse = [1 / factor for factor in sympy.Mul.make_args(below)]
     by_term = sympy.Add(*(tidy(sympy.Mul(term, *inverse)) for term in sympy.Add.make_args(above)))

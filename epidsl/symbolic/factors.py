@@ -9,7 +9,7 @@ from epidsl.symbolic.calculus import ONE, ZERO, Calculus
 
 
 def quotient(expr: sympy.Expr, stock: sympy.Symbol, calculus: Calculus) -> sympy.Expr | None:
-    """`expr / stock` if `stock` is a factor of every term, inside definitions too. Otherwise None."""
+    """Return `expr / stock` if `stock` is a factor of every term, inside definitions too. Otherwise None."""
 
     def divide_each(parts: tuple[sympy.Expr, ...]) -> list[sympy.Expr] | None:
         return None if any(divide(part) is None for part in parts) else list(map(divide, parts))
@@ -40,7 +40,10 @@ def quotient(expr: sympy.Expr, stock: sympy.Symbol, calculus: Calculus) -> sympy
 
 
 def divided_through(expr: sympy.Expr, calculus: Calculus) -> tuple[sympy.Expr, sympy.Expr]:
-    """`(factor, rest)` with `expr = factor * rest`; the factor is 1 or a product of non-negative states."""
+    """Return `(factor, rest)` with `expr = factor * rest`.
+
+    The factor is 1 or a product of non-negative states.
+    """
     factor = ONE
     for state in calculus.model.states:
         if state.bounds.lower.is_nonnegative:
@@ -50,7 +53,7 @@ def divided_through(expr: sympy.Expr, calculus: Calculus) -> tuple[sympy.Expr, s
 
 
 def can_be_overdrawn(model: Model) -> list[str]:
-    """The compartments that the flows alone do not keep non-negative: some outflow goes on at zero."""
+    """Return the compartments that the flows alone do not keep non-negative: some outflow goes on at zero."""
     calculus = Calculus(model)
     controls = {control.symbol for control in model.controls}
     drains: dict[str | None, list[sympy.Expr]] = {}

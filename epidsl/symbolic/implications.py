@@ -13,7 +13,7 @@ from epidsl.symbolic.time_limit import run_within
 
 Result = TypeVar("Result")
 
-SECONDS_PER_STEP = 3.0
+SECONDS_PER_STEP = 3.0  # someone is waiting, and a formula that takes longer is seldom readable
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,7 +16,10 @@ Term = tuple[sympy.Expr, sympy.Expr]  # a price, and the quantity that it values
 
 
 class Lagrangian:
-    """Kept as priced terms. Each flow is priced once, by the gap between the shadow values of its ends."""
+    """The Lagrangian is kept as priced terms.
+
+    Each flow is priced once, by the gap between the shadow values of its ends.
+    """
 
     def __init__(self, model: Model, agent: Agent) -> None:
         self.model, self.calculus, self.names = model, Calculus(model, agent), FreshNames(model)
@@ -59,7 +62,7 @@ class Lagrangian:
         return self.hamiltonian + _total(self.limits)
 
     def slope(self, variable: sympy.Symbol) -> sympy.Expr:
-        """dL/d`variable` as the agent sees it, with the aggregates replaced afterwards."""
+        """Return dL/d`variable` as the agent sees it, with the aggregates replaced afterwards."""
         return without_aggregates(self._own_slope(variable))
 
     def is_linear_in(self, variable: sympy.Symbol) -> bool:
@@ -70,7 +73,7 @@ class Lagrangian:
         return present + self.delay * self._slope(self._delayed.get(variable, []), variable)
 
     def _by_variable(self, terms: list[Term]) -> dict[sympy.Symbol, list[Term]]:
-        """The terms that each variable moves, so that a slope does not visit all the others."""
+        """Return the terms that each variable moves, so that a slope does not visit all the others."""
         moved: dict[sympy.Symbol, list[Term]] = {}
         for term in terms:
             for variable in self.calculus.reads(term[1]):

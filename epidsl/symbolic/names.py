@@ -11,17 +11,17 @@ NEXT = "(+1)"
 
 
 def next_period(variable: sympy.Symbol) -> sympy.Symbol:
-    """`lambda_S(+1)`: the same quantity one period later."""
+    """Return the same quantity one period later, such as `lambda_S(+1)`."""
     return symbol(variable.name + NEXT)
 
 
 def rate_of(variable: sympy.Symbol) -> sympy.Symbol:
-    """`k'`: the rate of change over time."""
+    """Return the rate of change over time, such as `k'`."""
     return symbol(variable.name + "'")
 
 
 class FreshNames:
-    """Hands out symbols that differ from the model's names and from each other."""
+    """This hands out symbols that differ from the model's names and from each other."""
 
     def __init__(self, model: Model, also: Iterable[str] = ()) -> None:
         groups = (model.parameters, model.states, model.controls, model.definitions, model.reports)
@@ -29,7 +29,7 @@ class FreshNames:
         self._taken |= {*also, *(function.name for function in model.functions)}
 
     def take(self, *candidates: str) -> sympy.Symbol:
-        """The first candidate that is free, or else the last one with a number after it."""
+        """Return the first candidate that is free, or else the last one with a number after it."""
         numbered = (f"{candidates[-1]}_{n}" for n in range(2, len(self._taken) + 3))
         free = (name for names in (candidates, numbered) for name in names if name not in self._taken)
         name = next(free)

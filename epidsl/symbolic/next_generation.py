@@ -12,7 +12,7 @@ from epidsl.model.model import Model
 from epidsl.model.parts import Flow
 from epidsl.symbolic.rest_forms import MOST_WORK, AtPoint, Work
 
-_MOST_INFECTED = 8
+_MOST_INFECTED = 8  # the symbolic inverse of a larger matrix is slow, and too long to read
 
 
 def is_new_infection(flow: Flow, model: Model) -> bool:
@@ -20,7 +20,7 @@ def is_new_infection(flow: Flow, model: Model) -> bool:
 
 
 def infection_terms(model: Model) -> tuple[list[sympy.Expr], list[sympy.Expr]]:
-    """For each infected compartment, its new infections, and its other flows out less those in."""
+    """Return, for each infected compartment, its new infections, and its other flows out less those in."""
     new, net_exits = [], []
     for name in model.infected:
         arriving = [flow for flow in model.flows if flow.target == name]
@@ -46,7 +46,10 @@ def reproduction_formula(point: AtPoint, forms: Mapping[str, sympy.Expr], number
 
 
 def _solved(matrix: sympy.Matrix, right: sympy.Matrix) -> sympy.Matrix:
-    """As `LUsolve`, which spends longer on importing permutations than on solving. Raises ValueError."""
+    """Solve as `LUsolve` does, which spends longer on importing permutations than on solving.
+
+    Raise ValueError if it cannot.
+    """
     lower, upper, swaps = matrix.LUdecomposition(iszerofunc=lambda entry: entry == 0)
     for rows in swaps:
         right.row_swap(*rows)
@@ -54,7 +57,7 @@ def _solved(matrix: sympy.Matrix, right: sympy.Matrix) -> sympy.Matrix:
 
 
 def _radii(point: AtPoint, forms: Mapping[str, sympy.Expr], work: Work) -> Iterator[sympy.Expr]:
-    """The spectral radius of a next-generation matrix that has rank one, two rows, or is triangular."""
+    """Yield the spectral radius of a next-generation matrix that has rank one, two rows, or is triangular."""
     model = point.calculus.model
     infected = [symbol(name) for name in model.infected]
 

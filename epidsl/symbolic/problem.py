@@ -33,7 +33,7 @@ from epidsl.symbolic.names import FreshNames
 
 @dataclass(frozen=True, kw_only=True)
 class PathConstraint:
-    """`excess <= 0` (or `== 0`) at every time, with a current-value `multiplier` that moves over time.
+    """`excess <= 0` (or `== 0`) holds at every time, with a current-value `multiplier` that moves over time.
 
     A constraint that no moving control enters also holds at the end of a finite horizon, with its own
     current-value `end_multiplier`: in discrete time, simply period T's. In continuous time the costates
@@ -53,7 +53,7 @@ class PathConstraint:
 
 @dataclass(frozen=True, kw_only=True)
 class EndConstraint:
-    """`excess <= 0` (or `== 0`) in report functions, with a constant `multiplier` in time-0 value."""
+    """`excess <= 0` (or `== 0`) holds in report functions, with a constant `multiplier` in time-0 value."""
 
     label: str
     excess: sympy.Expr
@@ -64,7 +64,7 @@ class EndConstraint:
 
 @dataclass(frozen=True, kw_only=True)
 class Extreme:
-    """A `peak` or `trough`, as a constant `bound` on the path whose discounted multipliers sum to `mass`."""
+    """A `peak` or `trough` is a constant `bound` on the path, whose discounted multipliers sum to `mass`."""
 
     bound: sympy.Symbol
     constraint: PathConstraint
@@ -72,7 +72,7 @@ class Extreme:
 
 
 class Problem:
-    """The parts of the objective, with the end constraints priced in.
+    """This holds the parts of the objective, with the end constraints priced in.
 
     Each report function counts with a constant weight: the slope in it of the objective and of the priced
     end constraints. Where that weight, or a peak's level, depends on the run, it is a symbol of `constants`.
@@ -119,7 +119,7 @@ class Problem:
             self.gaps.append(gap)
 
     def slope_of_whole(self, variable: sympy.Basic) -> sympy.Expr:
-        """The slope of `whole` in one report function or constant control, the report functions fixed."""
+        """Return the slope of `whole` in one report function or constant control, with the others fixed."""
         held = {node: sympy.Dummy(real=True) for node in _outermost(self.whole)}
         slope = self.calculus.derivative(self.whole.xreplace(held), held.get(variable, variable))
         return slope.xreplace({stand_in: node for node, stand_in in held.items()})
@@ -203,7 +203,10 @@ class Problem:
             self.leave_out("what happens where an `if` on a report function changes branch", self.source)
 
     def _add_sum(self, node: Functional, weight: sympy.Expr) -> bool:
-        """Count a report function that adds up values along the path. False if it is of another kind."""
+        """Count a report function that adds up values along the path.
+
+        Return False if it is of another kind.
+        """
         if not isinstance(node, Discounted | Integral | Final | Initial | At):
             return False
         counted = weight * node.args[0]
@@ -245,7 +248,10 @@ class Problem:
         self.extremes.append(Extreme(bound=bound, constraint=constraint, mass=-self.sign * upward * weight))
 
     def _is_negative(self, expr: sympy.Expr) -> bool:
-        """At the parameters' values, with report functions and inequalities' multipliers positive."""
+        """Return whether `expr` is negative at the parameters' values.
+
+        Report functions and the multipliers of inequalities count as positive.
+        """
         hidden = {node: sympy.Dummy(positive=True) for node in _outermost(expr)}
         values = {parameter.symbol: sympy.Float(parameter.value) for parameter in self.model.parameters}
         values |= {
@@ -264,7 +270,7 @@ class Problem:
 
 
 def reachable_bounds(part: State | Control) -> list[tuple[str, sympy.Expr]]:
-    """The side, "min" or "max", and the excess of each bound that is finite and closed."""
+    """Return the side, "min" or "max", and the excess of each bound that is finite and closed."""
     bounds = part.bounds
     sides = (
         ("min", bounds.lower - part.symbol, bounds.lower_open or bounds.lower.is_infinite),
@@ -274,7 +280,7 @@ def reachable_bounds(part: State | Control) -> list[tuple[str, sympy.Expr]]:
 
 
 def bound_multiplier_name(variable: str, side: str) -> str:
-    """`mu_k_min`, or `mu_L_max[old]` for a member of a group."""
+    """Return a name such as `mu_k_min`, or `mu_L_max[old]` for a member of a group."""
     stem, bracket, member = variable.partition("[")
     return f"mu_{stem}_{side}{bracket}{member}"
 

@@ -23,7 +23,7 @@ class Range(NamedTuple):
 
     @property
     def sign(self) -> int:
-        """1 if never negative, -1 if never positive, and 0 if it may be either."""
+        """Return 1 if never negative, -1 if never positive, and 0 if it may be either."""
         return 1 if self.low >= 0 else -1 if self.high <= 0 else 0
 
     @property
@@ -121,7 +121,7 @@ class Ranges:
         return ANYTHING
 
     def _holds(self, condition: sympy.Basic) -> bool | None:
-        """True or False if that is so throughout."""
+        """Return True or False if the condition is so throughout, and otherwise None."""
         if isinstance(condition, Relational):
             gap = self(condition.lhs - condition.rhs)
             return bool(condition.func(gap.sign, 0)) if gap.excludes_zero else None

@@ -18,8 +18,8 @@ from epidsl.model.model import Model
 from epidsl.symbolic.calculus import Calculus, size, with_arguments
 from epidsl.symbolic.time_limit import run_within
 
-_LARGEST_EQUATION = 120
-_LARGEST_INLINE = 10
+_LARGEST_EQUATION = 120  # symbols and numbers; factoring grows much faster than the size
+_LARGEST_INLINE = 10  # a longer form reads better with the earlier unknowns left as names
 _MOST_TERMS = 200  # of an equation that is multiplied out
 # Work is counted in the symbols and numbers of the expressions that are factored or solved, and not in
 # seconds, so that every machine finds the same forms. One of them takes about 0.2 ms.
@@ -28,11 +28,11 @@ _SECONDS_PER_WORK = 0.004  # twenty times the usual, against an expression that 
 
 
 class TooMuchWork(Exception):
-    """Ends a search for formulas, which keeps those that it has."""
+    """This ends a search for formulas, which keeps those that it has."""
 
 
 class Work:
-    """What is left of the work allowed for one search."""
+    """This is what is left of the work allowed for one search."""
 
     def __init__(self, allowed: float) -> None:
         self._left = allowed
@@ -51,7 +51,7 @@ class Work:
 
 
 class AtPoint:
-    """Writes expressions out as they stand near one point, where the names in `held` are fixed."""
+    """This writes expressions out as they stand near one point, where the names in `held` are fixed."""
 
     def __init__(self, model: Model, values: Mapping[str, float], held: Mapping[str, sympy.Expr]) -> None:
         self.calculus = Calculus(model)
@@ -70,7 +70,7 @@ class AtPoint:
         return self._without_powers_of_zero(self._smooth(expr).xreplace(self._held))
 
     def imbalance(self, expr: sympy.Expr) -> float:
-        """From 0 where the terms of `expr` cancel, to 1."""
+        """Return a measure that runs from 0, where the terms of `expr` cancel, to 1."""
         terms = [self.value(term) for term in sympy.Add.make_args(expr)]
         return abs(sum(terms)) / (sum(map(abs, terms)) or 1)
 
@@ -78,7 +78,7 @@ class AtPoint:
         return math.isclose(self.value(expr), value, rel_tol=1e-7, abs_tol=0 if value else 1e-13)
 
     def _smoothed(self, node: sympy.Basic) -> sympy.Basic:
-        """Without definitions, aggregates and the branches that do not hold."""
+        """Return `node` without definitions, aggregates and the branches that do not hold."""
         if (body := node.args[0] if isinstance(node, Aggregate) else self.calculus.body(node)) is not None:
             return self._smooth(body)
         if isinstance(node, If):
@@ -160,7 +160,7 @@ def _isolated(
 
 
 def _roots(expr: sympy.Expr, unknown: sympy.Symbol, alone: bool) -> Iterator[sympy.Expr]:
-    """Candidates, where the unknown stands as one power or logarithm, or in a quadratic."""
+    """Yield candidate roots, where the unknown stands as one power or logarithm, or in a quadratic."""
     parts: dict[sympy.Expr, sympy.Expr] = {}
     for term in _terms(expr, unknown):
         coefficient, core = term.as_independent(unknown, as_Add=False)
@@ -184,7 +184,7 @@ def _roots(expr: sympy.Expr, unknown: sympy.Symbol, alone: bool) -> Iterator[sym
 
 
 def _terms(expr: sympy.Expr, unknown: sympy.Symbol) -> list[sympy.Expr]:
-    """`expr` as a sum, with only the brackets that hold the unknown multiplied out."""
+    """Return `expr` as a sum, with only the brackets that hold the unknown multiplied out."""
     if not expr.has(unknown) or not (expr.is_Add or expr.is_Mul):
         return [expr]
     if expr.is_Add:

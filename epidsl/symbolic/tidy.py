@@ -6,7 +6,7 @@ from epidsl.symbolic.calculus import ZERO
 
 
 def tidy(expr: sympy.Expr) -> sympy.Expr:
-    """Powers of one base merged in each product, and a leading minus moved into a difference."""
+    """Merge the powers of one base in each product, and move a leading minus into a difference."""
     if not expr.args:
         return expr
     arguments = tuple(map(tidy, expr.args))
@@ -26,7 +26,7 @@ def equation(left: sympy.Expr, right: sympy.Expr = ZERO) -> sympy.Eq:
 
 
 def balanced(expr: sympy.Expr) -> sympy.Eq:
-    """`expr = 0` with the subtracted terms on the right."""
+    """Return `expr = 0` with the subtracted terms on the right."""
     terms = sympy.Add.make_args(expr)
     gains = sympy.Add(*(term for term in terms if not is_negated(term)))
     losses = sympy.Add(*(-term for term in terms if is_negated(term)))

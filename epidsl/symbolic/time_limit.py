@@ -11,15 +11,15 @@ from epidsl.interrupts import is_in_handler
 
 Result = TypeVar("Result")
 
-_CALLS_BETWEEN_LOOKS = 500
+_CALLS_BETWEEN_LOOKS = 500  # reading the clock costs more than a call
 
 
 class _Interruption(BaseException):
-    """Not an Exception, so that no handler inside sympy swallows it."""
+    """This is not an Exception, so that no handler inside sympy swallows it."""
 
 
 def run_within(seconds: float, work: Callable[[], Result]) -> Result:
-    """The result of `work()`, or TimeoutError once it has used `seconds` of this thread's processor time.
+    """Return `work()`, or raise TimeoutError once it has used `seconds` of this thread's processor time.
 
     Processor time makes the outcome nearly independent of the machine's load. The clock is read from a
     trace function, which unlike a signal works on any thread and platform, and leaves nothing running.

@@ -14,7 +14,7 @@ from epidsl.symbolic.names import NEXT
 
 @dataclass(frozen=True, kw_only=True)
 class Wedge:
-    """The planner's dL/d`name` less the agent's, at one point of states and controls, in the user's sign.
+    """A wedge is the planner's dL/d`name` less the agent's, at one point, in the user's sign.
 
     `static` is the effect on others at the agent's own shadow values: through the payoff, and through the
     laws of the states that the agent moves. `dynamic` comes from the planner's valuing the states
@@ -47,7 +47,7 @@ class Wedges:
 
 
 def wedges(model: Model) -> Wedges:
-    """Raises ModelError where nothing is an aggregate."""
+    """Derive the wedges. Raise ModelError where nothing is an aggregate."""
     variables = [part.symbol for part in (*model.controls, *model.states)]
     planner = Lagrangian(model, "planner")
     social = {variable: planner.slope(variable) for variable in variables}

@@ -24,7 +24,7 @@ class Cell(NamedTuple):
 
 
 def readings(text: str) -> dict[str, float]:
-    """The value under each decimal mark that makes `text` a number. `1,234` has two, and `0,5` one."""
+    """Return the value under each decimal mark that makes `text` a number. `1,234` has two, and `0,5` one."""
     if not text.isascii():
         # Only spaces and wide digits are made plain: the superscript in 10² is no digit.
         text = "".join(unicodedata.normalize("NFKC", c) if c.isspace() or c >= "\uff00" else c for c in text)
@@ -41,5 +41,5 @@ def readings(text: str) -> dict[str, float]:
 
 
 def label_key(text: str) -> str:
-    """Equal for labels that differ in letter case, accents, spaces or punctuation."""
+    """Return a key that is equal for labels that differ in letter case, accents, spaces or punctuation."""
     return "".join(letter for letter in unicodedata.normalize("NFKD", text).casefold() if letter.isalnum())

@@ -15,12 +15,12 @@ _CLOCK = re.compile(
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", re.IGNORECASE)
 _DAYS_IN = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7, "fortnight": 14}
 _MONTHS_IN = {"month": 1, "quarter": 3, "year": 12, "decade": 120}
-_DAYS_IN_MONTH = 365 / 12
+_DAYS_IN_MONTH = 365 / 12  # on average, so that twelve make a year
 _SERIAL_START = datetime(1899, 12, 30)
 
 
 def date_readings(text: str) -> dict[str, datetime]:
-    """The date under each order of day, month and year that `text` allows."""
+    """Return the date under each order of day, month and year that `text` allows."""
     text, clock = _WEEKDAY.sub("", text), timedelta()
     if found := _CLOCK.search(text):
         text, clock = text[: found.start()], _time_of_day(found)
@@ -43,7 +43,7 @@ def looks_like_date(text: str) -> bool:
 
 
 def serial_date(days: float) -> datetime:
-    """A spreadsheet's own count of days."""
+    """Return the date for a spreadsheet's own count of days."""
     return _SERIAL_START + timedelta(days=days)
 
 
@@ -93,7 +93,10 @@ def _with_month_name(words: list[str]) -> Iterator[tuple[str, tuple[int, int, in
 
 
 def elapsed(dates: list[datetime], start: datetime, unit: str) -> list[float] | None:
-    """The time of each date since `start`, in a unit such as `day` or `2 weeks`; None for other units."""
+    """Return the time of each date since `start`.
+
+    The unit is one such as `day` or `2 weeks`; others give None.
+    """
     found = re.fullmatch(r"([1-9]\d{0,5})?[ -]?([a-z]+?)s?", unit.strip().lower())
     if not found or found[2] not in _DAYS_IN | _MONTHS_IN:
         return None

@@ -12,14 +12,14 @@ Remarks = tuple[tuple[str, str], ...]  # each warning's message and hint
 
 
 class TableValues(NamedTuple):
-    """What a call of `read` gives, by one member of each set."""
+    """This is what a call of `read` gives, by one member of each set."""
 
     values: dict[Members, float]
     remarks: Remarks
 
 
 class SeriesValues(NamedTuple):
-    """What a call of `series` gives. `start` is its first date, if that is what t = 0 stands for."""
+    """This is what a call of `series` gives. `start` is its first date, if that is what t = 0 stands for."""
 
     times: tuple[float, ...]
     values: tuple[float, ...]
@@ -29,14 +29,17 @@ class SeriesValues(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Excerpt:
-    """The answers to the calls that name one file. A table also goes by the members of its sets."""
+    """This holds the answers to the calls that name one file.
+
+    A table also goes by the members of its sets.
+    """
 
     tables: dict[tuple[Texts, tuple[Members, ...]], TableValues] = field(default_factory=dict)
     series: dict[Texts, SeriesValues] = field(default_factory=dict)
 
 
 class DataFile(NamedTuple):
-    """A data file as it was read from the disk, or as much of it as was saved."""
+    """This is a data file as it was read from the disk, or as much of it as was saved."""
 
     path: str
     content: Sheet | Excerpt

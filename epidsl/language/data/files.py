@@ -16,7 +16,7 @@ from epidsl.language.parsing import parse_value
 from epidsl.language.tree import Item, Node
 from epidsl.model.diagnostics import ModelError, refusal
 
-LARGEST_DATA_FILE = 10_000_000
+LARGEST_DATA_FILE = 10_000_000  # ten times a model's, for long daily series; each cell takes far more memory
 _USAGE = {
     "read": ('read("file.csv") or read("file.csv", "column")', 2),
     "series": ('series("file.csv", "column"), and if need be the date of t = 0, as "2020-03-01"', 3),
@@ -26,14 +26,14 @@ _WORKBOOKS = (".xls", ".xlsx", ".xlsm", ".ods", ".numbers")
 
 @dataclass(frozen=True, slots=True, eq=False, kw_only=True)
 class FileNode(Node):
-    """Stands for a file's name in a call."""
+    """This stands for a file's name in a call."""
 
     path: str
     content: Sheet | Excerpt
 
 
 class FileReader:
-    """Gathers what it reads in `files` and `inputs`. Given `saved` files, it never looks at the disk."""
+    """This gathers what it reads in `files` and `inputs`. Given `saved` files, it never looks at the disk."""
 
     def __init__(self, items: Iterable[Item], saved: DataFiles | None = None) -> None:
         self._own_functions = {item.name for item in items if item.kind == "function"}

@@ -16,7 +16,7 @@ def member_key(text: str) -> str:
 
 
 def _digits(text: str) -> str:
-    """So that `0-4` and `75+` are the members `age0_4` and `age75`."""
+    """Return the digits of a label, so that `0-4` and `75+` are the members `age0_4` and `age75`."""
     return " ".join(digits.lstrip("0") or "0" for digits in re.findall(r"\d+", text))
 
 
@@ -24,7 +24,7 @@ _KEYS: tuple[Callable[[str], str], ...] = (str, member_key, _digits)
 
 
 def members_named(labels: Row, over: IndexSet) -> list[str] | None:
-    """The member that each label names, or None unless they all name one."""
+    """Return the member that each label names, or None unless they all name one."""
     for key in _KEYS:
         members = {key(member): member for member in over.members}
         keys = [key(label.text) for label in labels]
@@ -38,7 +38,10 @@ def name_each_once(labels: Row, over: IndexSet) -> bool:
 
 
 def only_count(labels: Row) -> bool:
-    """Such as 0, 1, 2 or V1, V2, V3, which programs write where there are no labels."""
+    """Return whether labels only count, as 0, 1, 2 or V1, V2, V3 do.
+
+    Programs write those for want of labels.
+    """
     texts = [
         re.sub(r"^(V|X|Var|Column ?|Unnamed: )", "", label.text, flags=re.IGNORECASE) for label in labels
     ]
@@ -50,7 +53,7 @@ def names_any(labels: Row, over: IndexSet) -> bool:
 
 
 def mismatch(labels: Row, over: IndexSet) -> Unreadable:
-    """Why the labels are not the members of the set."""
+    """Return why the labels are not the members of the set."""
     members = {member_key(member): member for member in over.members}
     for label in labels:
         if members.pop(member_key(label.text), None) is None:

@@ -22,7 +22,10 @@ _AS_ISO = "write dates as 2020-03-01"
 
 @dataclass(frozen=True)
 class Column:
-    """In order of time. `gaps` are the cells without a value; their rows count for `first_date` alone."""
+    """A column's rows are in order of time.
+
+    `gaps` are the cells without a value; their rows count for `first_date` alone.
+    """
 
     times: list[float] | list[datetime]
     values: list[float]
@@ -66,7 +69,7 @@ def _only_column(table: Table) -> tuple[Table, int]:
 
 
 def _time_column(table: Table, asked_for: int | None) -> int:
-    """The first, unless that is plainly not time and another is."""
+    """Return the first column, unless that is plainly not time and another is."""
     columns = table.columns
     headings = [cell.text for cell in table.header] or [""] * len(columns)
     dated = [place for place, column in enumerate(columns) if all(looks_like_date(c.text) for c in column)]

@@ -16,7 +16,7 @@ from epidsl.language.faults import choices, did_you_mean
 Row = list[Cell]
 
 _SEPARATORS = "\t;|,"
-_SAMPLED_LINES = 200
+_SAMPLED_LINES = 200  # enough to get past a preamble, and quick to split by each separator in turn
 _MOST_CELLS = 10_000_000  # as the largest file holds; one long row would else widen every other without limit
 _TOTAL = re.compile(r"(grand |row |column )?(totals?|sum)\W*", re.IGNORECASE)
 # A spreadsheet's error, such as #REF!, is no comment.
@@ -24,7 +24,7 @@ _NOTE = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)|(notes?|sources?)\s*:", re.IGNORECA
 
 
 class Unreadable(Exception):
-    """What is wrong with a data file. Whoever asked for the data adds the line of the model."""
+    """This says what is wrong with a data file. Whoever asked for the data adds the line of the model."""
 
     def __init__(self, problem: str, hint: str = "", line: int = 0) -> None:
         self.problem, self.hint, self.line = problem, hint, line
@@ -32,7 +32,7 @@ class Unreadable(Exception):
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of one width. `header` is empty if the numbers have no line of text above them."""
+    """A table's rows all have one width. `header` is empty if the numbers have no line of text above them."""
 
     header: Row
     body: list[Row]
@@ -42,11 +42,11 @@ class Table:
         return [list(column) for column in zip(*self.body, strict=True)]
 
     def headed(self) -> "Table":
-        """With the first row as the header, where that is made of numbers."""
+        """Return the table with the first row as the header, where that is made of numbers."""
         return Table(self.body[0], self.body[1:])
 
     def with_text_first(self) -> "Table":
-        """With labels and remarks before the numbers, wherever the file has them."""
+        """Return the table with labels and remarks before the numbers, wherever the file has them."""
         columns = self.columns
         order = sorted(range(len(columns)), key=lambda place: is_numeric(columns[place]))
         header = [self.header[place] for place in order] if self.header else []
@@ -92,7 +92,7 @@ class Sheet:
         return _rows(self.lines, self.separator)
 
     def as_one_column(self) -> "Sheet | None":
-        """The other reading of lines like `0,53`, unless the header is split by the comma too."""
+        """Return the other reading of lines like `0,53`, unless the header is split by the comma too."""
         numbers = [line.strip() for line in self.lines if readings(line)]
         others = [line for line in self.lines if line.strip() and not readings(line)]
         is_marked = bool(others) or any(re.match(r"0,\d|\d+$", number) for number in numbers)
@@ -101,7 +101,10 @@ class Sheet:
         return Sheet(self.lines, ";")
 
     def table(self, labels: Container[str] = ()) -> Table:
-        """Without the title, notes and totals around it. `labels` are the keys of the labels expected."""
+        """Return the table without the title, notes and totals around it.
+
+        `labels` are the keys of the labels expected.
+        """
 
         def is_extra(cell: Cell) -> bool:
             return bool(_TOTAL.fullmatch(cell.text)) and label_key(cell.text) not in labels
@@ -137,7 +140,7 @@ class Sheet:
 
     @cached_property
     def _marks(self) -> dict[str, Cell]:
-        """For each decimal mark, a cell that is a number under that mark alone."""
+        """Return, for each decimal mark, a cell that is a number under that mark alone."""
         marks: dict[str, Cell] = {}
         for cell in (cell for row in self.rows for cell in row if "." in cell.text or "," in cell.text):
             if len(found := readings(cell.text)) == 1:
@@ -163,13 +166,13 @@ class Sheet:
 
 
 def is_numeric(column: Row) -> bool:
-    """A slip in one cell does not make a column of labels."""
+    """Return whether a column holds numbers. A slip in one cell does not make it a column of labels."""
     known = [cell for cell in column if cell.text.lower() not in MISSING]
     return 2 * sum(bool(readings(cell.text)) for cell in known) >= len(known)
 
 
 def _rows(lines: Iterable[str], separator: str) -> list[Row]:
-    """Those that are not empty, without their empty last cells."""
+    """Return the rows that are not empty, without their empty last cells."""
     stripped = (line.strip() if separator == " " else line for line in lines)
     reader = csv.reader((f"{line}\n" for line in stripped), delimiter=separator, skipinitialspace=True)
     rows, line = [], 1
@@ -193,7 +196,7 @@ def _clean(text: str) -> str:
 
 
 def _separator(lines: list[str]) -> str:
-    """The one that leaves the most text in cells that are numbers."""
+    """Return the separator that leaves the most text in cells that are numbers."""
 
     def score(separator: str) -> int:
         try:
@@ -226,12 +229,12 @@ def _has_data(row: Row) -> bool:
 
 
 def _is_commented_header(row: Row, rows: list[Row]) -> bool:
-    """As numpy writes one, `# t,cases`."""
+    """Return whether a row is a header in a comment, as numpy writes one: `# t,cases`."""
     return row is rows[0] and len(rows) > 1 and len(row) == len(rows[1]) > 1 and _has_data(rows[1])
 
 
 def _is_preamble(rows: list[Row], labels: Container[str]) -> bool:
-    """Lines such as `Year, 2020` above the header."""
+    """Return whether the rows are lines such as `Year, 2020` above the header."""
     starts = [_first(row) for row in rows]
     return (
         len(rows) <= 4
@@ -251,7 +254,7 @@ def _lacks_only_values(row: Row, labels: Container[str]) -> bool:
 
 
 def _header(above: list[Row], labels: Container[str]) -> Row:
-    """The last row of text, unless that only gives the units of the row above it."""
+    """Return the last row of text, unless that only gives the units of the row above it."""
     if len(above) < 2 or len(above[-2]) < 2:
         return above[-1] if above else []
     names, last = above[-2:]

@@ -21,7 +21,7 @@ _Value = TypeVar("_Value")
 
 
 class DataSources:
-    """Gives the calls of one model their values, and adds each value to `used`."""
+    """This gives the calls of one model their values, and adds each value to `used`."""
 
     def __init__(self, time: Item | None, used: Excerpts | None = None) -> None:
         self.warnings: list[Diagnostic] = []

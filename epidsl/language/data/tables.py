@@ -15,7 +15,7 @@ Cells = dict[tuple[str, ...], Cell]
 def read_table(
     sheet: Sheet, sets: Sequence[IndexSet], column: str | None
 ) -> tuple[dict[tuple[str, ...], float], list[str]]:
-    """The values by their members, and what the reader should be told about them."""
+    """Return the values by their members, and what the reader should be told about them."""
     try:
         reader = _Reader(sheet, sets, column)
         cells = reader.cells()
@@ -77,7 +77,10 @@ class _Reader:
         return numeric[0]
 
     def _label_columns(self, table: Table, values: int) -> list[int]:
-        """For each set in turn, the column that lists its members. One under the set's name comes first."""
+        """Return, for each set in turn, the column that lists its members.
+
+        One under the set's name comes first.
+        """
         columns, found = table.columns, [values]
         for over in self._sets:
             places = [n for n, labels in enumerate(columns) if n not in found and _covers(labels, over)]
@@ -87,7 +90,7 @@ class _Reader:
         return found[1:]
 
     def _is_listed(self) -> bool:
-        """With a row for each pair of members."""
+        """Return whether the table has a row for each pair of members."""
         table, count = self._table, math.prod(len(over.members) for over in self._sets)
         return (
             len(table.body) > len(self._sets[0].members) + 1
@@ -96,7 +99,7 @@ class _Reader:
         )
 
     def _listed(self, table: Table, values: int) -> Cells:
-        """A value on each row."""
+        """Return the cells of a table that has one value on each row."""
         columns, sets = table.columns, self._sets
         places = self._label_columns(table, values)
         if sets and len(places) == len(sets):
@@ -182,7 +185,7 @@ class _Reader:
         }
 
     def _in_order(self, labels: Row, over: IndexSet, count: int, what: str) -> list[str]:
-        """The member for each of `count` rows or columns."""
+        """Return the member for each of `count` rows or columns."""
         if len(labels) == count and name_each_once(labels, over):
             return members_named(labels, over) or []
         is_foreign = over.is_range and not names_any(labels, over)
@@ -224,7 +227,7 @@ def _is_header(row: Row, over: IndexSet) -> bool:
 
 
 def _label_width(table: Table, wanted: int) -> int:
-    """How many columns come before the values."""
+    """Return how many columns come before the values."""
     columns, width = table.columns, 0
     while width < len(columns) - 1:
         column = columns[width]
@@ -239,7 +242,7 @@ def _label_width(table: Table, wanted: int) -> int:
 
 
 def _headings(table: Table, start: int, over: IndexSet) -> Row:
-    """The labels above the values. R leaves out the corner, and a title is no header."""
+    """Return the labels above the values. R leaves out the corner, and a title is no header."""
     filled, count = _filled(table.header), len(table.columns) - start
     if len(filled) >= count:
         return filled[-count:]
@@ -247,7 +250,7 @@ def _headings(table: Table, start: int, over: IndexSet) -> Row:
 
 
 def _aligned(rows: list[str], columns: list[str], labels: Row, headings: Row, over: IndexSet) -> list[str]:
-    """The columns of a table over one set twice, where the two sides must agree."""
+    """Return the columns of a table over one set twice, where the two sides must agree."""
     named = [name_each_once(side, over) and not only_count(side) for side in (labels, headings)]
     if all(named) or (name_each_once(labels, over) and name_each_once(headings, over)):
         return columns

@@ -67,7 +67,7 @@ class Expansion:
         return _PLAIN.within(ranges)
 
     def _targets(self, written: Node, slot: str) -> Iterator[tuple[Node, Place]]:
-        """Each member that a name on the left stands for."""
+        """Yield each member that a name on the left stands for."""
         head = self.families.head(written, slot)
         if head.kind == "NAME":
             yield head, _PLAIN
@@ -99,7 +99,7 @@ class Expansion:
         return (_Member(replace(item, name=name)) for name in names)
 
     def _flows(self, item: Item) -> Iterator[_Member]:
-        """One for each value of the indices at which both ends exist and differ."""
+        """Yield one flow for each value of the indices at which both ends exist and differ."""
         ends = item.node if item.kind == "remove" else item.node.children[0]
         ranges = self.families.ranges([ends])
         ranged = [end for end in ends.children if any(name.text in ranges for _, name in _in_indices(end))]
@@ -121,7 +121,7 @@ class Expansion:
             raise missing
 
     def _constraints(self, item: Item) -> Iterator[_Member]:
-        """One for each value of the indices at which every member that it names exists."""
+        """Yield one constraint for each value of the indices at which every member that it names exists."""
         label = item.node.child("label")
         written = label.children[0] if label else None
         ranges = self.families.ranges([item.expression])
@@ -232,7 +232,7 @@ class Expansion:
         )
 
     def _part(self, node: Node, place: Place) -> Node:
-        """What an item holds besides its name and its value."""
+        """Return what an item holds besides its name and its value."""
         if node.kind == "settings":
             return replace(
                 node, children=tuple(s for found in each(self._settings, node.children) for s in found)
@@ -263,7 +263,7 @@ def _in_indices(reference: Node) -> list[tuple[bool, Node]]:
 
 
 def _is_shifted(expression: Node, error: NoSuchMember) -> bool:
-    """Whether the missing member is one like `L[k + 1]`, outside any sum."""
+    """Return whether the missing member is one like `L[k + 1]`, outside any sum."""
     pending = [expression]
     while pending:
         node = pending.pop()

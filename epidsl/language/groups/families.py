@@ -12,7 +12,7 @@ from epidsl.model.diagnostics import Diagnostic, ModelError, refusal
 
 @dataclass(frozen=True)
 class Range:
-    """What an index runs over. It is `implied` where the text does not name the set."""
+    """This is what an index runs over. It is `implied` where the text does not name the set."""
 
     over: IndexSet
     implied: bool = False
@@ -29,7 +29,7 @@ def indices(reference: Node) -> tuple[Node, ...]:
 
 
 def bindings(generator: Node) -> list[tuple[Node, Node]]:
-    """Each index of a sum, and the name of its set."""
+    """Return each index of a sum, and the name of its set."""
     return list(zip(generator.children[1::2], generator.children[2::2], strict=True))
 
 
@@ -97,7 +97,7 @@ class Families:
         raise refusal(f"unknown name '{name.text}'", name.source, hint)
 
     def head(self, node: Node, slot: str = "") -> Node:
-        """What is declared or set, with a family's bare name and each set's name turned into indices."""
+        """Return what is declared or set, with bare names of families and sets turned into indices."""
         if node.kind == "NAME":
             family = self.get(node.text, slot or "value")
             if family is None:
@@ -115,7 +115,7 @@ class Families:
         return replace(node, children=(*node.children[:2], *spelled, node.children[-1]))
 
     def ranges(self, nodes: Iterable[Node], slot: str = "") -> dict[str, Range]:
-        """The indices in `nodes` that no sum binds, in the order of their first use."""
+        """Return the indices in `nodes` that no sum binds, in the order of their first use."""
         uses = [use for node in nodes for use in self._uses(node, (), slot)]
         found = {
             index.children[0].text: Range(self.named_set(index.children[1]))
@@ -160,7 +160,10 @@ class Families:
             self.warnings.append(Diagnostic(message, name.source, hint, "warning"))
 
     def _shape_all(self, pending: dict[tuple[str, str], list[Item]], faults: Faults) -> None:
-        """In rounds, since `force[a] = ...` takes its set from the families that it uses."""
+        """Give the declarations their sets, in rounds.
+
+        One such as `force[a] = ...` takes its set from the families that it uses.
+        """
         errors: dict[tuple[str, str], ModelError] = {}
         shaped: set[str] = set()
         awaited: dict[tuple[str, str], set[str]] = {}

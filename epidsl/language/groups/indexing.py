@@ -17,7 +17,7 @@ _OVER_A_SET = ("sum", "min", "max")
 
 
 class NoSuchMember(ModelError):
-    """An index that falls outside its set."""
+    """This is raised for an index that falls outside its set."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,7 +28,10 @@ class Index:
 
 @dataclass(frozen=True)
 class Place:
-    """The indices in force. `cell` holds those that a table runs over, and `arguments` a function's own."""
+    """This holds the indices in force.
+
+    `cell` holds those that a table runs over, and `arguments` a function's own.
+    """
 
     indices: Mapping[str, Index] = field(default_factory=dict)
     cell: tuple[Index, ...] = ()
@@ -40,7 +43,7 @@ class Place:
             yield Place({**self.indices, **new}, self.cell, self.arguments)
 
     def spelled(self, text: str) -> str:
-        """`text` with each index replaced by its member."""
+        """Return `text` with each index replaced by its member."""
         for name, index in self.indices.items():
             text = re.sub(rf"(?<![\w.])(?<!for )(?<!in ){name}(?: in \w+)?(?![\w(\[])", index.member, text)
         return text
@@ -56,7 +59,7 @@ class Indexer:
         self.terms = TermCount({name: len(each.members) for name, each in families.sets.items()})
 
     def value(self, node: Node, place: Place) -> Node:
-        """The right-hand side of a declaration or a setting, which may be a table."""
+        """Return the right-hand side of a declaration or a setting, which may be a table."""
         if node.kind != "table":
             return self.expression(node, place)
         if not place.cell:
@@ -121,7 +124,7 @@ class Indexer:
         return node
 
     def member(self, reference: Node, place: Place, slot: str = "") -> str:
-        """The full name of the member that an indexed name picks."""
+        """Return the full name of the member that an indexed name picks."""
         name = reference.children[0].text
         if name.startswith("mu_") and not self._families.get(name):
             return self.label(reference, place)
@@ -129,7 +132,7 @@ class Indexer:
         return member_name(name, [self._member_of(over, index, place) for index, over in pairs])
 
     def label(self, reference: Node, place: Place) -> str:
-        """Likewise for a constraint or its multiplier, which is declared over no set."""
+        """Return the full name of a constraint or its multiplier, which is declared over no set."""
         members = [self._index(index, place, ()) for index in indices(reference)]
         return member_name(reference.children[0].text, members)
 

@@ -50,7 +50,7 @@ def number_as_member(value: float) -> str:
 
 
 class Constants:
-    """Works out sizes and indices. `used` gathers the parameters that the model's shape so rests on."""
+    """This works out sizes and indices. `used` gathers the parameters that the model's shape so rests on."""
 
     def __init__(self, items: list[Item]) -> None:
         self.scope = Scope(items)

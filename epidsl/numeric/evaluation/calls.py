@@ -10,17 +10,19 @@ import numpy as np
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.evaluation.tape import Tape
 
-_LARGEST_BATCH = 128
+_LARGEST_BATCH = 128  # spreads the cost of a call, and is still quick to set up
 _MANY_POINTS = 300  # from here on a tape pays even for one call
-_MANY_POINTS_IF_REPEATED = 40
-_MOST_KEPT = 300
+_MANY_POINTS_IF_REPEATED = 40  # recording a tape is then paid off over many calls
+_MOST_KEPT = 300  # batches and tapes, so that a long sweep does not fill the memory
 _Kept = TypeVar("_Kept")
 
 
 def bound_call(
     function: ca.Function, count: int, inputs: Sequence[Array], outputs: Sequence[Array]
 ) -> Callable[[], object]:
-    """Evaluates at `count` points, in place on contiguous arrays that hold one point after another.
+    """Return a call that evaluates at `count` points, in place.
+
+    The arrays are contiguous, and hold one point after another.
 
     Going through DM costs far more than the evaluation itself.
     """
@@ -35,7 +37,7 @@ def bound_call(
 def bound_with_settings(
     function: ca.Function, count: int, settings: Array, inputs: Sequence[Array], outputs: Sequence[Array]
 ) -> Callable[[], object]:
-    """Like `bound_call`, where the second input never changes: one vector, or a column for each point."""
+    """Return a `bound_call` whose second input never changes: one vector, or a column for each point."""
     if count >= _MANY_POINTS_IF_REPEATED and settings.ndim == 1 and (tape := _tape(function, (1,))):
         rows = (row for array in (*inputs, *outputs) for row in array.reshape(count, -1).T)
         return tape.bound(count, settings, rows)
@@ -79,7 +81,7 @@ def _tape(function: ca.Function, shared: tuple[int, ...]) -> Tape | None:
 
 
 class _Batch:
-    """A function with arrays of its own for a fixed number of points."""
+    """This is a function with arrays of its own for a fixed number of points."""
 
     def __init__(self, function: ca.Function, count: int) -> None:
         self.inputs = [np.zeros((count, function.nnz_in(i))) for i in range(function.n_in())]
@@ -94,7 +96,10 @@ class _Batch:
 
 
 class _Recent(threading.local):
-    """What was built lately for each function. That is held on to, so its id is never another's."""
+    """This keeps what was built lately for each function.
+
+    That is held on to, so its id is never another's.
+    """
 
     def __init__(self) -> None:
         self._known: dict[Hashable, tuple[ca.Function, Any]] = {}

@@ -9,7 +9,7 @@ from epidsl.interrupts import on_main_thread, raise_if_interrupted
 
 @contextmanager
 def quiet_native_code() -> Iterator[None]:
-    """CasADi writes through Python's streams."""
+    """Silence CasADi, which writes through Python's streams."""
     with ExitStack() as stack:
         stack.callback(raise_if_interrupted)
         if on_main_thread():

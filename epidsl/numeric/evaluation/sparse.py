@@ -17,7 +17,7 @@ _FIRST_COLUMN, _ONE = np.zeros(1 << 15, int), np.ones(1)
 
 
 class Sparse(NamedTuple):
-    """Entries in any order. Those in one place add up."""
+    """A sparse matrix holds its entries in any order. Those in one place add up."""
 
     rows: Index
     columns: Index
@@ -31,12 +31,12 @@ class Sparse(NamedTuple):
         return product(*self, x, height)
 
     def add_product(self, x: Array, total: Array) -> None:
-        """In place, to a contiguous array."""
+        """Add the matrix times `x` to `total`, a contiguous array, in place."""
         _add_product(len(self.rows), *self, x, total)
 
 
 def stacked(parts: Sequence[Sparse], heights: Sequence[int]) -> Sparse:
-    """The matrices one below another. The last needs no height."""
+    """Return the matrices one below another. The last needs no height."""
     starts = [0, *accumulate(heights)]
     return Sparse(
         np.concatenate([part.rows + start for part, start in zip(parts, starts, strict=False)]),
@@ -51,19 +51,22 @@ def product(rows: Index, columns: Index, values: Array, x: Array, height: int) -
 
 
 def summed(places: Index, values: Array, size: int) -> Array:
-    """A vector of zeros, with each value added at its place."""
+    """Return a vector of zeros, with each value added at its place."""
     if len(places) > len(_FIRST_COLUMN):
         return np.bincount(places, values, size)  # type: ignore[return-value]
     return product(places, _FIRST_COLUMN, values, _ONE, size)
 
 
 def largest(values: Array) -> float:
-    """In magnitude, or NaN if there is one. On a short vector `argmax` takes half as long as `max`."""
+    """Return the largest magnitude, or NaN if there is one.
+
+    On a short vector `argmax` takes half as long as `max`.
+    """
     return abs(values[abs(values).argmax()]) if len(values) else 0.0
 
 
 def matches(keys: Index, ordered: Index, size: int) -> tuple[Index, Index]:
-    """Every pair of places at which `keys` and `ordered` hold the same number, which is below `size`."""
+    """Return every pair of places at which `keys` and `ordered` hold the same number, below `size`."""
     counts = np.bincount(ordered, minlength=size)
     ends, counts = counts.cumsum()[keys], counts[keys]
     which = np.arange(len(keys)).repeat(counts)

@@ -84,7 +84,10 @@ class Tape:
         self.is_complete = self._record(function, shared)
 
     def bound(self, count: int, shared: Array, rows: Iterable[Array]) -> Callable[[], None]:
-        """Evaluates in place. `rows` has `count` values for each element of the other inputs and outputs."""
+        """Return a call that evaluates in place.
+
+        `rows` has `count` values for each element of the other inputs and outputs.
+        """
         cells = [*rows, *np.empty((self._work, count))]
         (once, constant_outputs, repeated), (last, fixed) = self._pickers, self._last
         if is_new := shared.tobytes() != last:
@@ -104,7 +107,10 @@ class Tape:
 
     @np.errstate(all="ignore")
     def at_columns(self, count: int, inputs: Sequence[Array]) -> list[Array]:
-        """Evaluates once. A shared input is a vector, or one number for all of its elements."""
+        """Evaluate once, at `count` points.
+
+        A shared input is a vector, or one number for all of its elements.
+        """
         shared, start = np.empty(sum(self._shared_sizes.values())), 0
         for i, size in self._shared_sizes.items():
             shared[start : start + size] = inputs[i].ravel()
@@ -119,7 +125,10 @@ class Tape:
         return [[(operation, itemgetter(*used)) for operation, used in part] for part in self._parts]
 
     def broadcast(self, inputs: Iterable[Array | float]) -> list[Array]:
-        """A new array for each element of the outputs. No input is shared, but their shapes may differ."""
+        """Return a new array for each element of the outputs.
+
+        No input is shared, but their shapes may differ.
+        """
         cells: list[Any] = [np.asarray(value, float) for value in inputs]
         count = sum(self._output_sizes)
         outputs = slice(len(cells), len(cells) + count)

@@ -15,7 +15,10 @@ _FEW = 160  # points, up to which CasADi's own loop is quicker than numpy's over
 
 
 class Vectorised:
-    """A function from scalar symbols to scalar expressions. A result broadcasts to the inputs' shape."""
+    """This is a function from scalar symbols to scalar expressions.
+
+    A result broadcasts to the inputs' shape.
+    """
 
     def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> None:
         self._function = ca.Function("terms", [column(inputs)], [column(outputs)], {"cse": True})

@@ -14,13 +14,13 @@ from epidsl.numeric.grid.mesh import Indices
 Solver = Callable[[Array, bool], Array]
 
 _SMALL = 300  # nodes; so small a grid is not worth importing scipy.sparse for
-_SMALL_LOOP = 50
-_SMALL_BLOCK = 2000
+_SMALL_LOOP = 50  # nodes; a loop this short fills in too little to be worth reordering
+_SMALL_BLOCK = 2000  # nodes; a smaller block does not repay a factorisation of its own
 _LARGEST_EXACT_LOOP = 15_000  # in three dimensions, beyond which exact factors fill up
 
 
 class Moves:
-    """The entries of a sparse matrix."""
+    """This holds the entries of a sparse matrix."""
 
     def __init__(self) -> None:
         nowhere = np.empty(0, np.intp)
@@ -47,7 +47,7 @@ class Moves:
         return np.bincount(columns, weights * visits[rows], len(visits)).astype(float)
 
     def solver(self, size: int, dimensions: int) -> Solver:
-        """Solves with `1 - P`, or with its transpose."""
+        """Return a function that solves with `1 - P`, or with its transpose."""
         rows, columns, weights = self.entries()
         if not len(rows):
             return lambda right, transposed: right
@@ -57,7 +57,7 @@ class Moves:
 
 
 def _small_solver(rows: Indices, columns: Indices, weights: Array, size: int) -> Solver:
-    """As a band, which on a mesh is as wide as the last axis is long."""
+    """Factorise the matrix as a band, which on a mesh is as wide as the last axis is long."""
     if not np.isfinite(weights).all():
         return lambda right, transposed: np.full(size, np.nan)
     reach = int(abs(rows - columns).max())
@@ -71,7 +71,10 @@ def _small_solver(rows: Indices, columns: Indices, weights: Array, size: int) ->
 
 
 def _sparse_solver(rows: Indices, columns: Indices, weights: Array, size: int, dimensions: int) -> Solver:
-    """By blocks: sorted by the loops that they lie on, nodes lead only to their own or earlier ones."""
+    """Factorise by blocks.
+
+    Sorted by the loops that they lie on, nodes lead only to their own or earlier ones.
+    """
     from scipy import sparse
     from scipy.sparse import csgraph
 

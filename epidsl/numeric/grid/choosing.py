@@ -11,16 +11,16 @@ from epidsl.numeric.grid.equations import Equations, Place, Terms
 
 Merit = Callable[[Terms], Array]
 
-_OPEN_MARGIN = 1e-9
+_OPEN_MARGIN = 1e-9  # of the range; the payoff may be undefined on an open bound itself
 _DECADES = 8  # that an unbounded control covers on each side of its typical size
 _SCAN_POINTS = {1: 9, 2: 5, 3: 4}
-_LEAST_PARABOLA = 1e-6
+_LEAST_PARABOLA = 1e-6  # over a shorter step, rounding swamps the second difference
 _ROUGH = 0.05  # a precision at which a smooth policy is not worth two more looks
-_PROJECTIONS = 7
-_ALLOWED = 1e-10
+_PROJECTIONS = 7  # Newton steps, which converge in a few or not at all
+_ALLOWED = 1e-10  # a relative excess this small is rounding
 _STRAY_PRICE = 1e6  # in units of the objective's size: any allowed control beats any other
 _BATCH = 1500  # points that cost little more to evaluate than one
-_EQUILIBRIUM_SWEEPS = 12
+_EQUILIBRIUM_SWEEPS = 12  # over the controls in turn, since each one's best reply moves the others'
 
 
 class Chooser:
@@ -47,7 +47,10 @@ class Chooser:
         self._scan = self._lattice([points if bounded else 2 * points - 1 for bounded in self._is_bounded])
 
     def best(self, at: Place, merit: Merit, size: int, known: Array | None = None) -> Array:
-        """For `size` points. The controls `known` are kept unless others are better."""
+        """Return the best controls at `size` points.
+
+        The controls `known` are kept unless others are better.
+        """
         if not self.count:
             return np.empty((0, size))
         if self.equations.problem.agent == "private":
@@ -77,7 +80,7 @@ class Chooser:
         return u
 
     def allowed(self, at: Place, u: Array) -> Array:
-        """`u`, moved by Newton steps onto the limits that it breaks."""
+        """Return `u`, moved by Newton steps onto the limits that it breaks."""
         if not (self.equations.is_limited and self.count):
             return u
         strays = np.broadcast_to(self.equations.stray(at, u) > _ALLOWED, u.shape[1:])
@@ -105,7 +108,7 @@ class Chooser:
         return u
 
     def runs_away(self, at: Place, u: Array) -> int | None:
-        """A control that only the search's own limits hold back, if there is one."""
+        """Return a control that only the search's own limits hold back, if there is one."""
         declared = self.equations.regime.probe.control_bounds
         for j, row in enumerate(u):
             for share, limit, bound in (
@@ -133,7 +136,7 @@ class Chooser:
         return self._lattice([65])
 
     def _lattice(self, counts: list[int]) -> tuple[Array, Array]:
-        """The step in each control's share, and the controls at every combination of shares."""
+        """Return the step in each control's share, and the controls at every combination of shares."""
         steps = 1 / (np.array(counts) - 1)
         shares = np.array(list(product(*map(range, counts)))) * steps
         return steps, np.array([self._control(j, row) for j, row in enumerate(shares.T)])
@@ -178,7 +181,7 @@ class Chooser:
         return u, scores
 
     def _equilibrium(self, at: Place, merit: Merit, size: int) -> Array:
-        """Controls from which no one agent gains by departing, by bisection on each in turn."""
+        """Return controls from which no one agent gains by departing, by bisection on each in turn."""
         u = np.array([self._control(j, np.full(size, 0.5)) for j in range(self.count)])
         for _ in range(1 if self.count == 1 else _EQUILIBRIUM_SWEEPS):
             for j in range(self.count):

@@ -14,15 +14,15 @@ from epidsl.numeric.grid.schemes import after_switches
 
 LOBATTO_NODES = (0.0, 0.5 - 0.05**0.5, 0.5 + 0.05**0.5, 1.0)
 _LOBATTO_WEIGHTS = np.array([1, 5, 5, 1]) / 12
-_ACCURACY = 1e-7
-_MOST_STEPS = 8000
-_MOST_PERIODS = 60_000
-_LONGEST_HOLD = 256
+_ACCURACY = 1e-7  # far below the grid's own error, so that the run can measure that
+_MOST_STEPS = 8000  # a policy that chatters would otherwise never let the run end
+_MOST_PERIODS = 60_000  # over 160 years of days
+_LONGEST_HOLD = 256  # periods tried at once; those after a change of control are wasted
 
 
 @dataclass(frozen=True)
 class Columns:
-    """Points of a run: a column for each period, or for each Lobatto node of each step."""
+    """This holds points of a run, with a column for each period, or for each Lobatto node of each step."""
 
     t: Array
     side: Array
@@ -55,7 +55,7 @@ class Course(ABC):
 
     @property
     def expected(self) -> float:
-        """The policy's expected payoff. The grid values what follows a random switch, or the end."""
+        """Return the policy's expected payoff. The grid values what follows a random switch, or the end."""
         if self.feedback.stages[int(self.feedback.stage_at(self.t))].kind == "end":
             last = self.feedback.equations[self.regime].terminal_value(
                 self._here(self.feedback.stages[-1].side)
@@ -70,7 +70,7 @@ class Course(ABC):
                 self._take_dated_switch()
 
     def after(self, switch: Switch) -> Array:
-        """The states that `switch` leaves, were it to happen now."""
+        """Return the states that `switch` leaves, were it to happen now."""
         regime, controls = self.problem.regimes[self.regime], self.problem.probe.controls_at(0.5)
         resets = [dict(switch.resets).get(state.name, state.symbol) for state in regime.model.states]
         return regime.probe.values(
@@ -97,7 +97,7 @@ class Course(ABC):
             self.states, self.regime = self.after(switch), self.problem.index[switch.target]
 
     def _leaves_mesh(self, before: Array, after: Array) -> bool:
-        """Whether an endless run nears an end that is not the model's, which would bend the policy."""
+        """Return whether an endless run nears an end that is not the model's, which would bend the policy."""
         axes = zip(self.feedback.meshes[self.regime].axes, self.problem.kept, strict=True)
         return self.feedback.stages[-1].kind == "forever" and any(
             (axis.ends[0] != "firm" and after[i] < axis.nodes[2] <= before[i])
@@ -144,7 +144,7 @@ class Flowing(Course):
             self._record(np.array(times), np.hstack(values), least)
 
     def _smallest_sizes(self) -> Array:
-        """Below which a state's relative error no longer matters."""
+        """Return the sizes below which a state's relative error no longer matters."""
         sizes = 1e-2 * self.problem.probe.size
         for i, axis in zip(self.problem.kept, self.feedback.meshes[self.regime].axes, strict=True):
             sizes[i] = min(sizes[i], axis.floor, 1e-2 * np.ptp(axis.nodes))
@@ -187,7 +187,7 @@ class Stepping(Course):
         return np.asarray((abs(first - second) <= _ACCURACY * sizes).all(axis=0))
 
     def _periods(self, count: int) -> int:
-        """Supposes that the last controls stay, and takes periods up to the first in which they do not."""
+        """Suppose that the last controls stay, and take periods up to the first in which they do not."""
         feedback, equations = self.feedback, self.feedback.equations[self.regime]
         t, path = np.arange(self.t, self.t + count, dtype=np.float64), [self.states]
         for now in t[:-1]:

@@ -21,18 +21,20 @@ from epidsl.numeric.problem.system import Points
 from epidsl.numeric.runs.piecewise import Piecewise
 from epidsl.numeric.runs.trajectory import Trajectory
 
-_MOST_DECLARED_STATES = 6
-_MOST_CONTROLS = 2
+_MOST_DECLARED_STATES = 6  # with more, too few are likely to drop out for a grid to be quick
+_MOST_CONTROLS = 2  # the search over controls grows as a power of their number
 _CELLS = {1: 128, 2: 14}
 _ROUGH_VALUES, _ROUGH_POLICY = 0.5, 0.1  # the grid itself is no more accurate
-_STEPS = 90
-_FAINT = 1e-3
+_STEPS = 90  # a start needs only the shape of the path
+_FAINT = 1e-3  # a discount after which the path hardly matters to a start
 _FADED = 1e-2  # of the highest value so far
 
 
 @np.errstate(all="ignore")
 def coarse_start(probe: Probe, seen: Trials | None = None, end: float = np.inf) -> Trajectory | None:
-    """The planner's path under the grid's policy, up to `end` at most, or None if that would not be quick.
+    """Return the planner's path under the grid's policy, up to `end` at most.
+
+    It is None if that would not be quick.
 
     The grid covers what was `seen` on trial runs.
     """
@@ -65,7 +67,7 @@ def _solved(problem: Problem, calendar: Calendar, seen: Trials | None) -> Level:
 
 
 def _path(feedback: Feedback, end: float) -> Trajectory | None:
-    """Euler steps, in logs for a state that cannot reach zero. A start need be no better."""
+    """Return a path of Euler steps, in logs for a state that cannot reach zero. A start need be no better."""
     problem, chooser, mesh = feedback.problem, feedback.choosers[0], feedback.meshes[0]
     probe, kept, policy = problem.probe, np.array(problem.kept), feedback.policy(0, 0)
     least, most = np.where(problem.non_negative, 0, -np.inf), probe.state_bounds[1]
@@ -103,7 +105,7 @@ def _path(feedback: Feedback, end: float) -> Trajectory | None:
 
 
 def _rates(probe: Probe) -> Callable[[float, Array, Array], tuple[Array, float]]:
-    """The laws and the discount rate at one time, state and control."""
+    """Return the laws and the discount rate at one time, state and control."""
     system, exprs = probe.system, [*probe.laws, probe.system.model.discount_rate]
     inputs = [np.zeros(size) for size in (1, 1, system.x.numel(), system.u.numel())]
     found = np.empty(len(exprs))

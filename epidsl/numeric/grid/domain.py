@@ -16,23 +16,23 @@ from epidsl.numeric.problem.coordinates import Coordinates
 
 Ranges = Mapping[str, tuple[float, float]]
 
-_TRIAL_STEPS = 160
-_SMALL_SHARE = 0.05
-_BELOW_SEED = 1e-4
+_TRIAL_STEPS = 160  # at a third a step, enough for a state to cross twenty decades
+_SMALL_SHARE = 0.05  # of the range; even cells would not resolve a start below it
+_BELOW_SEED = 1e-4  # how far logs reach below a seed, since a policy may suppress it
 _WIDE = 20.0  # times a state's own size
-_FARTHEST = 1e9
-_FAINT = 1e-4
+_FARTHEST = 1e9  # times a state's size, so that a trial that explodes sets no range
+_FAINT = 1e-4  # a discount after which the states that a trial reaches hardly count
 
 
 class Trials(NamedTuple):
-    """All states at the points of some trial runs, and the coordinates that those were run in."""
+    """This holds all states at the points of some trial runs, and the coordinates that those were run in."""
 
     states: Array
     coordinates: Coordinates
 
 
 def first_meshes(problem: Problem, cells: int, ranges: Ranges, trials: Trials | None = None) -> list[Mesh]:
-    """One for each regime, evenly spaced in position. Without `trials`, it runs its own."""
+    """Return a mesh for each regime, evenly spaced in position. Without `trials`, it runs its own."""
     seen = trials.states[problem.kept] if trials else _trial_points(problem)
     seen = np.where(np.isfinite(seen), seen, seen[:, :1])
     lowest, highest = seen.min(axis=1), seen.max(axis=1)
@@ -51,7 +51,7 @@ def first_meshes(problem: Problem, cells: int, ranges: Ranges, trials: Trials | 
 
 
 def walls(problem: Problem, regime: Regime, i: int) -> tuple[float, float]:
-    """The least and the most that bounds, signs and linear constraints on it alone let state i be."""
+    """Return the least and the most that bounds, signs and linear constraints on it alone let state i be."""
     probe, model = regime.probe, regime.model
     low, high = (float(bounds[i]) for bounds in probe.state_bounds)
     low = max(low, 0.0) if problem.non_negative[i] else low
@@ -121,7 +121,7 @@ def _axis(
 
 
 def _smallest_starts(problem: Problem) -> Array:
-    """Each state's initial value, or a smaller seed that a reset plants in it."""
+    """Return each state's initial value, or a smaller seed that a reset plants in it."""
     starts = problem.start.copy()
     names = [state.name for state in problem.model.states]
     for regime in problem.regimes:
@@ -155,7 +155,7 @@ def _can_rise(regime: Regime, i: int) -> bool:
 
 
 def _is_eaten_up(regime: Regime, i: int) -> bool:
-    """A stock that is run down by a control whose payoff is steep near zero, like a cake."""
+    """Return whether state i is eaten like a cake, by a control whose payoff is steep near zero."""
     probe, model = regime.probe, regime.model
     used = model.depends_on(probe.laws[i])
     steep = [
@@ -167,7 +167,7 @@ def _is_eaten_up(regime: Regime, i: int) -> bool:
 
 
 def _trial_points(problem: Problem) -> Array:
-    """What constant controls reach in each regime, from the start and from where switches land."""
+    """Return what constant controls reach in each regime, from the start and from where switches land."""
     starts = seen = problem.start[problem.kept, None]
     for regime in problem.regimes:
         equations = Equations(problem, regime, problem.quick_time)
@@ -184,7 +184,7 @@ def _trial_points(problem: Problem) -> Array:
 
 
 def _trial(equations: Equations, starts: Array) -> Array:
-    """Euler steps that each change a state by a third at most. A trial stops when it meets a wall."""
+    """Take Euler steps that each change a state by a third at most. A trial stops when it meets a wall."""
     problem, probe = equations.problem, equations.regime.probe
     count = len(problem.model.controls)
     shares = np.array(

@@ -20,7 +20,10 @@ Rows = Sequence[Array] | Array
 
 @dataclass(frozen=True)
 class Place:
-    """Kept states, and their time. `side` is a time just beside it, for conditions on the date."""
+    """A place is the kept states and their time.
+
+    `side` is a time just beside it, for conditions on the date.
+    """
 
     t: Array | float
     side: Array | float
@@ -59,7 +62,10 @@ class Equations:
         self._stray = sum((ca.fmax(excess, 0) for excess in self._excesses), ca.SX(0))
 
     def terms(self, at: Place, u: Rows, own: Rows | None = None) -> Terms:
-        """With `own`, for one agent who departs from everyone's `u`."""
+        """Return the terms of the Bellman equation.
+
+        With `own`, they are those of one agent who departs from everyone's `u`.
+        """
         inputs = at.t, at.side, *at.x, *u
         stray, breach, payoff, discount, *rest = (
             self._terms(*inputs) if own is None else self._own_terms(*inputs, *own)
@@ -73,13 +79,13 @@ class Equations:
         return self._strays(at.t, at.side, *at.x, *u)[0]
 
     def excesses(self, at: Place, u: Rows) -> tuple[Array, Array]:
-        """Each limit's excess, and its slope in each control, at a flat array of points."""
+        """Return each limit's excess, and its slope in each control, at a flat array of points."""
         rows = np.broadcast_arrays(u[0], *self._excess_slopes(at.t, at.side, *at.x, *u))[1:]
         values = np.reshape(rows, (len(self._excesses), 1 + len(u), -1))
         return values[:, 0], values[:, 1:]
 
     def true_motion(self, t: float, side: float, states: Array, u: Array) -> Array:
-        """The laws of all states, kept or not."""
+        """Return the laws of all states, kept or not."""
         return np.array(self._true_laws(t, side, *states, *u, *self.regime.probe.system.parameters))
 
     def terminal_value(self, at: Place) -> Array:
@@ -88,7 +94,7 @@ class Equations:
         return Vectorised(self._place, [value])(at.t, at.side, *at.x)[0]
 
     def jump(self, switch: Switch, at: Place) -> tuple[list[Array], Array]:
-        """Where a dated switch lands, and by how much that breaks the limits of its target."""
+        """Return where a dated switch lands, and by how much that breaks the limits of its target."""
         formulas = self._formulas
         landing = formulas.landing(switch, formulas.now)
         breach = sum((ca.fmax(limit, 0) for limit in formulas.target_limits(switch, landing)), ca.SX(0))

@@ -44,7 +44,7 @@ class Feedback:
         return self._read(regime, at, lambda k: self._slopes(regime, k), len(at.x))
 
     def is_feasible(self, regime: int, at: Place) -> NDArray[np.bool_]:
-        """Whether some policy keeps the constraints from there on."""
+        """Return whether some policy keeps the constraints from there on."""
         penalties = self.level.tables(self.level.penalties)[regime]
         return (
             self._read(regime, at, lambda k: penalties[k, None], 1)[0]
@@ -79,7 +79,7 @@ class Feedback:
         return np.maximum(np.searchsorted(self._times, side, "right") - 1, 0)
 
     def _policy_table(self, regime: int, k: int) -> Array:
-        """Chosen afresh from second-order slopes of the values, which the upwind differences are not."""
+        """Choose the controls afresh from second-order slopes, which the upwind differences are not."""
         mesh, chooser, slopes = self.meshes[regime], self._kept_on_mesh[regime], self._slopes(regime, k)
         values, value_at = self._values[regime][k], self.lookup(k)
 
@@ -101,7 +101,10 @@ class Feedback:
     def _read(
         self, regime: int, at: Place, table: Callable[[int], Array], rows: int, may_jump: bool = False
     ) -> Array:
-        """Linear in state and time. What `may_jump` at a date is held over the step before one."""
+        """Read a table linearly in state and time.
+
+        What `may_jump` at a date is held over the step before one.
+        """
         found = np.empty((rows, _count(at)))
         for k, columns, here in self._by_stage(at):
             stage, stencil = self.stages[k], self.meshes[regime].stencil(here.x)

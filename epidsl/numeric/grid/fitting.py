@@ -12,17 +12,17 @@ from epidsl.numeric.grid.mesh import Axis, Mesh
 from epidsl.numeric.grid.problem import Problem
 
 _EVEN_SHARE = 0.3  # of the nodes, which keep the policy useful away from the path
-_EVEN_SHARE_IF_ASKED = 0.6
-_MOST_LOPSIDED = 2.5
+_EVEN_SHARE_IF_ASKED = 0.6  # whoever gives a range wants the policy all over it
+_MOST_LOPSIDED = 2.5  # a rough pilot may understate what an axis needs
 _BAND = 0.1  # of an axis
 _GRADING = 0.5  # by how much a cell may be wider than its neighbour
-_FEWEST_CELLS = 4
-_MOST_WIDENINGS = 10
+_FEWEST_CELLS = 4  # cubic interpolation needs nodes on both sides of a cell
+_MOST_WIDENINGS = 10  # a state that grows without bound presses on every end
 
 
 @dataclass(frozen=True)
 class Pressure:
-    """How much an end of an axis that the model does not impose may move the objective, relatively."""
+    """This is how much an axis's end that the model does not impose may move the objective, relatively."""
 
     regime: int
     axis: int
@@ -33,7 +33,7 @@ class Pressure:
 def fitted_meshes(
     problem: Problem, meshes: list[Mesh], solve: Callable[[list[Mesh], Level | None], Level], tol: float
 ) -> tuple[list[Mesh], Level]:
-    """Meshes with as many cells as `meshes`, and the last of the pilot solutions that shaped them."""
+    """Return meshes with as many cells as `meshes`, and the last of the pilot solutions that shaped them."""
     cells = len(meshes[0].axes[0].nodes) - 1 if problem.kept else 0
     pilot, fits, widenings = None, 0, 0
     while fits < 2:
@@ -51,7 +51,7 @@ def fitted_meshes(
 
 
 def pressures(problem: Problem, level: Level) -> Iterator[Pressure]:
-    """The discounted chance of reaching an end, times the change of value over a band beside it."""
+    """Yield the discounted chance of reaching an end, times the change of value over a band beside it."""
     traffic = level.traffic
     assert traffic is not None
     for k, mesh in enumerate(level.meshes):
@@ -85,7 +85,7 @@ def _shaped(level: Level, regime: int, flat: Array) -> Array:
 
 
 def _widened(problem: Problem, meshes: list[Mesh], pressed: list[Pressure], cells: int) -> list[Mesh]:
-    """In every regime alike, since the process carries its state from one to the next."""
+    """Widen the pressed ends in every regime alike, since the state carries over from one to the next."""
     wider = []
     for regime, mesh in zip(problem.regimes, meshes, strict=True):
         axes = list(mesh.axes)
@@ -153,7 +153,7 @@ def _spaced(axis: Axis, need: Array, cells: int, start: float) -> Axis:
 
 
 def _graded(spacing: Array, at: Array) -> Array:
-    """With no wide cell beside a narrow one, since the true path strays a little from the pilot's."""
+    """Leave no wide cell beside a narrow one, since the true path strays a little from the pilot's."""
     ramp = _GRADING * at
     from_below = np.minimum.accumulate(spacing - ramp) + ramp
     return np.minimum(from_below, np.minimum.accumulate((spacing + ramp)[::-1])[::-1] - ramp)

@@ -18,7 +18,7 @@ from epidsl.numeric.runs.constraints import constraint_size
 
 
 class _OwnChoice(Lowering):
-    """Lowers for one private agent, leaving each aggregate to `everyone`."""
+    """This lowers for one private agent, leaving each aggregate to `everyone`."""
 
     everyone: Lowering
 
@@ -71,7 +71,7 @@ class Formulas:
 
     @cached_property
     def unlimited_terms(self) -> Vectorised:
-        """Where no limit applies, and so on any mesh: no stray, no breach, and then `outputs`."""
+        """Return the terms where no limit applies, on any mesh: no stray, no breach, and then `outputs`."""
         return Vectorised(self.inputs, [ca.SX(0), ca.SX(0), *self.outputs])
 
     @cached_property
@@ -111,7 +111,7 @@ class Formulas:
         return Lowering(model, {**names, TIME.name: self.t + later}, self.side + later)
 
     def _outputs(self, lower: Lowering) -> list[ca.SX]:
-        """The payoff, the discount, the motion, each switch's hazard, and where each lands."""
+        """Return the payoff, the discount, the motion, each switch's hazard, and where each lands."""
         problem, model, switches = self.problem, self.regime.model, self.regime.random
         assert model.objective is not None
         before = self._lowering(model, self.motion, 1) if problem.is_discrete and switches else self.now

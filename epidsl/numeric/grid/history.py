@@ -21,9 +21,9 @@ from epidsl.numeric.runs.piecewise import Piecewise
 from epidsl.numeric.runs.reports import Reporter, evaluate_reports
 from epidsl.numeric.runs.trajectory import Trajectory
 
-_FAINT = 1e-8
-_STILL = 1e-4
-_MOST_DOUBLINGS = 16
+_FAINT = 1e-8  # a weight at which the rest of a run is far below the grid's error
+_STILL = 1e-4  # of a state's size, which is less than a plot shows
+_MOST_DOUBLINGS = 16  # of the run's length, since a cycle never comes to rest
 _PATIENCE = 4  # doublings granted to reports, once the objective needs no more
 
 
@@ -112,7 +112,10 @@ class History:
         return next(iter(breaches(Reporter(run), run.sample(columns.t, columns.side))), None)
 
     def _shadows(self, columns: Columns) -> dict[str, Array]:
-        """A slope along a conserved total is no shadow value of any state in it, so those are left out."""
+        """Return the shadow values.
+
+        A slope along a conserved total is that of no state in it, so those are left out.
+        """
         problem = self.problem
         slopes = np.zeros_like(columns.states)
         for regime in np.unique(columns.regime).tolist():
@@ -141,7 +144,7 @@ class History:
             end *= 2
 
     def _is_at_rest(self, columns: Columns) -> bool:
-        """Still over the last third, with nothing growing from a tiny seed."""
+        """Return whether the run is still over the last third, with nothing growing from a tiny seed."""
         late = columns.states[:, np.searchsorted(columns.t, 2 * columns.t[-1] / 3) - 1 :]
         sizes = abs(columns.states).max(axis=1)
         is_growing = (abs(late[:, -1]) > 1.5 * abs(late[:, 0])) & (abs(late[:, -1]) > 1e-13 * sizes)

@@ -15,9 +15,9 @@ from epidsl.numeric.grid.problem import Problem
 from epidsl.numeric.grid.schemes import Bellman, Chain, Scheme, Upwind
 from epidsl.numeric.grid.stages import Stage
 
-_MOST_ITERATIONS = 60
-_MOST_PER_STEP = 12
-_ROUNDING = 1e-9
+_MOST_ITERATIONS = 60  # policy iteration converges like Newton's method, so more means a cycle
+_MOST_PER_STEP = 12  # a step in time starts close to its answer, from the next stage's values
+_ROUNDING = 1e-9  # no closer agreement can be asked of the linear solves
 _MOST_TRACED = 700_000  # nodes over all stages, whose chains must all be kept to trace the visits
 
 
@@ -27,7 +27,7 @@ class OutOfBudget(Exception):
 
 @dataclass(frozen=True)
 class Traffic:
-    """Where the process spends its discounted time, from the initial state and over all switches."""
+    """Traffic is where the process spends its discounted time, from the start and over all switches."""
 
     visits: Array  # a row for each stage
     crossings: Array  # the visits that end by a move along each axis: stage, axis, node
@@ -37,7 +37,10 @@ class Traffic:
 
 @dataclass(frozen=True)
 class Level:
-    """The solution on one grid. `values` has a row for each stage, in which one regime follows another."""
+    """A level is the solution on one grid.
+
+    `values` has a row for each stage, in which one regime follows another.
+    """
 
     meshes: Sequence[Mesh]
     stages: Sequence[Stage]
@@ -48,7 +51,7 @@ class Level:
     traffic: Traffic | None = None
 
     def tables(self, flat: Array) -> list[Array]:
-        """Each regime's part of an array whose last dimension runs over the nodes."""
+        """Return each regime's part of an array whose last dimension runs over the nodes."""
         return np.split(flat, np.cumsum([mesh.size for mesh in self.meshes])[:-1], axis=-1)
 
     def at_start(self, problem: Problem, table: Array | None = None) -> float:
@@ -56,7 +59,7 @@ class Level:
         return float(self.meshes[0].interpolate(first, problem.start[problem.kept]))
 
     def extrapolated(self, coarser: "Level", weight: float) -> "Level":
-        """Richardson's step, from a level whose nodes and stages are every second of this one's."""
+        """Apply Richardson's extrapolation, with a level that has every second node and stage of this one."""
         places, coarse_places = ([stage.place for stage in level.stages] for level in (self, coarser))
         shared = self.values[np.searchsorted(places, coarse_places)]
         errors = coarser.carried_to(self.meshes, self.carried_to(coarser.meshes, shared) - coarser.values)
@@ -65,7 +68,7 @@ class Level:
         return replace(self, values=self.values + weight * errors)
 
     def carried_to(self, meshes: Sequence[Mesh], values: Array) -> Array:
-        """`values`, which lie on this level's nodes, at the nodes of other meshes."""
+        """Return `values`, which lie on this level's nodes, at the nodes of other meshes."""
         pairs = zip(self.meshes, self.tables(values), meshes, strict=True)
         return np.concatenate(
             [old.interpolate(table, new.points).reshape(*values.shape[:-1], -1) for old, table, new in pairs],

@@ -9,7 +9,10 @@ from epidsl.numeric.restate.dated_regimes import joined_switches
 
 
 def dated_switches(model: Model, origin: str, end: float) -> dict[float, Switch]:
-    """By date. Each takes in the switches that follow it on the same date, which happen once each."""
+    """Return the switches by date.
+
+    Each takes in the switches that follow it on the same date, which happen once each.
+    """
     values = {regime.name: regime.values for regime in model.regimes}
     due: dict[tuple[str, float], Switch] = {}
     for switch in model.switches:

@@ -42,11 +42,11 @@ class Axis:
 
     @cached_property
     def stretch(self) -> Array:
-        """The slope of `position` at each node."""
+        """Return the slope of `position` at each node."""
         return 1 / np.hypot(self.nodes, self.floor) + 1 / self.ceiling
 
     def through(self, positions: Array) -> "Axis":
-        """The axis with these positions for nodes. Its ends stay exactly where they are."""
+        """Return the axis with these positions for nodes. Its ends stay exactly where they are."""
         nodes = np.interp(positions, self.positions, self.nodes)
         if self.in_logs:
             # Position is convex in this variable, so Newton's method converges from any start.
@@ -61,7 +61,7 @@ class Axis:
         return replace(self, nodes=nodes)
 
     def divided(self, parts: int) -> "Axis":
-        """With every cell cut into equal parts."""
+        """Return the axis with every cell cut into equal parts."""
         count = len(self.nodes)
         return self.through(
             np.interp(np.arange((count - 1) * parts + 1) / parts, np.arange(count), self.positions)
@@ -72,13 +72,16 @@ class Axis:
         return np.arange(len(self.nodes), dtype=float)
 
     def locate(self, x: Array) -> tuple[Indices, Array]:
-        """The cell, and the fraction of the way across it. Beyond an end, and for NaN, an end serves."""
+        """Return the cell, and the fraction of the way across it.
+
+        Beyond an end, and for NaN, an end serves.
+        """
         place = np.fmax(np.interp(self.position(x), self.positions, self._counts), 0)
         cell = np.minimum(place.astype(np.intp), len(self.nodes) - 2)
         return cell, place - cell
 
     def locate_one(self, x: float) -> tuple[int, float]:
-        """Like `locate`, in plain Python."""
+        """Locate one number as `locate` does, in plain Python."""
         position = x / self.ceiling + (math.asinh(x / self.floor) if self.in_logs else 0.0)
         positions = self._listed_positions
         if not position > positions[0]:
@@ -124,13 +127,13 @@ class Mesh:
 
     @cached_property
     def points(self) -> Array:
-        """A row for each axis, and a column for each node."""
+        """Return the nodes, with a row for each axis, and a column for each node."""
         return np.array([self.on_nodes(i, axis.nodes) for i, axis in enumerate(self.axes)]).reshape(
             -1, self.size
         )
 
     def on_nodes(self, i: int, along: Array) -> Array:
-        """The table that varies as `along` does on axis i, and not on the others."""
+        """Return the table that varies as `along` does on axis i, and not on the others."""
         table = np.empty(self.shape, along.dtype)
         table[...] = along.reshape(-1, *[1] * (len(self.shape) - i - 1))
         return table.ravel()
@@ -148,11 +151,11 @@ class Mesh:
         return corners
 
     def interpolate(self, table: Array, x: Sequence[Array] | Array) -> Array:
-        """Multilinear. `table` may have leading dimensions."""
+        """Interpolate multilinearly. `table` may have leading dimensions."""
         return weighted(table, self.stencil(x))
 
     def at_point(self, table: Array, x: Sequence[float]) -> Array:
-        """Like `interpolate` for a table with rows, and much quicker at a single point."""
+        """Interpolate a table with rows at a single point, much faster than `interpolate` does."""
         values = table.reshape(-1, *self.shape)
         for axis, coordinate in zip(reversed(self.axes), reversed(x), strict=True):
             cell, fraction = axis.locate_one(coordinate)
@@ -160,12 +163,15 @@ class Mesh:
         return values
 
     def interpolate_smoothly(self, table: Array, x: Sequence[Array] | Array) -> Array:
-        """Cubic, but held within the values at the cell's corners, so that a cliff raises no false summit."""
+        """Interpolate by cubics.
+
+        They are held within the values at the cell's corners, so that a cliff raises no false summit.
+        """
         corners = np.array([table[node] for node, _ in self.stencil(x)])
         return np.clip(weighted(table, self.stencil(x, cubic=True)), corners.min(axis=0), corners.max(axis=0))
 
     def slopes(self, table: Array) -> Array:
-        """Second-order derivatives in each state, a row each."""
+        """Return second-order derivatives in each state, a row each."""
         shaped = table.reshape(self.shape)
         rows = [
             np.gradient(shaped, axis.positions, axis=i).ravel() * self.on_nodes(i, axis.stretch)

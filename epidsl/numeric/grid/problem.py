@@ -16,7 +16,7 @@ from epidsl.numeric.problem.period_probing import DiscreteProbe
 from epidsl.numeric.problem.probing import Probe
 from epidsl.numeric.problem.system import System
 
-_CONSERVED = 1e-10
+_CONSERVED = 1e-10  # a conserved total holds to rounding, and a slow leak must not pass for one
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Problem:
         self.names = [model.states[i].name for i in self.kept]
 
     def all_states(self, kept: Array) -> Array:
-        """From a row for each kept state to a row for each state."""
+        """Return a row for each state, given a row for each kept state."""
         return self.offset[:, None] + self.spread @ kept
 
     @cached_property
@@ -66,7 +66,7 @@ class Problem:
 
     @cached_property
     def value_size(self) -> float:
-        """A rough size for the objective, known before solving."""
+        """Return a rough size for the objective, known before solving."""
         sizes = []
         for regime in self.regimes:
             probe, terminal = regime.probe, regime.model.terminal_value
@@ -79,7 +79,7 @@ class Problem:
 
     @cached_property
     def population(self) -> float:
-        """The most that the compartments ever hold together, if laws and resets never add to it."""
+        """Return the most that the compartments ever hold together, if laws and resets never add to it."""
         is_compartment = self.probe.is_compartment
         changes = np.hstack([self._changes(regime) for regime in self.regimes])[is_compartment]
         grows = (changes.sum(axis=0) > 1e-9 * abs(changes).sum(axis=0)).any()
@@ -126,7 +126,7 @@ class Problem:
         return [i for i, state in enumerate(model.states) if state.name in names]
 
     def _without_conserved(self) -> tuple[list[int], Array]:
-        """Keeps a state unless its changes are a fixed combination of those of the states kept before it."""
+        """Keep a state unless its changes are a fixed combination of those of the states kept before it."""
         changes = np.hstack([self._changes(regime) for regime in self.regimes])[self.needed]
         changes = changes[:, np.isfinite(changes).all(axis=0)]
         changes = changes / (abs(changes).max(axis=0, initial=0.0) + 1e-300)
@@ -145,7 +145,7 @@ class Problem:
         return sorted(kept), spread[:, sorted(kept)]
 
     def _changes(self, regime: Regime) -> Array:
-        """Sample moves of all states, by the laws and by each reset."""
+        """Return sample moves of all states, by the laws and by each reset."""
         probe, model = regime.probe, regime.model
         moves = [probe.laws] + [
             [dict(switch.resets).get(state.name, state.symbol) - state.symbol for state in model.states]
@@ -154,7 +154,10 @@ class Problem:
         return np.hstack([probe.values(exprs, *samples(probe)) for exprs in moves])
 
     def _claim_to_an_axis(self, i: int) -> tuple[bool, bool, bool, int]:
-        """An axis resolves a tiny seed and ends exactly at a limit; a difference of states does neither."""
+        """Rank a state's claim to an axis.
+
+        An axis resolves a tiny seed and ends exactly at a limit; a difference of states does neither.
+        """
         model, name = self.model, self.model.states[i].name
         states, controls, times = samples(self.probe)
         states[i] = 0

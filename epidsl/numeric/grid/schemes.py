@@ -25,7 +25,7 @@ _LEAST_DISCOUNT = 1e-9  # per quick time; without any, a resting point would hav
 
 @dataclass
 class Chain:
-    """One stage under a fixed policy, over the nodes of all regimes: `V = gain + now V + later V_later`."""
+    """A chain is one stage under a fixed policy, in all regimes: `V = gain + now V + later V_later`."""
 
     gain: Array
     penalty: Array  # the part of `gain` that stands for broken constraints
@@ -36,19 +36,19 @@ class Chain:
 
 
 def expectation(equations: Equations, here: int, terms: Terms, value_at: Lookup) -> Array:
-    """The right side of the Bellman equation."""
+    """Return the right side of the Bellman equation."""
     ahead = (1 - sum(terms.hazards)) * value_at(here, terms.motion)
     return terms.payoff + terms.discount * (ahead + after_switches(equations, terms, value_at))
 
 
 def after_switches(equations: Equations, terms: Terms, value_at: Lookup) -> Array | float:
-    """The value after each random switch, weighted by its hazard."""
+    """Return the value after each random switch, weighted by its hazard."""
     switches = zip(equations.regime.random, terms.hazards, terms.landings, strict=True)
     return sum(hazard * value_at(equations.problem.index[s.target], x) for s, hazard, x in switches)
 
 
 def hamiltonian(equations: Equations, value: Array, ups: Rows, downs: Rows, value_at: Lookup) -> Merit:
-    """Given the value's slopes towards higher and towards lower states."""
+    """Return the Hamiltonian, given the value's slopes towards higher and towards lower states."""
     landed: dict[int, tuple[Rows, Array]] = {}
 
     def remembered(regime: int, x: Rows) -> Array:
@@ -77,7 +77,7 @@ def best_everywhere(
 
 
 class Scheme(ABC):
-    """One regime's part of the chain. Values are flat, one regime after another."""
+    """A scheme builds one regime's part of the chain. Values are flat, one regime after another."""
 
     def __init__(self, chooser: Chooser, meshes: Sequence[Mesh], here: int) -> None:
         self.chooser, self.equations, self.meshes, self.here = chooser, chooser.equations, meshes, here
@@ -88,7 +88,10 @@ class Scheme(ABC):
         self._price = _PENALTY * self.problem.value_size
 
     def improve(self, stage: Stage, values: Array, known: Array | None) -> Array:
-        """The best controls, given this stage's values in continuous time and next period's in discrete."""
+        """Return the best controls.
+
+        `values` are this stage's in continuous time, and next period's in discrete time.
+        """
         return best_everywhere(self.chooser, stage, self.mesh.points, self._merits(values), known)
 
     @abstractmethod
@@ -110,7 +113,7 @@ class Scheme(ABC):
 
     @abstractmethod
     def _merits(self, values: Array) -> Callable[[slice], Merit]:
-        """What to maximise, on each run of nodes."""
+        """Return what to maximise, on each run of nodes."""
 
     def _place(self, stage: Stage) -> Place:
         return Place(stage.t, stage.side, self.mesh.points)

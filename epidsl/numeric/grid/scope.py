@@ -18,17 +18,17 @@ from epidsl.numeric.problem.switching import random_switches
 MOST_WORK = 6e6
 FEWEST_PARTS = 4  # three grids, to compare two extrapolations
 
-_TOLERANCE = 5e-3
-_THREE_STATE_TOLERANCE = 2e-2
-_MOST_STATES = 3
-_MOST_NODES_AT_ONCE = 1.2e6
-_MOST_NODES = 8e6
-_STAGE_OVERHEAD = 5000
+_TOLERANCE = 5e-3  # a first-order scheme reaches little more within the work allowed
+_THREE_STATE_TOLERANCE = 2e-2  # three axes leave few nodes for each
+_MOST_STATES = 3  # the nodes grow as a power of the number of states
+_MOST_NODES_AT_ONCE = 1.2e6  # bounds the memory of one stage's factorisation
+_MOST_NODES = 8e6  # bounds the memory of the tables, which are kept for every stage
+_STAGE_OVERHEAD = 5000  # the fixed cost of a stage, in nodes
 _FIRST_CELLS = {False: (1, 64, 24, 10), True: (1, 32, 14, 6)}  # by whether there are stages, and by dimension
 
 
 def grid_tolerance(model: Model) -> float:
-    """The default, which is looser where three axes leave few nodes for each."""
+    """Return the default, which is looser where three axes leave few nodes for each."""
     may_have_three = len(model.states) >= _MOST_STATES and all(s.initial is not None for s in model.states)
     with np.errstate(all="ignore"):
         has_three = (
@@ -38,7 +38,7 @@ def grid_tolerance(model: Model) -> float:
 
 
 def require_recursive(model: Model) -> None:
-    """The value must be a function of the present state and time."""
+    """Refuse a model whose value is not a function of the present state and time."""
     assert model.objective is not None
     errors = [
         (f"the constant control {c.name}", c.source, "fix it with --fix")
@@ -117,12 +117,12 @@ def require_solvable(problem: Problem, calendar: Calendar, ranges: Ranges) -> No
 
 
 def first_cells(problem: Problem, calendar: Calendar) -> int:
-    """Along each axis of the coarsest grid."""
+    """Return the number of cells along each axis of the coarsest grid."""
     return _FIRST_CELLS[calendar.count(1) > 1][len(problem.kept)]
 
 
 def work(problem: Problem, calendar: Calendar, sizes: Sequence[int], parts: int) -> float:
-    """For meshes of these sizes; infinite if they would not fit in memory."""
+    """Return the work for meshes of these sizes, which is infinite if they would not fit in memory."""
     stages, controls = calendar.count(parts), len(problem.model.controls)
     if sum(sizes) > _MOST_NODES_AT_ONCE or sum(sizes) * stages > _MOST_NODES:
         return math.inf

@@ -28,7 +28,7 @@ from epidsl.numeric.verify.accuracy import DOUBTFUL
 _FREE_WORK = 2.5e4
 _CHEAP_WORK = 4e5
 _AMPLE = 1e-3  # of the tolerance
-_AMPLE_PARTS = 256
+_AMPLE_PARTS = 256  # a mesh this fine counts as ample, whatever its estimate
 
 
 @np.errstate(all="ignore")
@@ -107,7 +107,7 @@ def _has_doubtful_reports(outcome: Outcome) -> bool:
 
 
 def _estimates(problem: Problem, levels: Iterator[Level], traced: Level) -> Iterator[Estimate]:
-    """From the third level on. `traced` is the finest level whose traffic is known."""
+    """Yield estimates from the third level on. `traced` is the finest level whose traffic is known."""
     coarse, middle = next(levels, traced), next(levels, traced)
     earlier_gap, earlier_value, earlier = 0.0, math.inf, None
     for fine in levels:

@@ -12,7 +12,7 @@ from epidsl.model.expressions import TIME
 from epidsl.model.rewriting import placed_expressions
 from epidsl.numeric.grid.problem import Problem, samples
 
-_FIRST_STEPS = 12
+_FIRST_STEPS = 12  # over the horizon on the coarsest grid; each finer grid doubles them
 _FAINT = 1e-5  # a discount past which the model may be taken not to change any more
 
 
@@ -44,7 +44,7 @@ class Calendar:
         self.dates = np.unique(np.concatenate([[0, self.end], list(self.jumps), *dates]))
 
     def count(self, parts: int) -> int:
-        """How many stages there are, without making them."""
+        """Return how many stages there are, without making them."""
         steps = self.end if self.problem.is_discrete else parts * sum(self._steps())
         return int(steps) + len(self.jumps) + 1
 

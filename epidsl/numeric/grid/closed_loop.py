@@ -39,8 +39,8 @@ class Columns:
         return Columns(*(getattr(self, f.name)[..., which] for f in fields(self)))
 
 
-class Course(ABC):
-    """`weight` is the discount since the course began, times the chance that no switch has come."""
+class ClosedLoopRun(ABC):
+    """`weight` is the discount since the run began, times the chance that no switch has come."""
 
     def __init__(
         self, feedback: Feedback, dates: Array, t: float, regime: int, states: Array, discount: float
@@ -106,7 +106,7 @@ class Course(ABC):
         )
 
 
-class Flowing(Course):
+class ContinuousRun(ClosedLoopRun):
     def _go_to(self, stop: float) -> None:
         from scipy.integrate import LSODA
 
@@ -169,7 +169,7 @@ class Flowing(Course):
         self.t, self.states, self.discount, self.weight = t[-1], states[:, -1], discount[-1], weight[-1]
 
 
-class Stepping(Course):
+class DiscreteRun(ClosedLoopRun):
     def _go_to(self, stop: float) -> None:
         hold = 1
         while self.t < stop and not self.has_stopped:

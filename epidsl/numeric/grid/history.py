@@ -9,7 +9,7 @@ import sympy
 from epidsl.model.expressions import shadow_symbol
 from epidsl.model.parts import State
 from epidsl.numeric.evaluation.arrays import Array
-from epidsl.numeric.grid.closed_loop import LOBATTO_NODES, Columns, Course, Flowing, Stepping
+from epidsl.numeric.grid.closed_loop import LOBATTO_NODES, ClosedLoopRun, Columns, ContinuousRun, DiscreteRun
 from epidsl.numeric.grid.equations import Place
 from epidsl.numeric.grid.feedback import Feedback
 from epidsl.numeric.grid.stages import Calendar
@@ -28,7 +28,7 @@ _PATIENCE = 4  # doublings granted to reports, once the objective needs no more
 
 
 class History:
-    """A course starts at t = 0 and after each event. Each is run out, to know its expected payoff."""
+    """A closed-loop run starts at t = 0 and after each event. Each is run out for its expected payoff."""
 
     def __init__(self, feedback: Feedback, calendar: Calendar, events: Sequence[Event]) -> None:
         self.feedback, self.problem, self.calendar = feedback, feedback.problem, calendar
@@ -47,28 +47,30 @@ class History:
             replace(model, parameters=steady, states=(*model.states, *riders), regimes=(), switches=())
         )
 
-        kind = Stepping if problem.is_discrete else Flowing
-        self.courses: list[Course] = [kind(feedback, calendar.dates, 0.0, 0, problem.start, 1.0)]
+        kind = DiscreteRun if problem.is_discrete else ContinuousRun
+        self.closed_loops: list[ClosedLoopRun] = [kind(feedback, calendar.dates, 0.0, 0, problem.start, 1.0)]
         self._past: list[Columns] = []
         self.is_complete = True
         for date, switch in events:
-            course = self.courses[-1]
-            course.advance(date)
-            if course.t < date:
+            loop = self.closed_loops[-1]
+            loop.advance(date)
+            if loop.t < date:
                 self.is_complete = False
                 break
-            self._past += course.parts
+            self._past += loop.parts
             target = problem.index[switch.target]
-            self.courses.append(
-                kind(feedback, calendar.dates, date, target, course.after(switch), course.discount)
+            self.closed_loops.append(
+                kind(feedback, calendar.dates, date, target, loop.after(switch), loop.discount)
             )
-            self._run_out(course, 0)
-        self._run_out(self.courses[-1], _PATIENCE)
-        self.is_complete &= all(course.parts or course.t == calendar.end for course in self.courses)
-        self.is_complete &= not calendar.is_finite or all(course.t == calendar.end for course in self.courses)
+            self._run_out(loop, 0)
+        self._run_out(self.closed_loops[-1], _PATIENCE)
+        self.is_complete &= all(loop.parts or loop.t == calendar.end for loop in self.closed_loops)
+        self.is_complete &= not calendar.is_finite or all(
+            loop.t == calendar.end for loop in self.closed_loops
+        )
 
     def columns(self) -> Columns | None:
-        last = self.courses[-1]
+        last = self.closed_loops[-1]
         parts = [*self._past, *last.parts]
         if parts and self.problem.is_discrete:
             end = last.last_column(parts[-1].controls[:, -1:])
@@ -127,17 +129,17 @@ class History:
         states = enumerate(problem.model.states)
         return {shadow_symbol(state.name).name: slopes[i] for i, state in states if i not in unknown}
 
-    def _run_out(self, course: Course, patience: int) -> None:
+    def _run_out(self, loop: ClosedLoopRun, patience: int) -> None:
         if self.calendar.is_finite:
-            course.advance(self.calendar.end)
+            loop.advance(self.calendar.end)
             return
-        end = max(course.t, self.calendar.end) + 20 * self.problem.quick_time
+        end = max(loop.t, self.calendar.end) + 20 * self.problem.quick_time
         for _ in range(_MOST_DOUBLINGS):
-            course.advance(np.ceil(end) if self.problem.is_discrete else end)
-            if course.has_stopped:
+            loop.advance(np.ceil(end) if self.problem.is_discrete else end)
+            if loop.has_stopped:
                 return
-            has_faded = (course.discount if patience else course.weight) < _FAINT
-            if has_faded or self._is_at_rest(Columns.joined(course.parts)):
+            has_faded = (loop.discount if patience else loop.weight) < _FAINT
+            if has_faded or self._is_at_rest(Columns.joined(loop.parts)):
                 if not (patience and evaluate_reports(self.run(), 0.0).longer_run_may_help):
                     return
                 patience -= 1

@@ -61,7 +61,8 @@ def outcome_of(history: History, rougher: History | None, estimate: Estimate, to
     model, columns = problem.model, history.columns()
     outcome = Outcome(model=model, status="failed", method=METHOD, agent=problem.agent)
     if columns is None or not history.is_complete:
-        message = f"the grid's policy could not be followed past t = {min(c.t for c in history.courses):.6g}"
+        reached = min(loop.t for loop in history.closed_loops)
+        message = f"the grid's policy could not be followed past t = {reached:.6g}"
         return replace(outcome, reason=Diagnostic(message, model.source, "widen the grid with --range"))
     if impossible := _impossible_hazard(problem, columns):
         return replace(outcome, reason=impossible)
@@ -77,9 +78,9 @@ def outcome_of(history: History, rougher: History | None, estimate: Estimate, to
         return replace(
             outcome, status="infeasible", reason=Diagnostic(message, breach.constraint.source, hint)
         )
-    objective = problem.sign * history.courses[0].expected + 0.0
+    objective = problem.sign * history.closed_loops[0].expected + 0.0
     answer = Reading(run, objective)
-    dates = np.union1d(history.calendar.dates, [course.began for course in history.courses])
+    dates = np.union1d(history.calendar.dates, [loop.began for loop in history.closed_loops])
     entries = np.flatnonzero(np.diff(columns.regime, prepend=-1))
     times = run.points.t if isinstance(run, Periods) else run.output_times(dates)
     outcome = replace(
@@ -104,7 +105,7 @@ def outcome_of(history: History, rougher: History | None, estimate: Estimate, to
     )
     if rougher is None or not rougher.is_complete:  # nothing is known of the errors
         return replace(outcome, reports=answer.reports.values, warnings=tuple(answer.reports.warnings))
-    before = Reading(rougher.run(), problem.sign * rougher.courses[0].expected)
+    before = Reading(rougher.run(), problem.sign * rougher.closed_loops[0].expected)
     return Evidence(answer, {"mesh": Step(before, answer)}).stated_in(outcome)
 
 
@@ -116,7 +117,7 @@ def _checks(history: History, run: Trajectory | Periods, estimate: Estimate, tol
     """Two checks share the tolerance, since the objective can be off by their sum."""
     problem, level, size = history.problem, estimate.level, estimate.size
     finer = "this is the finest grid that is affordable; loosen --tol, or narrow the grid with --range"
-    gap = max(abs(course.expected - course.promised) / max(size, course.size) for course in history.courses)
+    gap = max(abs(loop.expected - loop.promised) / max(size, loop.size) for loop in history.closed_loops)
     breach = history.worst_breach(run)
     broken = max(breach.relative if breach else 0.0, 0.0)
     # One history shows neither that all keep the constraints, nor that the penalty has not bent the policy.

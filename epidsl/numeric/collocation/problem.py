@@ -1,6 +1,6 @@
-"""A model's objective and constraints in the one form that the transcription knows.
+"""The `Form` of a problem as a mesh carries it.
 
-Every report function in them becomes a `Quantity`: a variable with an equation that ties it to the path.
+Every measure becomes a `Quantity`: a variable with an equation that ties it to the path.
 Every time that the solver moves becomes a `Moment`: a mesh node whose position is a variable.
 """
 
@@ -13,8 +13,9 @@ from sympy.core.relational import Relational
 
 from epidsl.model import expressions as nodes
 from epidsl.model.diagnostics import refusal
-from epidsl.model.expressions import TIME, Functional, symbol
+from epidsl.model.expressions import TIME, symbol
 from epidsl.model.parts import Constraint
+from epidsl.numeric.problem.form import Form, Measure, TerminalValue
 from epidsl.numeric.problem.probing import Probe
 from epidsl.numeric.problem.system import Points
 
@@ -29,13 +30,14 @@ class Moment:
 
 
 Time = float | Moment | Literal["end"]
+Kind = Literal["value", "terminal", "integral", "discounted", "bound", "crossing", "turning"]
 
 
 @dataclass(frozen=True)
 class Quantity:
     symbol: sympy.Symbol
     original: sympy.Expr
-    kind: Literal["value", "terminal", "integral", "discounted", "bound", "crossing", "turning"]
+    kind: Kind
     expr: sympy.Expr
     start: Time = 0.0
     end: Time = "end"
@@ -63,25 +65,18 @@ class Problem:
         self.infinite = model.horizon.kind == "infinite"
         self.moments: list[Moment] = []
         self.quantities: list[Quantity] = []
-        self._source = model.objective.source
         self.end: Moment | None = None
         if not self.infinite and probe.fixed_end is None:
             self.end = self._moment(None if model.horizon.expr is None else TIME - model.horizon.expr)
         for comparison in probe.dates.moving:
             self._dated(comparison.lhs - comparison.rhs)
-        stated = self.sign * self._replaced(model.objective.expr)
-        self.payoff, self.outer = (
-            (sympy.S.Zero, stated) if model.objective.is_whole else (stated, sympy.S.Zero)
-        )
-        if model.terminal_value is not None:
-            value = model.terminal_value.expr
-            self.outer += self.sign * self._quantity(nodes.Final(value), "terminal", value)
-        self.path_rows = [PathRow(c.excess, c, c.relation == "==") for c in model.constraints if c.along_path]
-        self.end_rows: list[tuple[sympy.Expr, Constraint]] = []
-        for constraint in model.constraints:
-            if not constraint.along_path:
-                self._source = constraint.source
-                self.end_rows.append((self._replaced(constraint.excess), constraint))
+        form, stand_ins = Form(probe), dict[sympy.Symbol, sympy.Expr]()
+        for measure in form.measures.items:
+            stand_ins[measure.symbol] = self._carried(replace(measure, node=measure.node.xreplace(stand_ins)))
+        self.payoff = self.sign * model.inline_functions(form.payoff)
+        self.outer = self.sign * form.outer.xreplace(stand_ins)
+        self.path_rows = [PathRow(c.excess, c, c.relation == "==") for c in form.path_constraints]
+        self.end_rows = [(excess.xreplace(stand_ins), constraint) for excess, constraint in form.end_rows]
         self._tie_located_quantities()
 
     @property
@@ -102,18 +97,17 @@ class Problem:
         jumping = any(control.name in used for control in self.model.controls if not control.constant)
         return not jumping and any(state.name in used for state in self.model.states)
 
-    def _replaced(self, expr: sympy.Basic) -> sympy.Basic:
-        return self.model.inline_functions(expr).replace(
-            lambda node: isinstance(node, Functional), self._named
-        )
-
-    def _named(self, node: Functional) -> sympy.Expr:
+    def _carried(self, measure: Measure) -> sympy.Expr:
+        """Return the measure in terms of a quantity."""
+        node, expr = measure.node, measure.expr
         original = node.xreplace({quantity.symbol: quantity.original for quantity in self.quantities})
-        expr, times = node.args[0], [self._time(time) for time in node.args[1:]]
+        times = [self._time(*time) for time in zip(node.args[1:], measure.dates, strict=True)]
         match node:
             case nodes.Initial() | nodes.At() | nodes.Final():
                 time = times[0] if times else "end" if isinstance(node, nodes.Final) else 0.0
                 return self._quantity(original, "value", expr, end=time)
+            case TerminalValue():
+                return self._quantity(nodes.Final(expr), "terminal", expr)
             case nodes.Integral():
                 return self._quantity(original, "integral", expr, *times)
             case nodes.Discounted():
@@ -126,7 +120,7 @@ class Problem:
                 return self._quantity(original, "turning", expr)
         if not isinstance(expr, Relational):
             hint = "write one comparison; min and max can join several, as in when(max(E, I) < 1e-4)"
-            raise refusal("the solver can move when(...) of a single comparison only", self._source, hint)
+            raise refusal("the solver can move when(...) of a single comparison only", measure.source, hint)
         return self._quantity(original, "crossing", self._rising_gap(expr))
 
     def _rising_gap(self, comparison: Relational) -> sympy.Expr:
@@ -136,7 +130,9 @@ class Problem:
         gap = comparison.lhs - comparison.rhs
         return gap if self._sampled([gap], np.ones((len(self.quantities), 1)))[0, 0] < 0 else -gap
 
-    def _quantity(self, original, kind, expr, start: Time = 0.0, end: Time = "end") -> sympy.Symbol:  # type: ignore[no-untyped-def]
+    def _quantity(
+        self, original: sympy.Expr, kind: Kind, expr: sympy.Expr, start: Time = 0.0, end: Time = "end"
+    ) -> sympy.Symbol:
         for known in self.quantities:
             if (known.original, known.kind) == (original, kind):
                 return known.symbol
@@ -145,17 +141,12 @@ class Problem:
         )
         return self.quantities[-1].symbol
 
-    def _time(self, expr: sympy.Expr) -> Time:
+    def _time(self, expr: sympy.Expr, date: float | None) -> Time:
         if expr == self.model.horizon.expr:
             return "end"
-        if not self.model.depends_on(expr) <= self.system.names - {c.name for c in self.model.controls}:
+        if date is None:
             return self._dated(TIME - expr)
-        time, end = float(self.system.constants([expr])[0]), self.probe.fixed_end or np.inf
-        if not 0 <= time <= end * (1 + 1e-12):
-            raise refusal(
-                f"time {time:g} is outside the horizon", self._source, f"use a time from 0 to {end:g}"
-            )
-        return "end" if time >= end * (1 - 1e-12) else time
+        return "end" if date >= (self.probe.fixed_end or np.inf) * (1 - 1e-12) else date
 
     def _dated(self, gap: sympy.Expr) -> Moment:
         return next((m for m in self.moments if m.gap in (gap, -gap)), None) or self._moment(gap)

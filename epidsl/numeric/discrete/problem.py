@@ -12,7 +12,8 @@ from epidsl.model.model import Agent, Model
 from epidsl.model.parts import Constraint, Control, Horizon
 from epidsl.model.rewriting import placed_expressions
 from epidsl.numeric.discrete.path import Path, Tail
-from epidsl.numeric.discrete.totals import TerminalValue, Totals
+from epidsl.numeric.discrete.weights import require_summable
+from epidsl.numeric.problem.form import Form, TerminalValue
 from epidsl.numeric.problem.period_probing import DiscreteProbe
 from epidsl.numeric.problem.system import Points, System
 from epidsl.numeric.runs.constraints import constraint_size, size_on
@@ -26,7 +27,7 @@ _FADED = 1e-4  # a first cut of an infinite horizon goes no further than this di
 
 
 class Problem:
-    """Optimise the discounted sum of `payoff` plus `outer`, which like `end_rows` is written in `totals`.
+    """The `Form` of a model in discrete time, whose measures are `totals`, with its derived conditions.
 
     With `is_cut`, an infinite horizon is treated as a finite one that ends wherever the guess does.
     """
@@ -47,21 +48,12 @@ class Problem:
         self.has_tail = self.infinite and not is_cut
         self.conditions = conditions = self._derived()
         self.sign = conditions.sign
-        self.totals = Totals(
-            self.probe, {conditions.constants[e.bound]: e.bound for e in conditions.extremes}
-        )
-
-        stated = model.objective.expr
-        self.payoff, outer = (sympy.S.Zero, stated) if model.objective.is_whole else (stated, sympy.S.Zero)
-        if model.terminal_value is not None and not self.has_tail:
-            outer += TerminalValue(model.terminal_value.expr)
-        self._outer = outer
-        self.outer = self.totals.replaced(outer, self.source)
-        self.end_rows = [
-            (self.totals.replaced(constraint.excess, constraint.source), constraint)
-            for constraint in model.constraints
-            if not constraint.along_path
-        ]
+        levels = {conditions.constants[extreme.bound]: extreme.bound for extreme in conditions.extremes}
+        form = Form(self.probe, not self.has_tail, levels)
+        self.payoff, self.outer, self.end_rows = form.payoff, form.outer, form.end_rows
+        self.totals, self._outer = form.measures, form.whole
+        for measure in self.totals.items:
+            require_summable(measure)
 
     def _derived(self) -> Conditions:
         """With every bound that the solvers impose, declared or not, as a constraint with a multiplier."""
@@ -149,7 +141,7 @@ class Problem:
         """A horizon long enough to show how things go."""
         probe = self.probe
         fades = -np.log(_FADED) / np.log1p(probe.discount_rate) if probe.discount_rate > 0 else np.inf
-        dates = [time for total in self.totals.items for time in total.times if time < np.inf]
+        dates = [time for total in self.totals.items for time in total.dates if time and time < np.inf]
         last_date = max(probe.dates.last_known, *dates, 0.0)
         return period_count(
             self.model, max(np.clip(min(fades, 80 * probe.quick_time), 12, 600), 1.5 * last_date)

@@ -11,6 +11,7 @@ from epidsl.numeric.discrete.linear.sweeping import Sweeping
 from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.stage import Point, Stage
 from epidsl.numeric.discrete.stages import Stages
+from epidsl.numeric.discrete.weights import period_weights
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.runs.reports import NoValue, Reporter
 from epidsl.numeric.solvers.newton import Factors
@@ -225,7 +226,7 @@ class Stacked:
                 row[:] = 0
         totals = self.stages.totals.items
         run = guess.run(problem.system) if totals else None
-        weights = np.array([total.weights(run, {}) for total in totals if run]).reshape(
+        weights = np.array([period_weights(total, run, {}) for total in totals if run]).reshape(
             len(totals), guess.end + 2
         )
         in_tail = np.repeat(weights[:, -1:], count, axis=1)

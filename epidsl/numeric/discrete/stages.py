@@ -10,8 +10,8 @@ from epidsl.model.expressions import Discounted, Final
 from epidsl.numeric.discrete.path import tail_mean
 from epidsl.numeric.discrete.stage import Layout, Period, Stage, part
 from epidsl.numeric.discrete.starts import Starts
-from epidsl.numeric.discrete.totals import Totals
 from epidsl.numeric.evaluation.arrays import column
+from epidsl.numeric.problem.form import Measures
 from epidsl.numeric.problem.lowering import Lowering
 from epidsl.numeric.runs.constraints import constraint_size
 from epidsl.numeric.solvers.newton import complementary, equal, stationary
@@ -38,7 +38,7 @@ class Stages:
         self.varying = [j for j, c in enumerate(conditions.controls) if not c.control.constant]
         self.held = [j for j, c in enumerate(conditions.controls) if c.control.constant]
         levels = {extreme.bound: extreme for extreme in conditions.extremes}
-        self.totals = Totals(problem.probe, {conditions.constants[bound]: bound for bound in levels})
+        self.totals = Measures(problem.probe, {conditions.constants[bound]: bound for bound in levels})
         self.constants = [conditions.controls[j].control.symbol for j in self.held]
         self.constants += [*(c.multiplier for c in conditions.end_constraints), *conditions.constants]
         closing = [

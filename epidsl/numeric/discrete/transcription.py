@@ -9,6 +9,7 @@ import sympy
 from epidsl.numeric.discrete.kernels import TRACE, Kernels
 from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.starts import Starts
+from epidsl.numeric.discrete.weights import period_weights
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.system import Points
 from epidsl.numeric.restate.relaxations import CLEAR_BREACH
@@ -172,7 +173,7 @@ class Transcription:
             sizes[extreme.bound.name] = size_on(self.system, node, self.points)
         self._weights = []
         for total in self.problem.totals.items:
-            self._weights.append(total.weights(run, numbers)[: len(self.points.t)])
+            self._weights.append(period_weights(total, run, numbers)[: len(self.points.t)])
             values = np.nan_to_num(
                 self.system.evaluate([total.expr], with_numbers(self.points, numbers))[0], posinf=0, neginf=0
             )

@@ -12,7 +12,6 @@ from epidsl.model.model import Model
 from epidsl.model.parts import Control, Formula, Horizon
 from epidsl.model.rewriting import placed_expressions, rewrite_expressions
 from epidsl.numeric.collocation.candidate import Candidate
-from epidsl.numeric.collocation.refinement import Diverges
 from epidsl.numeric.collocation.search import Hint, Search
 from epidsl.numeric.collocation.shadows import Shadows
 from epidsl.numeric.collocation.starts import HIGH_START, LOW_START, MIDDLING_START, of_kind
@@ -22,6 +21,7 @@ from epidsl.numeric.problem.probing import Probe
 from epidsl.numeric.runs.outcome import Check, Progress
 from epidsl.numeric.runs.piecewise import node_times
 from epidsl.numeric.runs.trajectory import Trajectory
+from epidsl.numeric.search.diagnosis import Diverges
 
 _NODES = (1 - np.cos(np.pi * (np.arange(5) + 0.5) / 5)) / 2  # Chebyshev's, at which interpolation errs least
 _REACH = 4  # times a control's size, so that the limits lie well clear of the equilibrium

@@ -13,16 +13,18 @@ from epidsl.numeric.bvp.method import ConditionsSetup
 from epidsl.numeric.bvp.saddles import missing_saddle, rest_points, starts_towards_saddles
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.diagnosis import conflicting_equalities
-from epidsl.numeric.collocation.refinement import Diverges, Refiner
+from epidsl.numeric.collocation.refinement import Refiner
 from epidsl.numeric.collocation.results import outcome_of
-from epidsl.numeric.collocation.search import ROUGH, Search
-from epidsl.numeric.collocation.solver import divergence, solve_by_collocation
+from epidsl.numeric.collocation.search import Search
+from epidsl.numeric.collocation.solver import solve_by_collocation
 from epidsl.numeric.collocation.starts import HIGH_START, LOW_START, MIDDLING_START, USERS_START, of_kind
 from epidsl.numeric.collocation.verification import Verified, verify
 from epidsl.numeric.restate.order import restated
 from epidsl.numeric.restate.relaxations import broken_from_the_start
 from epidsl.numeric.restate.restated import Restated
 from epidsl.numeric.runs.outcome import Check, Outcome, Progress, Status
+from epidsl.numeric.search.diagnosis import Diverges, divergence
+from epidsl.numeric.search.thresholds import ROUGH, SAME_REFINED, SAME_UNREFINED
 
 
 @np.errstate(all="ignore")
@@ -105,7 +107,7 @@ def _equilibria(search: Search, refiner: Refiner) -> tuple[Verified, list[Candid
     tried += [refiner.solve(guess, warm=False) for guess in policies]
     roots: list[Candidate] = []
     for root in tried:
-        if root.converged and not any(root.distance(known) < 1e-6 for known in roots):
+        if root.converged and not any(root.distance(known) < SAME_UNREFINED for known in roots):
             roots.append(root)
     if not roots:
         return obstacles.obstacle(refiner.setup, "Newton's method converged from no start")
@@ -121,7 +123,9 @@ def _equilibria(search: Search, refiner: Refiner) -> tuple[Verified, list[Candid
     search.refiner = refiner
     best, *others = sorted(verified, key=lambda each: (not each.passed, each.candidate.cost))
     return best, [
-        o.candidate for o in others if o.passed and o.candidate.distance(best.candidate) > 20 * search.tol
+        o.candidate
+        for o in others
+        if o.passed and o.candidate.distance(best.candidate) > SAME_REFINED * search.tol
     ]
 
 

@@ -10,9 +10,7 @@ from epidsl.numeric.collocation.radau import STATE_NODES
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.runs.path import CONTROL_NODES, Path
 from epidsl.numeric.runs.piecewise import Piecewise, over_nodes
-
-FIRST_SMOOTHING = 1e-2
-_SHARPENING = 8
+from epidsl.numeric.search.thresholds import FIRST_SMOOTHING, SHARPENING
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,7 @@ class Guess:
         return Guess(self.start, mesh, path, self.quantities, self.smoothing, self.tail, self.solved)
 
     def rounder(self, steps: int) -> "Guess":
-        smoothing = self.smoothing * _SHARPENING**steps
+        smoothing = self.smoothing * SHARPENING**steps
         return Guess(self.start, self.mesh, self.path, self.quantities, smoothing, self.tail)
 
     def sharpened(self, rounder: "Guess | None") -> "Guess":
@@ -64,11 +62,11 @@ class Guess:
         if rounder is not None:
             behind = on_edges(rounder.path, self.mesh.edges)
             z, u = (
-                replace(now, values=now.values + (now.values - before.values) / _SHARPENING)
+                replace(now, values=now.values + (now.values - before.values) / SHARPENING)
                 for now, before in ((path.z, behind.z), (path.u, behind.u))
             )
             path = Path(path.coordinates, z, u)
-        return Guess(self.start, self.mesh, path, self.quantities, self.smoothing / _SHARPENING, self.tail)
+        return Guess(self.start, self.mesh, path, self.quantities, self.smoothing / SHARPENING, self.tail)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epidsl.numeric.collocation.candidate import Candidate, Guess
-from epidsl.numeric.collocation.refinement import Diverges
 from epidsl.numeric.collocation.results import outcome_of
-from epidsl.numeric.collocation.search import ROUGH, Search
+from epidsl.numeric.collocation.search import Search
 from epidsl.numeric.restate.order import usual_form
 from epidsl.numeric.restate.restated import Restated
 from epidsl.numeric.runs.outcome import Outcome
-
-_FARTHEST = 0.15  # relative change in an optimum's value that is still one step along its branch
+from epidsl.numeric.search.diagnosis import Diverges
+from epidsl.numeric.search.thresholds import FARTHEST_STEP, ROUGH
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class Branches:
             path = replace(known.path, coordinates=search.coordinates)
             guess = Guess("a neighbouring optimum", known.mesh, path, known.quantities, tail=known.tail)
             found = search.refiner.solve(guess, retry=False)
-            if not (found.converged and found.distance(known) < _FARTHEST):
+            if not (found.converged and found.distance(known) < FARTHEST_STEP):
                 return None
             optima.append(search.refiner.adapted(found, ROUGH))
         best, *others = sorted(optima, key=search.cautious_cost)

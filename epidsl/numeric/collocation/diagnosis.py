@@ -1,39 +1,29 @@
 """Telling whether a problem that collocation could not solve is infeasible or unbounded."""
 
 from dataclasses import replace
+from functools import partial
 
-import numpy as np
 import sympy
 
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.model.model import Model
-from epidsl.model.parts import Bounds, Constraint, Control, Horizon
+from epidsl.model.parts import Bounds, Control, Horizon
 from epidsl.numeric.collocation.candidate import Candidate
-from epidsl.numeric.collocation.refinement import Diverges
 from epidsl.numeric.collocation.search import Hint, Search
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.probing import Probe
 from epidsl.numeric.problem.system import Points
-from epidsl.numeric.restate import relaxations as neighbours
-from epidsl.numeric.runs.constraints import bounds_as_constraints, constraint_size
+from epidsl.numeric.restate import relaxations
 from epidsl.numeric.runs.outcome import Outcome
-
-_FENCED_EFFORT = 40_000  # a runaway shows long before its optimum is resolved
+from epidsl.numeric.search.diagnosis import Diverges, Optimum, least_breach, runaway
+from epidsl.numeric.search.thresholds import FENCED_EFFORT, ROUGH
 
 
 def infeasibility(search: Search) -> Diagnostic | Hint | None:
-    """The constraints at fault, or else a feasible start, from the policy that breaks them least."""
-    model, probe = search.problem.model, search.problem.probe
-    points = search.first_guesses[0].path.at_nodes((0.0, 1.0))
-    bounds = [bound for bound in bounds_as_constraints(model) if not _holds_anyway(probe, bound)]
-    attempts = [(model, [*model.constraints])] if model.constraints else []
-    attempts += [(neighbours.without_state_bounds(model), [*model.constraints, *bounds])] if bounds else []
-    for kept, relaxed in attempts:
-        sizes = [constraint_size(probe.system, constraint, points) for constraint in relaxed]
-        if least := _optimum(search, neighbours.elastic_model(kept, relaxed, sizes), verify=True):
-            slacks = least.path.u.values[0, 0, len(model.controls) :]
-            return neighbours.constraints_at_fault(relaxed, sizes, slacks) or _feasible_start(model, least)
-    return None
+    """Return the constraints at fault, or else a feasible start."""
+    trial = search.first_guesses[0].path.at_nodes((0.0, 1.0))
+    cause = least_breach(search.problem.probe, trial, partial(_optimum, search, verify=True))
+    return _feasible_start(search.problem.model, cause) if isinstance(cause, Candidate) else cause
 
 
 def conflicting_equalities(search: Search, outcome: Outcome) -> Diagnostic | None:
@@ -46,27 +36,21 @@ def conflicting_equalities(search: Search, outcome: Outcome) -> Diagnostic | Non
 
 
 def unboundedness(search: Search) -> Diagnostic | None:
-    """Fences are put around what is unlimited and moved out. The objective must keep improving as much."""
-    optima = []
-    for reach in neighbours.FENCES:
-        fenced = _fenced(search, reach)
-        if fenced.controls == search.problem.model.controls or not (optimum := _optimum(search, fenced)):
-            return None
-        optima.append(optimum)
-    near, _, far = (optimum.path.at_nodes((0.5,)).controls for optimum in optima)
-    return neighbours.runaway_control(fenced, [optimum.cost for optimum in optima], near, far)
+    """Return the control that can improve the objective without limit, if there is one."""
+    return runaway(search.problem.model, partial(_fenced, search), partial(_optimum, search))
 
 
-def _optimum(search: Search, model: Model, verify: bool = False) -> Candidate | None:
-    other = Search(Probe.of(model), 1e-3, None, search.refiner.progress)
-    if not verify:
-        with other.refiner.within(_FENCED_EFFORT):
-            return next(iter(other.rough_optima(other.first_guesses)), None)
+def _optimum(search: Search, model: Model, verify: bool = False) -> Optimum[Candidate] | None:
+    other = Search(Probe.of(model), ROUGH, None, search.refiner.progress)
     try:
-        found = other.run()
+        if verify:
+            best = found[0].candidate if (found := other.run()) else None
+        else:
+            with other.refiner.within(FENCED_EFFORT):
+                best = next(iter(other.rough_optima(other.first_guesses)), None)
     except Diverges:
         return None
-    return found[0].candidate if found else None
+    return Optimum(best.cost, best.path.at_nodes((0.5,)).controls, best) if best else None
 
 
 def _feasible_start(model: Model, least: Candidate) -> Hint:
@@ -77,14 +61,9 @@ def _feasible_start(model: Model, least: Candidate) -> Hint:
     return Hint("a feasible policy", least.path.edges, sample)
 
 
-def _holds_anyway(probe: Probe, bound: Constraint) -> bool:
-    i = [state.symbol for state in probe.system.model.states].index(bound.left)
-    return bound.relation == ">=" and not np.isfinite(probe.state_bounds[0][i])
-
-
 def _fenced(search: Search, reach: float) -> Model:
     probe, duration = search.problem.probe, search.starts.end
-    model = neighbours.fenced_model(probe.system.model, probe.control_bounds, probe.control_size, reach)
+    model = relaxations.fenced_model(probe.system.model, probe.control_bounds, probe.control_size, reach)
     if model.horizon.kind != "free":
         return model
     source = model.horizon.source

@@ -17,16 +17,14 @@ from epidsl.model.model import Model
 from epidsl.model.parts import Bounds
 from epidsl.model.rewriting import rewrite_expressions
 from epidsl.numeric.collocation.candidate import Candidate
-from epidsl.numeric.collocation.refinement import Diverges
 from epidsl.numeric.collocation.search import Hint, Search
 from epidsl.numeric.collocation.verification import Verified
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.probing import Probe
 from epidsl.numeric.problem.system import Points
 from epidsl.numeric.runs.trajectory import Trajectory
-
-_MOST_RESTARTS = 6
-_FAINTEST_TRUSTED_DISCOUNT = 3e-5
+from epidsl.numeric.search.diagnosis import Diverges
+from epidsl.numeric.search.thresholds import FAINTEST_ON_A_MESH, MOST_CONTINUATIONS
 
 
 class Piece(NamedTuple):
@@ -73,7 +71,7 @@ def ever_longer(search: Search, best: Verified) -> Iterator[Piece]:
     run = piece.run(best.candidate)
     is_time_consistent = not search.problem.quantities and search.refiner.setup.agent == "planner"
     can_restart = search.problem.infinite and is_time_consistent and search.starts.intervals is None
-    for _ in range(_MOST_RESTARTS if can_restart and best.passed else 0):
+    for _ in range(MOST_CONTINUATIONS if can_restart and best.passed else 0):
         if not _may_show_more(run, model):
             return
         search = Search(Probe.of(_restarted(model, run)), tol, None, progress)
@@ -99,7 +97,7 @@ def trusted_end(search: Search, best: Verified) -> float:
     t, states = points.t, points.states
     doubtful = np.zeros(len(t), bool)
     if setup.kernels.varying.any() and problem.payoff != 0 and setup.method == "collocation":
-        doubtful |= points.discount < _FAINTEST_TRUSTED_DISCOUNT
+        doubtful |= points.discount < FAINTEST_ON_A_MESH
     if not path.is_at_rest(1e-5):
         # Close to the cut-off the path bends. Where the cut-off before it bent the path little, it is sound.
         sizes = np.maximum.accumulate(abs(states), axis=1)

@@ -7,13 +7,11 @@ from epidsl.numeric.collocation import radau
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.runs.path import CONTROL_NODES
+from epidsl.numeric.search.thresholds import ARRIVING_GAP, ARRIVING_POLICY, SAME_UNREFINED
 from epidsl.numeric.solvers.program import OBJECTIVE_ROW
 
 if TYPE_CHECKING:
     from epidsl.numeric.collocation.transcription import Transcription
-
-_CLOSE_IN_COST, _WIDEST_GAP = 1e-4, 5e-4
-_CLOSE_IN_POLICY = 0.01  # of each control's size, in the discounted mean over time
 
 
 class Recognition:
@@ -34,8 +32,8 @@ class Recognition:
         """The iterate's cost may still fall by the duality `gap`."""
         cost = rows[OBJECTIVE_ROW] - rows[self._stages.surcharge]
         for optimum in self._known:
-            excess, allowed = (cost - optimum.cost) / optimum.size, min(gap / optimum.size, _WIDEST_GAP)
-            if -_CLOSE_IN_COST <= excess <= _CLOSE_IN_COST + allowed and self._has_policy_of(optimum, values):
+            excess, allowed = (cost - optimum.cost) / optimum.size, min(gap / optimum.size, ARRIVING_GAP)
+            if -SAME_UNREFINED <= excess <= SAME_UNREFINED + allowed and self._has_policy_of(optimum, values):
                 self.reached = optimum
                 return True
         return False
@@ -49,4 +47,4 @@ class Recognition:
             self._policies[optimum] = u.on(mesh.edges, CONTROL_NODES), shares[:, None]
         policy, shares = self._policies[optimum]
         gaps = abs(radau.BERNSTEIN_AT_CONTROL_NODES @ values[stages.u] - policy)
-        return bool(((gaps * shares).sum(axis=(0, 1)) <= _CLOSE_IN_POLICY).all())
+        return bool(((gaps * shares).sum(axis=(0, 1)) <= ARRIVING_POLICY).all())

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from epidsl.numeric import budget
-from epidsl.numeric.collocation.candidate import FIRST_SMOOTHING, Candidate, Guess
+from epidsl.numeric.collocation.candidate import Candidate, Guess
 from epidsl.numeric.collocation.errors import MOST_PIECES, MeshErrors, mesh_errors
 from epidsl.numeric.collocation.mesh import Mesh
 from epidsl.numeric.collocation.problem import Moment
@@ -19,25 +19,26 @@ from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.collocation.shadows import Shadows
 from epidsl.numeric.collocation.starts import Starts
 from epidsl.numeric.runs.outcome import Progress
+from epidsl.numeric.search.diagnosis import Diverges
+from epidsl.numeric.search.thresholds import (
+    EASING_STEPS,
+    FINEST_SMOOTHING,
+    FIRST_SMOOTHING,
+    IDENTICAL,
+    MANY_VARIABLES,
+    MOST_CROSSINGS,
+    MOST_EFFORT,
+    MOST_INTERVALS,
+    MOST_LENGTHENINGS,
+    MOST_ROUNDS,
+    POLISH_ROUNDS,
+    SPURIOUS,
+)
 from epidsl.numeric.solvers.program import Index
 
-_MOST_ROUNDS = 14
-_POLISH_ROUNDS = 5
-_LARGE_MODEL = 24  # states and controls
-MOST_INTERVALS = 2500
-_MOST_EFFORT = 600_000  # iterations times intervals
-_MOST_LENGTHENINGS = 26
-_MOST_CROSSINGS = 40
-_EASING_STEPS = 3
 _NEGLIGIBLE = 0.03  # of the tolerance
-SPURIOUS = 0.3  # relative error in the objective
-_FINEST_SMOOTHING = 1e-9
 _TILT_ITERATIONS = 80
 _RECENT = 8  # solutions whose shadow values are kept: those on both sides of each kind of refinement
-
-
-class Diverges(Exception):
-    """The objective moves by ever more as the horizon is lengthened."""
 
 
 class Refiner:
@@ -45,9 +46,9 @@ class Refiner:
         self.setup, self.starts, self.tol, self.progress = setup, starts, tol, progress
         self.problem = setup.problem
         self.mesh_is_fixed = starts.intervals is not None
-        self._is_large = setup.coordinates.size + len(self.problem.model.controls) > _LARGE_MODEL
+        self._is_large = setup.coordinates.size + len(self.problem.model.controls) > MANY_VARIABLES
         self.iterations = self.effort = 0
-        self._most_effort: float = _MOST_EFFORT
+        self._most_effort: float = MOST_EFFORT
         self._insists = True
         self.shadows = lru_cache(_RECENT)(lambda candidate: Shadows(self.setup, candidate))
         self._last_polished: Candidate | None = None
@@ -79,8 +80,8 @@ class Refiner:
 
     def _eased(self, guess: Guess) -> Candidate | None:
         """A new mesh puts points across a sharp kink. They find their way back only if it is rounder."""
-        candidate, rounder = self.solve(guess.rounder(_EASING_STEPS), retry=False), None
-        for _ in range(_EASING_STEPS):
+        candidate, rounder = self.solve(guess.rounder(EASING_STEPS), retry=False), None
+        for _ in range(EASING_STEPS):
             if candidate.converged:
                 rounder, candidate = candidate, self.solve(candidate.sharpened(rounder), retry=False)
         return candidate if candidate.converged else None
@@ -127,8 +128,8 @@ class Refiner:
 
         If a solve that `lengthens` the horizon comes next, a last round of polish is left to that.
         """
-        polish_rounds = (1 if self._is_large else _POLISH_ROUNDS) if polish else 0
-        for done in range(0 if self.mesh_is_fixed else _MOST_ROUNDS):
+        polish_rounds = (1 if self._is_large else POLISH_ROUNDS) if polish else 0
+        for done in range(0 if self.mesh_is_fixed else MOST_ROUNDS):
             needed, pieces = (
                 self._pieces(candidate, tol, False),
                 self._pieces(candidate, tol, done < polish_rounds),
@@ -192,7 +193,9 @@ class Refiner:
         """Moments cannot pass each other or a date in a solve. Those that met try the other side."""
         for _ in range(20):
             tried = (self.solve(guess) for guess in self._crossings(candidate))
-            better = next((c for c in tried if c.converged and c.cost < candidate.cost - 1e-7 * c.size), None)
+            better = next(
+                (c for c in tried if c.converged and c.cost < candidate.cost - IDENTICAL * c.size), None
+            )
             if better is None:
                 break
             candidate = better
@@ -227,7 +230,7 @@ class Refiner:
         old mesh then counts against it.
         """
         shorter, error, moves = candidate, np.nan, list[float]()
-        for _ in range(_MOST_LENGTHENINGS):
+        for _ in range(MOST_LENGTHENINGS):
             longer = self.lengthened(candidate, min(tol, 1e-3), finer)
             if not longer.converged or self.exhausted:
                 break
@@ -255,7 +258,7 @@ class Refiner:
             for i in np.flatnonzero(values[1:] * values[:-1] < 0):
                 share = values[i] / (values[i] - values[i + 1])
                 times[Moment(gap, number=len(times))] = points.t[i] + share * (points.t[i + 1] - points.t[i])
-        if not 0 < len(times) - len(mesh.moments) <= _MOST_CROSSINGS or set(mesh.moments) - set(
+        if not 0 < len(times) - len(mesh.moments) <= MOST_CROSSINGS or set(mesh.moments) - set(
             self.problem.moments
         ):
             return candidate
@@ -265,7 +268,7 @@ class Refiner:
     def sharpened(self, candidate: Candidate, tol: float) -> tuple[Candidate, Candidate, float]:
         """Return the last two of ever less rounded solutions, and the objective's remaining error."""
         error, rounder = np.nan, None
-        while candidate.smoothing > _FINEST_SMOOTHING and not self.exhausted:
+        while candidate.smoothing > FINEST_SMOOTHING and not self.exhausted:
             candidate = self._following_jumps(candidate)
             sharper = self.solve(candidate.sharpened(rounder))
             if not sharper.converged:

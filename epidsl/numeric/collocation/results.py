@@ -12,7 +12,6 @@ from epidsl.model.model import Model
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.errors import smeared_jumps
 from epidsl.numeric.collocation.horizon import Piece, ever_longer, joined
-from epidsl.numeric.collocation.refinement import MOST_INTERVALS, Diverges
 from epidsl.numeric.collocation.search import Search
 from epidsl.numeric.collocation.transcription import HAIR
 from epidsl.numeric.collocation.verification import Verified, tightened
@@ -23,12 +22,11 @@ from epidsl.numeric.runs.answer import Answer
 from epidsl.numeric.runs.outcome import Outcome, Rival, status_of
 from epidsl.numeric.runs.reports import Reporter
 from epidsl.numeric.runs.trajectory import Trajectory
+from epidsl.numeric.search.diagnosis import Diverges
+from epidsl.numeric.search.thresholds import LEAST_REPORT_EFFORT, MOST_INTERVALS, MOST_TIGHTENINGS, TIGHTENING
 from epidsl.numeric.verify.evidence import Evidence, Reading, Step
 
-_MOST_TIGHTENINGS = 3
-_TIGHTENING = 16  # by which each round lowers the aim: as much as halving a mesh gains at a corner
 _JUMP_BIAS = 0.1  # of a smeared jump's width: how far its middle may be from the true date
-_LEAST_EFFORT = 20_000  # allowed for the reports, where the objective took less
 
 
 def outcome_of(form: Restated, search: Search, best: Verified, rivals: list[Candidate]) -> Outcome:
@@ -86,13 +84,13 @@ def _with_accurate_reports(form: Restated, search: Search, best: Verified) -> tu
     refiner, tol = search.refiner, search.tol
     ties = list(_ties(search, best))
     evidence = _evidence(form, search, best, ties)
-    with refiner.within(max(refiner.effort, _LEAST_EFFORT)):
-        for done in range(_MOST_TIGHTENINGS if best.passed and not refiner.mesh_is_fixed else 0):
+    with refiner.within(max(refiner.effort, LEAST_REPORT_EFFORT)):
+        for done in range(MOST_TIGHTENINGS if best.passed and not refiner.mesh_is_fixed else 0):
             kinds = evidence.to_refine(tol)
             if not kinds or best.candidate.mesh.count > MOST_INTERVALS / 2 or refiner.exhausted:
                 break
             try:
-                tighter = tightened(refiner, best, kinds, tol / _TIGHTENING ** (done + 1))
+                tighter = tightened(refiner, best, kinds, tol / TIGHTENING ** (done + 1))
             except Diverges:
                 break
             if not tighter.passed or tighter.candidate.distance(best.candidate) > 3 * tol:

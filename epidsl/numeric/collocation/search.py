@@ -13,11 +13,11 @@ from epidsl.numeric.collocation.kernels import Kernels
 from epidsl.numeric.collocation.mesh import graded_edges
 from epidsl.numeric.collocation.problem import Problem
 from epidsl.numeric.collocation.radau import STATE_NODES
-from epidsl.numeric.collocation.refinement import SPURIOUS, Diverges, Refiner
+from epidsl.numeric.collocation.refinement import Refiner
 from epidsl.numeric.collocation.scaling import Scaling
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.collocation.starts import Sampler, Starts
-from epidsl.numeric.collocation.terminal_transient import without_late_swings
+from epidsl.numeric.collocation.terminal_transient import without_terminal_transient
 from epidsl.numeric.collocation.transcription import DirectSetup
 from epidsl.numeric.collocation.verification import Verified, verify
 from epidsl.numeric.evaluation.arrays import Array
@@ -28,12 +28,19 @@ from epidsl.numeric.problem.system import Points
 from epidsl.numeric.runs.outcome import Progress
 from epidsl.numeric.runs.path import Path
 from epidsl.numeric.runs.trajectory import Trajectory
+from epidsl.numeric.search.diagnosis import Diverges
+from epidsl.numeric.search.thresholds import (
+    IDENTICAL,
+    MOST_FRESH_STARTS,
+    RIVAL_EFFORT,
+    ROUGH,
+    SAME_POLICY,
+    SAME_REFINED,
+    SAME_UNREFINED,
+    SPURIOUS,
+)
 
 Found = tuple[Verified, list[Candidate]]  # the best optimum and its rivals
-
-ROUGH = 1e-3
-_MOST_RESTARTS = 4
-_RIVAL_EFFORT = 30_000
 
 
 @dataclass(frozen=True)
@@ -143,8 +150,8 @@ class Search:
             if budget.is_spent():
                 break
             is_outdone = best.passed and self._is_outdone(rough, [best.candidate])
-            looks_worse = best.passed and self._looks_worse(rough, [best.candidate])
-            with self.refiner.within(_RIVAL_EFFORT * (1 if is_outdone else 2), insist=not looks_worse):
+            is_dominated = best.passed and self._is_dominated(rough, [best.candidate])
+            with self.refiner.within(RIVAL_EFFORT * (1 if is_outdone else 2), insist=not is_dominated):
                 rival = self._confirmed(rough, best.candidate)
             if rival is not None and (not best.passed or self._surely_beats(rival, best.candidate)):
                 best, rival = self._contest(best, rival)
@@ -153,7 +160,7 @@ class Search:
         distinct = [best.candidate]
         for rival in sorted(rivals, key=lambda candidate: candidate.cost):
             if not any(
-                self._same(rival, known, 20 * self.tol) or rival.distance(known) < 2 * self.tol
+                self._same(rival, known, SAME_REFINED * self.tol) or rival.distance(known) < 2 * self.tol
                 for known in distinct
             ):
                 distinct.append(rival)
@@ -162,7 +169,7 @@ class Search:
     def _contest(self, best: Verified, rival: Candidate) -> tuple[Verified, Candidate | None]:
         """The winner, and the loser if it is sound. In a near tie, passing the checks counts for more."""
         is_tie = rival.distance(best.candidate) <= ROUGH
-        with self.refiner.within(2 * _RIVAL_EFFORT if is_tie and best.passed else np.inf):
+        with self.refiner.within(2 * RIVAL_EFFORT if is_tie and best.passed else np.inf):
             other = verify(self.refiner, rival)
         if other.passed != best.passed and _are_too_close_to_rank(best, other):
             wins = other.passed
@@ -186,15 +193,15 @@ class Search:
             candidate = self.refiner.from_start(guess, tried)
             if not candidate.converged:
                 self.failures.append(candidate)
-            elif not any(candidate.distance(other) < 1e-7 for other in tried):
+            elif not any(candidate.distance(other) < IDENTICAL for other in tried):
                 tried.append(candidate)
         seen, optima = list(known), list(known)
         for candidate in sorted(tried, key=lambda c: (self.cautious_cost(c), c.cost)):
-            if not any(self._same(candidate, other, 1e-4) for other in seen):
+            if not any(self._same(candidate, other, SAME_UNREFINED) for other in seen):
                 seen.append(candidate)
-                effort = _RIVAL_EFFORT / 4 if self._is_outdone(candidate, optima) else np.inf
-                with self.refiner.within(effort, insist=not self._looks_worse(candidate, optima)):
-                    steady = without_late_swings(self.refiner, self.refiner.reordered(candidate))
+                effort = RIVAL_EFFORT / 4 if self._is_outdone(candidate, optima) else np.inf
+                with self.refiner.within(effort, insist=not self._is_dominated(candidate, optima)):
+                    steady = without_terminal_transient(self.refiner, self.refiner.reordered(candidate))
                     optima.append(self.refiner.adapted(steady, ROUGH))
         optima.sort(key=lambda c: (self.cautious_cost(c), c.cost))
         # Of those that are too close to rank yet, the one on the smallest mesh is the likeliest to verify.
@@ -216,8 +223,8 @@ class Search:
     def _surely_beats(self, rival: Candidate, best: Candidate) -> bool:
         return self.cautious_cost(rival) < best.cost - self.tol * best.size
 
-    def _looks_worse(self, candidate: Candidate, others: Sequence[Candidate]) -> bool:
-        """Than one of the others with its errors counted against it. Such a rival is not worth IPOPT."""
+    def _is_dominated(self, candidate: Candidate, others: Sequence[Candidate]) -> bool:
+        """Return whether another candidate is better, even with its error estimate counted against it."""
         return any(self.cautious_cost(other) < candidate.cost for other in others)
 
     def _is_outdone(self, candidate: Candidate, others: Sequence[Candidate]) -> bool:
@@ -226,7 +233,7 @@ class Search:
 
     def _on_adequate_horizon(self, optima: list[Candidate]) -> list[Candidate]:
         """A cut-off acts as a sure cure, and may hide the true optimum. If it matters, start again."""
-        for _ in range(_MOST_RESTARTS):
+        for _ in range(MOST_FRESH_STARTS):
             if self._end_is_faint(optima[0]):
                 return optima
             longer = self.refiner.lengthened(optima[0], ROUGH)
@@ -261,7 +268,7 @@ class Search:
             self.unresolved.append(rival)
             return None
         for _ in range(3 if self.problem.infinite else 0):
-            if self._same(rival, best, 20 * self.tol):
+            if self._same(rival, best, SAME_REFINED * self.tol):
                 return rival
             shorter, rival = rival, self.refiner.lengthened(rival, 3 * self.tol)
             if not rival.converged:
@@ -277,13 +284,13 @@ class Search:
     def _same(self, first: Candidate, second: Candidate, tol: float) -> bool:
         """Whether two candidates are one optimum: close in value, and in policy unless equal in value."""
         distance = first.distance(second)
-        if distance > tol or distance < 1e-7:
+        if distance > tol or distance < IDENTICAL:
             return distance <= tol
         points = first.path.at_nodes((0.5,))
         weights = first.mesh.lengths * points.discount * (points.t < second.path.end)
         sizes = self.setup.scaling.controls(first.path, solved=False).T
         gaps = abs(points.controls - second.path.sample(points.t, points.t).controls) / sizes
-        return bool(np.all(gaps @ weights <= 0.03 * weights.sum()))
+        return bool(np.all(gaps @ weights <= SAME_POLICY * weights.sum()))
 
 
 def _are_too_close_to_rank(first: Verified, second: Verified) -> bool:

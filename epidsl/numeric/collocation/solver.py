@@ -12,10 +12,9 @@ from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.continuation import Branches
 from epidsl.numeric.collocation.diagnosis import conflicting_equalities, infeasibility, unboundedness
 from epidsl.numeric.collocation.radau import POINTS
-from epidsl.numeric.collocation.refinement import SPURIOUS, Diverges
 from epidsl.numeric.collocation.results import outcome_of, seemed_better
 from epidsl.numeric.collocation.search import Hint, Search
-from epidsl.numeric.collocation.thresholds import ridden_sides
+from epidsl.numeric.collocation.sides import ridden_sides
 from epidsl.numeric.collocation.transcription import DirectSetup
 from epidsl.numeric.grid.coarse import coarse_start
 from epidsl.numeric.problem.faults import first_fault
@@ -24,8 +23,9 @@ from epidsl.numeric.restate.relaxations import broken_from_the_start
 from epidsl.numeric.restate.restated import Restated
 from epidsl.numeric.restate.sides import keep_to_sides
 from epidsl.numeric.runs.outcome import Outcome, Progress, Rival, Status
-
-_FALLBACK_EFFORT = 150_000  # for another formulation, once one has come close
+from epidsl.numeric.search.diagnosis import STALLED_HINT, Diverges, divergence
+from epidsl.numeric.search.ranking import nearest_to_solved
+from epidsl.numeric.search.thresholds import FALLBACK_EFFORT, SPURIOUS
 
 
 @np.errstate(all="ignore")
@@ -46,7 +46,7 @@ def solve_by_collocation(
     for form, plain in formulations(stated):
         searches.append(search := Search(form.probe, tol, intervals, progress, plain))
         try:
-            with search.refiner.within(_FALLBACK_EFFORT if doubtful else np.inf):
+            with search.refiner.within(FALLBACK_EFFORT if doubtful else np.inf):
                 outcome, optima = _attempt(
                     form,
                     search,
@@ -69,16 +69,8 @@ def solve_by_collocation(
         if intervals is not None or budget.is_spent():
             break
     if doubtful:
-        return min(doubtful, key=_worst_error)
+        return nearest_to_solved(doubtful)
     return _no_answer(model, "failed", _why_it_failed(searches[0]))
-
-
-def divergence(model: Model) -> Diagnostic:
-    return Diagnostic(
-        "the objective diverges: it moves by ever more as the horizon is lengthened",
-        (model.objective or model).source,
-        "discount more, make the payoff vanish in the long run, or give a finite horizon",
-    )
 
 
 def _no_answer(model: Model, status: Status, reason: Diagnostic) -> Outcome:
@@ -157,12 +149,6 @@ def _cost(outcome: Outcome, objective: float | None) -> float:
     return objective if outcome.model.objective.sense == "minimize" else -objective
 
 
-def _worst_error(outcome: Outcome) -> float:
-    return max(
-        check.error / check.tolerance if check.error >= 0 else 1e300 for check in outcome.checks.values()
-    )
-
-
 def _beats(doubtful: Outcome, solved: Outcome) -> bool:
     """Whether a policy that was shown to be feasible does clearly better than one that passed every check."""
     cost, check = _cost(solved, solved.objective), doubtful.checks["objective"]
@@ -197,9 +183,8 @@ def _fault(search: Search) -> Diagnostic | None:
 
 def _why_it_failed(search: Search) -> Diagnostic:
     model = search.problem.model
-    hint = "simulate a fixed policy to see that the model behaves, bound the controls, or give a `guess:`"
     stalled = Diagnostic(
-        f"the optimiser converged from none of {len(search.failures)} starts", model.source, hint
+        f"the optimiser converged from none of {len(search.failures)} starts", model.source, STALLED_HINT
     )
     fault = _fault(search) or search.starts.fault
     return replace(fault, message=f"{fault.message}; {stalled.message}") if fault else stalled

@@ -20,6 +20,14 @@ from epidsl.numeric.problem.system import Points, System
 from epidsl.numeric.runs.path import Path
 from epidsl.numeric.runs.piecewise import Piecewise
 from epidsl.numeric.runs.reports import NoValue, Reporter
+from epidsl.numeric.search.thresholds import (
+    FIRST_CUT,
+    FIRST_INTERVALS,
+    FIRST_INTERVALS_IF_LARGE,
+    HIGH_LEVEL,
+    LOW_LEVEL,
+    MANY_STATES,
+)
 from epidsl.numeric.simulation.integration import March, constant_policy
 from epidsl.numeric.simulation.stepping import Stepper
 
@@ -27,11 +35,6 @@ Sampler = Callable[[Array, Array], Points]
 
 LOW_START, MIDDLING_START, HIGH_START = "low controls", "middling controls", "high controls"
 USERS_START = "the model's guess"
-
-_LOW, _HIGH = 0.02, 0.98
-_FAINT_DISCOUNT = 1e-4
-_MOST_FIRST_INTERVALS, _MOST_FIRST_INTERVALS_IF_LARGE = 60, 40
-_LARGE_MODEL = 20
 
 
 def of_kind(guesses: list[Guess], *starts: str) -> list[Guess]:
@@ -53,22 +56,18 @@ class Starts:
         self.stepper = Stepper(coordinates, 1e-8, enough=1e-4)
         self.fault: Diagnostic | None = None  # the first NaN that stopped a trial
         self._lower, self._upper = self.probe.state_bounds
-        levels = {LOW_START: _LOW, MIDDLING_START: 0.5, HIGH_START: _HIGH}
+        levels = {LOW_START: LOW_LEVEL, MIDDLING_START: 0.5, HIGH_START: HIGH_LEVEL}
         self._policies = {name: constant_policy(self._controls(level)) for name, level in levels.items()}
         self._begun: dict[str, March] = {}  # the trials that found the first horizon
         self.end, active = (end, end) if end else self._first_horizon()
-        if coordinates.count <= _LARGE_MODEL:
+        if coordinates.count <= MANY_STATES:
             self._policies.update(self._further_policies(active))
 
     def guesses(self, end: float) -> list[Guess]:
         """One for each start, on the horizon `end` unless the solver moves the end."""
         trials = {name: self._trial(name, end) for name in self._policies}
         guides = [trial.edges for trial in trials.values()]
-        most = (
-            _MOST_FIRST_INTERVALS
-            if self.coordinates.count <= _LARGE_MODEL
-            else _MOST_FIRST_INTERVALS_IF_LARGE
-        )
+        most = FIRST_INTERVALS if self.coordinates.count <= MANY_STATES else FIRST_INTERVALS_IF_LARGE
         edges = graded_edges(0, end, self.probe.quick_time, guides, most)
         if self.problem.model.guesses:
             trials = {USERS_START: self._users_trial(edges), **trials}
@@ -123,7 +122,9 @@ class Starts:
         moving = np.array(
             [not (c.bounds.lower_open or c.constant) for c in self.problem.model.controls], bool
         )
-        is_off = (np.asarray(fraction) <= _LOW) & moving & (probe.control_bounds[0] == 0) & ~probe.domain[1]
+        is_off = (
+            (np.asarray(fraction) <= LOW_LEVEL) & moving & (probe.control_bounds[0] == 0) & ~probe.domain[1]
+        )
         return np.where(is_off, 0.0, probe.controls_at(fraction))
 
     def _within_reason(self, z: Array) -> Callable[[float, Array], bool]:
@@ -165,7 +166,7 @@ class Starts:
         """A horizon that outlasts what happens in the trials, and the time by which most has happened."""
         probe, problem = self.probe, self.problem
         earliest = 1.5 * max([probe.dates.last_known, *problem.named_dates])
-        faint = -np.log(_FAINT_DISCOUNT) / probe.discount_rate if probe.discount_rate > 0 else np.inf
+        faint = -np.log(FIRST_CUT) / probe.discount_rate if probe.discount_rate > 0 else np.inf
         # Discounting ends the interest in late payoffs, but not in late constraints.
         latest = np.inf if problem.weighs_all_time else faint
         reach = 2000 * probe.quick_time
@@ -205,7 +206,10 @@ class Starts:
     def _further_policies(self, active: float) -> Iterator[tuple[str, Piecewise]]:
         controls = self.problem.model.controls
         varying = np.array([not control.constant for control in controls], bool)
-        for name, early, late, held in (("high", _HIGH, _LOW, 0.25), ("low", _LOW, _HIGH, 0.75)):
+        for name, early, late, held in (
+            ("high", HIGH_LEVEL, LOW_LEVEL, 0.25),
+            ("low", LOW_LEVEL, HIGH_LEVEL, 0.75),
+        ):
             levels = [self._controls(np.where(varying, level, held)) for level in (early, late)]
             policy = Piecewise(np.array([0, active / 3, np.inf]), (0.0,), np.array(levels)[:, None])
             yield (
@@ -213,7 +217,7 @@ class Starts:
                 policy,
             )
         for j, control in enumerate(controls[:3] if len(controls) > 1 else ()):
-            fractions = np.where(np.arange(len(controls)) == j, _HIGH, _LOW)
+            fractions = np.where(np.arange(len(controls)) == j, HIGH_LEVEL, LOW_LEVEL)
             yield f"only {control.name} high", constant_policy(self._controls(fractions))
 
     def _users_trial(self, edges: Array) -> Path:

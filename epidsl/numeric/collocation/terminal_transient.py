@@ -9,18 +9,18 @@ import numpy as np
 from epidsl.numeric.collocation.candidate import Candidate, Guess, on_edges
 from epidsl.numeric.collocation.mesh import Mesh
 from epidsl.numeric.collocation.refinement import Refiner
+from epidsl.numeric.search.thresholds import SAME_UNREFINED
 
 _FAINT = 2e-3  # discount factor
 _SWING = 0.3  # of a control's size
-_NEGLIGIBLE = 1e-4
 
 
-def without_late_swings(refiner: Refiner, candidate: Candidate) -> Candidate:
+def without_terminal_transient(refiner: Refiner, candidate: Candidate) -> Candidate:
     """Solved on a shorter horizon, if that is as good and has no swings. The horizon is checked later."""
     problem, path = refiner.problem, candidate.path
     if candidate.tail is None or candidate.mesh.moments or problem.weighs_all_time or refiner.mesh_is_fixed:
         return candidate
-    if not _swings(refiner, candidate, _FAINT):
+    if not _has_transient(refiner, candidate, _FAINT):
         return candidate
     edges = path.edges[: np.argmax(path.start_discounts < _FAINT) + 1]
     if len(edges) < 2 or max([problem.probe.dates.last_known, *problem.named_dates]) >= edges[-1]:
@@ -30,11 +30,11 @@ def without_late_swings(refiner: Refiner, candidate: Candidate) -> Candidate:
         candidate.start, mesh, on_edges(path, mesh.edges), candidate.quantities, candidate.smoothing
     )
     shorter = refiner.solve(guess, retry=False)
-    is_as_good = shorter.converged and shorter.distance(candidate) < _NEGLIGIBLE
-    return shorter if is_as_good and not _swings(refiner, shorter, 3 * _FAINT) else candidate
+    is_as_good = shorter.converged and shorter.distance(candidate) < SAME_UNREFINED
+    return shorter if is_as_good and not _has_transient(refiner, shorter, 3 * _FAINT) else candidate
 
 
-def _swings(refiner: Refiner, candidate: Candidate, below: float) -> bool:
+def _has_transient(refiner: Refiner, candidate: Candidate, below: float) -> bool:
     """Whether a control moves far once the discount factor is `below` that."""
     path, sizes = candidate.path, refiner.setup.scaling.controls(candidate.path, False)
     late = (path.u.values / sizes[:, None])[path.start_discounts < below]

@@ -6,11 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from epidsl.numeric.collocation.candidate import Candidate
-from epidsl.numeric.collocation.refinement import MOST_INTERVALS, Refiner
+from epidsl.numeric.collocation.refinement import Refiner
 from epidsl.numeric.collocation.replay import replay_checks
 from epidsl.numeric.runs.outcome import Check
-
-_MOST_HALVINGS = 4
+from epidsl.numeric.search.thresholds import MOST_HALVINGS, MOST_INTERVALS
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,7 @@ def _refined(refiner: Refiner, known: Verified, kinds: Collection[str], aim: flo
 
 
 def _on_finer_meshes(refiner: Refiner, candidate: Candidate) -> Verified:
-    for attempt in range(_MOST_HALVINGS):
+    for attempt in range(MOST_HALVINGS):
         finer = refiner.solve(refiner.halved(candidate))
         error = finer.distance(candidate) if finer.converged else np.nan
         best = finer if finer.converged and not refiner.mesh_is_fixed else candidate

@@ -16,9 +16,9 @@ from epidsl.numeric.discrete.starts import Starts
 from epidsl.numeric.discrete.transcription import Transcription
 from epidsl.numeric.evaluation.arrays import Array, Mask
 from epidsl.numeric.runs.outcome import Progress
+from epidsl.numeric.search.thresholds import ROUNDINGS_IN_PERIODS
 from epidsl.numeric.verify.flatness import TILT, tilt
 
-_ROUNDINGS = (3e-2, 3e-3, 3e-4, 3e-5, 3e-6, 3e-7)
 _MOST_PEAK_MOVES = 30
 _MANY_UNKNOWNS, _FEW_STEPS = 5000, 100
 _FAINT = 1e-6  # of a state's size, discounted
@@ -50,7 +50,7 @@ class Direct:
 
     def _stalled(self, start: Path) -> Path | None:
         """On a very sharp peak, rounding keeps the slope from vanishing. The checks will judge the point."""
-        transcription = Transcription(self.kernels, self.starts, start, True, _ROUNDINGS[-1])
+        transcription = Transcription(self.kernels, self.starts, start, True, ROUNDINGS_IN_PERIODS[-1])
         answer = transcription.program.solve(warm=True)
         if answer.verdict != "stalled":
             return None
@@ -63,7 +63,7 @@ class Direct:
 
         How far it moves bounds what the rounding and the optimiser's tolerance have done to it.
         """
-        transcription = Transcription(self.kernels, self.starts, optimum, True, _ROUNDINGS[-2])
+        transcription = Transcription(self.kernels, self.starts, optimum, True, ROUNDINGS_IN_PERIODS[-2])
         size, discount = self.starts.size(optimum), optimum.points(self.problem.system).discount
         transcription.price_controls(size * tilt(discount, self.control_sizes(optimum)))
         answer = transcription.program.solve(True, _FEW_STEPS)
@@ -100,7 +100,7 @@ class Direct:
         ):
             return None
         self.progress(f"optimising {guess.end} periods, from {guess.name}")
-        roundings = _ROUNDINGS[is_close : None if self.kernels.smoothing.sizes else 2]
+        roundings = ROUNDINGS_IN_PERIODS[is_close : None if self.kernels.smoothing.sizes else 2]
         found = None
         for rounding in roundings:
             is_warm = is_close or found is not None

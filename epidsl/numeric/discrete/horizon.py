@@ -10,16 +10,13 @@ from epidsl.numeric.discrete.direct import Direct
 from epidsl.numeric.discrete.path import Path
 from epidsl.numeric.discrete.problem import Problem
 from epidsl.numeric.discrete.starts import Starts
+from epidsl.numeric.search.diagnosis import Diverges
+from epidsl.numeric.search.thresholds import MOST_OF_THE_WEIGHT
 
-MOST_OF_THE_WEIGHT = 0.25  # the discount by which three quarters of the objective's weight have passed
 _AGREEMENT = 1e-4
 _LONG = 1500
 _REMOTE = 1e9
 _LATEST_FREE_END = 4000
-
-
-class Diverges(Exception):
-    """The objective moves by ever more as the horizon is lengthened."""
 
 
 @dataclass(frozen=True)

@@ -18,12 +18,11 @@ from epidsl.numeric.problem.period_probing import DiscreteProbe
 from epidsl.numeric.problem.system import Points, System
 from epidsl.numeric.runs.constraints import constraint_size, size_on
 from epidsl.numeric.runs.reports import NoValue, Reporter
+from epidsl.numeric.search.thresholds import FIRST_CUT
 from epidsl.numeric.simulation.discrete import period_count
 from epidsl.numeric.simulation.recursion import Recursion
 from epidsl.symbolic.conditions import Conditions, derive_conditions
 from epidsl.symbolic.problem import PathConstraint
-
-_FADED = 1e-4  # a first cut of an infinite horizon goes no further than this discount
 
 
 class Problem:
@@ -140,7 +139,7 @@ class Problem:
     def telling_end(self) -> int:
         """A horizon long enough to show how things go."""
         probe = self.probe
-        fades = -np.log(_FADED) / np.log1p(probe.discount_rate) if probe.discount_rate > 0 else np.inf
+        fades = -np.log(FIRST_CUT) / np.log1p(probe.discount_rate) if probe.discount_rate > 0 else np.inf
         dates = [time for total in self.totals.items for time in total.dates if time and time < np.inf]
         last_date = max(probe.dates.last_known, *dates, 0.0)
         return period_count(

@@ -9,20 +9,23 @@ from epidsl.numeric.discrete.bvp import BoundaryValue
 from epidsl.numeric.discrete.checks import condition_checks, recursion_checks
 from epidsl.numeric.discrete.deviation import deviation_check
 from epidsl.numeric.discrete.direct import Direct
-from epidsl.numeric.discrete.horizon import MOST_OF_THE_WEIGHT, Cut, Diverges, FreeEnd, settled
+from epidsl.numeric.discrete.horizon import Cut, FreeEnd, settled
 from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.problem import Problem
 from epidsl.numeric.discrete.starts import Starts
 from epidsl.numeric.runs.outcome import Check, Progress
 from epidsl.numeric.runs.periods import Periods, select
 from epidsl.numeric.runs.reports import evaluate_reports
+from epidsl.numeric.search.diagnosis import Diverges
+from epidsl.numeric.search.thresholds import (
+    FAINTEST_IN_PERIODS,
+    FEW_STACKED_UNKNOWNS,
+    MOST_DIRECT_UNKNOWNS,
+    MOST_OF_THE_WEIGHT,
+    MOST_RIVALS,
+    MOST_STACKED_UNKNOWNS,
+)
 from epidsl.numeric.verify.flatness import may_be_flat
-
-_MOST_DIRECT_UNKNOWNS = 150_000
-_MOST_STACKED_UNKNOWNS = 600_000
-_FEW_STACKED_UNKNOWNS = 60_000
-_FADED = 1e-5  # beyond this discount the direct transcription hardly sees the controls
-_MOST_RIVALS = 4
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ class Search:
                 longer = (self.bvp.lengthened(path, 4 * path.end) for path in solutions)
                 best, *rivals = self.starts.distinct(filter(None, longer)) or [best]
             cut = self._settled_by_conditions(best)
-            longer = (self.bvp.lengthened(rival, cut.path.end) for rival in rivals[:_MOST_RIVALS])
+            longer = (self.bvp.lengthened(rival, cut.path.end) for rival in rivals[:MOST_RIVALS])
             rivals = [
                 p for p in self.starts.distinct(filter(None, longer)) if not self.starts.is_same(p, cut.path)
             ]
@@ -88,7 +91,9 @@ class Search:
         if refined is None:
             second = self.direct.disturbed(cut.path)
         else:
-            is_clear = not self.problem.infinite and self._seen(cut.path, _FADED**0.5) == cut.path.end
+            is_clear = (
+                not self.problem.infinite and self._seen(cut.path, FAINTEST_IN_PERIODS**0.5) == cut.path.end
+            )
             second = cut.path if is_clear else None
         return Found(shown, self._run(shown, bool(refined)), checks, rivals, bool(refined), second)
 
@@ -109,7 +114,7 @@ class Search:
         problem, path = self.problem, found.cut.path
         if not found.has_conditions:
             return [(path, found.second)] if found.second else []
-        if problem.agent == "private" or path.end * problem.unknowns_per_period > _FEW_STACKED_UNKNOWNS / 4:
+        if problem.agent == "private" or path.end * problem.unknowns_per_period > FEW_STACKED_UNKNOWNS / 4:
             return []
         points = select(problem.with_symbols(path), slice(-1))
         sizes, size = self.direct.control_sizes(path)[:, :-1], self.starts.size(path)
@@ -131,9 +136,7 @@ class Search:
         cut = self._settled_directly(best)
         end = cut.path.end
         longer = (
-            direct.first_solved(rival.continuations(end))
-            for rival in rivals[:_MOST_RIVALS]
-            if rival.end < end
+            direct.first_solved(rival.continuations(end)) for rival in rivals[:MOST_RIVALS] if rival.end < end
         )
         best, *rivals = self.starts.distinct([cut.path, *filter(None, longer)])
         if abs(best.objective - cut.path.objective) > self.tol * self.starts.size(best):
@@ -149,7 +152,7 @@ class Search:
             fresh = self.direct.optima(end, shorter.tail, most_starts=2)
             return next(iter(self.starts.distinct(filter(None, [longer, *fresh]))), None)
 
-        longest = _MOST_DIRECT_UNKNOWNS // self.problem.unknowns_per_period
+        longest = MOST_DIRECT_UNKNOWNS // self.problem.unknowns_per_period
         return settled(self.starts, path, lengthened, longest, lambda cut: cut.error <= self.tol)
 
     def _settled_by_conditions(self, path: Path) -> Cut:
@@ -159,7 +162,7 @@ class Search:
             """The objective has stopped moving, and the part shown is long enough to be read."""
             if not cut.error <= self.tol:
                 return False
-            run, is_cheap = self._run(cut, has_conditions=True), cut.path.end * width < _FEW_STACKED_UNKNOWNS
+            run, is_cheap = self._run(cut, has_conditions=True), cut.path.end * width < FEW_STACKED_UNKNOWNS
             discount = run.points.discount[-1]
             if not (run.is_at_rest(1e-4) or discount <= (1e-4 if is_cheap else MOST_OF_THE_WEIGHT)):
                 return discount >= 1 and not is_cheap
@@ -170,9 +173,9 @@ class Search:
                 or not evaluate_reports(run, cut.path.objective, cut.path.numbers).longer_run_may_help
             )
 
-        return settled(self.starts, path, self.bvp.lengthened, _MOST_STACKED_UNKNOWNS // width, is_enough)
+        return settled(self.starts, path, self.bvp.lengthened, MOST_STACKED_UNKNOWNS // width, is_enough)
 
-    def _seen(self, path: Path, faded: float = _FADED) -> int:
+    def _seen(self, path: Path, faded: float = FAINTEST_IN_PERIODS) -> int:
         return max(min(int((path.points(self.problem.system).discount > faded).sum()), path.end), 1)
 
     def _refined(self, cut: Cut) -> Cut | None:
@@ -201,7 +204,7 @@ class Search:
 
     def _reliable_parts(self, path: Path) -> Iterator[Path]:
         """The periods that the direct transcription saw, and then the first of them, solved on their own."""
-        seen, clear = self._seen(path), self._seen(path, _FADED**0.5)
+        seen, clear = self._seen(path), self._seen(path, FAINTEST_IN_PERIODS**0.5)
         yield path if seen == path.end else path.until(seen)
         if clear < path.end and (alone := self.direct.solve(path.until(clear), is_close=False)):
             yield alone

@@ -10,7 +10,6 @@ from epidsl.model.diagnostics import Diagnostic, refusal
 from epidsl.model.model import Agent
 from epidsl.numeric import budget
 from epidsl.numeric.discrete.diagnosis import infeasibility, unboundedness, undefined
-from epidsl.numeric.discrete.horizon import MOST_OF_THE_WEIGHT, Diverges
 from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.problem import Problem
 from epidsl.numeric.discrete.results import outcome_of
@@ -18,10 +17,14 @@ from epidsl.numeric.discrete.search import Search
 from epidsl.numeric.restate.relaxations import broken_from_the_start
 from epidsl.numeric.restate.restated import Restated
 from epidsl.numeric.runs.outcome import Outcome, Progress, Status
-
-_LARGE = 5000  # unknowns of a direct transcription
-_LARGE_IF_ROUGH = 20_000  # with kinks or linear controls, which the stacked conditions take less well
-_TOO_LARGE = 100_000
+from epidsl.numeric.search.diagnosis import STALLED_HINT, Diverges, divergence
+from epidsl.numeric.search.ranking import nearest_to_solved
+from epidsl.numeric.search.thresholds import (
+    LARGE_PROGRAM,
+    LARGE_ROUGH_PROGRAM,
+    MOST_OF_THE_WEIGHT,
+    TOO_LARGE_PROGRAM,
+)
 
 
 @np.errstate(all="ignore")
@@ -39,7 +42,7 @@ def solve_discrete(form: Restated, method: str, agent: Agent, tol: float, progre
         if budget.is_spent():
             break
         why = f"{name} was tried first, and gave no answer that passed the checks"
-    return min(outcomes, key=_worst_error)
+    return nearest_to_solved(outcomes)
 
 
 def _methods(problem: Problem, asked: str) -> tuple[list[str], str]:
@@ -67,23 +70,16 @@ def _methods(problem: Problem, asked: str) -> tuple[list[str], str]:
         periods = max(periods, round(-np.log(MOST_OF_THE_WEIGHT) / np.log1p(rate)))
     unknowns = periods * problem.unknowns_per_period
     # An epidemic alone may be over long before discounting bites. Capital keeps every period in play.
-    is_too_large = unknowns > _TOO_LARGE and problem.infinite and problem.probe.can_grow_steadily.any()
+    is_too_large = unknowns > TOO_LARGE_PROGRAM and problem.infinite and problem.probe.can_grow_steadily.any()
     if asked == "collocation" and is_too_large:
         message = f"too large for collocation: about {periods} periods matter, with {unknowns} unknowns"
         raise refusal(message, model.source, "use --method bvp, or give a finite horizon")
     if asked != "auto":
         return [asked], ""
-    if unknowns > (_LARGE_IF_ROUGH if problem.is_rough else _LARGE):
+    if unknowns > (LARGE_ROUGH_PROGRAM if problem.is_rough else LARGE_PROGRAM):
         methods = ["bvp"] if is_too_large else ["bvp", "collocation"]
         return methods, f"about {periods} periods matter, which banded algebra solves faster"
     return ["collocation", "bvp"], "the problem is small enough to optimise directly from several starts"
-
-
-def _worst_error(outcome: Outcome) -> float:
-    ratios = [
-        check.error / check.tolerance if check.error >= 0 else 1e300 for check in outcome.checks.values()
-    ]
-    return max(ratios, default=np.inf)
 
 
 class _Solver:
@@ -108,11 +104,7 @@ class _Solver:
                 if found is None and method != "bvp" and isinstance(hint := self._infeasibility, Path):
                     found = search.by_transcription(tail, hint)
             except Diverges:
-                hint_text = "discount more, make the payoff vanish in the long run, or give a finite horizon"
-                message = "the objective diverges: it moves by ever more as the horizon is lengthened"
-                return self.no_answer(
-                    "unbounded", method, Diagnostic(message, self.problem.source, hint_text)
-                )
+                return self.no_answer("unbounded", method, divergence(self.model))
             if found is not None:
                 doubtful.append(outcome_of(self.form, search, method, found))
                 if doubtful[-1].status == "solved":
@@ -121,9 +113,7 @@ class _Solver:
                 break
         if self._runaway:
             return self.no_answer("unbounded", method, self._runaway)
-        return min(
-            doubtful, key=_worst_error, default=self.no_answer("failed", method, self._stalled(method))
-        )
+        return nearest_to_solved(doubtful or [self.no_answer("failed", method, self._stalled(method))])
 
     def _endings(self) -> Iterator[tuple[Search, Tail | None]]:
         yield from ((self.search, tail) for tail in self.problem.tails)
@@ -146,9 +136,10 @@ class _Solver:
         return unboundedness(self.search.direct) if may_run_away else None
 
     def _stalled(self, method: str) -> Diagnostic:
-        hint = "simulate a fixed policy to see that the model behaves, bound the controls, or give a `guess:`"
         if method == "collocation":
-            return Diagnostic("the optimiser converged from none of its starts", self.model.source, hint)
+            return Diagnostic(
+                "the optimiser converged from none of its starts", self.model.source, STALLED_HINT
+            )
         message = "Newton's method found no solution of the conditions, from cold starts or by continuation"
         if self.problem.agent == "private" and self.problem.linear_controls:
             control = self.problem.linear_controls[0]
@@ -158,4 +149,4 @@ class _Solver:
             )
             return Diagnostic(message, control.source, f"add a cost in {control.name}^2 to damp the swings")
         other = "use --method collocation, or " if self.problem.agent == "planner" else ""
-        return Diagnostic(message, self.model.source, other + hint)
+        return Diagnostic(message, self.model.source, other + STALLED_HINT)

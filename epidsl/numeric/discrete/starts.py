@@ -12,11 +12,11 @@ from epidsl.numeric.discrete.path import Path
 from epidsl.numeric.discrete.problem import Problem
 from epidsl.numeric.evaluation.arrays import Array, Mask
 from epidsl.numeric.problem.system import System
+from epidsl.numeric.search.thresholds import SAME_IN_PERIODS
 from epidsl.numeric.simulation.recursion import Recursion
 
 _LEVELS = {"low controls": 0.02, "middling controls": 0.4, "high controls": 0.9}
 _RANDOM_POLICIES = 16
-_SAME = 1e-5
 _LONGEST_TRIAL = 2000
 
 
@@ -59,7 +59,7 @@ class Starts:
         return max(abs(path.objective), 1e-2 * self.problem.gross_size(path), 1e-4 * self.stake)
 
     def is_same(self, path: Path, known: Path) -> bool:
-        return abs(path.objective - known.objective) <= _SAME * self.size(known)
+        return abs(path.objective - known.objective) <= SAME_IN_PERIODS * self.size(known)
 
     def distinct(self, optima: Iterable[Path]) -> list[Path]:
         """Best first, without those that are the same as a better one."""

@@ -7,7 +7,7 @@ from pytest import approx
 
 import epidsl
 from epidsl.numeric.collocation.results import outcome_of
-from epidsl.numeric.collocation.terminal_transient import without_late_swings
+from epidsl.numeric.collocation.terminal_transient import without_terminal_transient
 from epidsl.numeric.restate.restated import Restated
 from tests.numeric.known_answers import search_for, solved
 
@@ -51,6 +51,6 @@ def test_a_late_swing_into_another_basin_is_cut_off():
         replace(guess, path=replace(guess.path, u=replace(guess.path.u, values=levels)))
     )
     assert swinging.path.u.values.min() < -0.9
-    steady = without_late_swings(search.refiner, swinging)
+    steady = without_terminal_transient(search.refiner, swinging)
     assert steady.path.u.values == approx(1, abs=1e-5)
     assert steady.cost == approx(10, rel=1e-5)

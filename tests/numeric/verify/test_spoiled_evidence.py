@@ -22,20 +22,20 @@ def test_a_coarse_mesh():
 
 
 def test_a_short_horizon(monkeypatch):
-    monkeypatch.setattr(refinement, "_MOST_LENGTHENINGS", 1)
+    monkeypatch.setattr(refinement, "MOST_LENGTHENINGS", 1)
     solution = epidsl.solve(epidsl.parse(LATE + "dynamics: x' = u"))
     assert solution.status == "inaccurate" and not solution.checks["horizon"].passed
 
 
 def test_a_short_horizon_in_periods(monkeypatch):
-    monkeypatch.setattr(search, "_MOST_DIRECT_UNKNOWNS", 1)
-    monkeypatch.setattr(search, "_MOST_STACKED_UNKNOWNS", 1)
+    monkeypatch.setattr(search, "MOST_DIRECT_UNKNOWNS", 1)
+    monkeypatch.setattr(search, "MOST_STACKED_UNKNOWNS", 1)
     solution = epidsl.solve(epidsl.parse(LATE + "time: discrete\ndynamics: x(+1) = x + u"))
     assert solution.status == "inaccurate" and not solution.checks["horizon"].passed
 
 
 def test_kinks_left_round(monkeypatch):
-    monkeypatch.setattr(refinement, "_FINEST_SMOOTHING", 5e-3)
+    monkeypatch.setattr(refinement, "FINEST_SMOOTHING", 5e-3)
     solution = epidsl.solve(epidsl.parse(ROUGH["resting on a kink"][0]), intervals=30)
     assert solution.status == "inaccurate"
     assert not (solution.checks["smoothing"].passed or solution.checks["objective"].passed)

@@ -11,7 +11,10 @@ from epidsl.numeric.runs.constraints import without_idle_constraints
 from epidsl.numeric.runs.outcome import DEFAULT_TOLERANCE, Outcome, Progress
 from epidsl.numeric.simulation.continuous import simulate_continuous
 from epidsl.numeric.simulation.discrete import simulate_discrete
+from epidsl.numeric.simulation.results import Simulated
 from epidsl.numeric.support import require_supported
+from epidsl.numeric.verify.accuracy import Accuracy
+from epidsl.numeric.verify.required import with_required_checks
 
 
 @keeping_interrupts
@@ -24,7 +27,7 @@ def simulate(
     must_be_feasible: bool = False,
     switches: Requests = (),
 ) -> Outcome:
-    """A broken constraint is a warning, or with `must_be_feasible` makes the outcome `infeasible`."""
+    """Run the model. A broken constraint is a warning, or with `must_be_feasible` makes it `infeasible`."""
     require_supported(model)
     model = without_idle_constraints(model)
     if model.controls:
@@ -40,7 +43,7 @@ def simulate(
     events, say = events_of(model, switches), progress or (lambda message: None)
 
     def run(certain: Model) -> Outcome:
-        return simulator(with_dated_regimes(certain), until, tol, say)
+        return with_required_checks(_with_errors(simulator(with_dated_regimes(certain), until, tol, say)))
 
     if random_switches(model):
         from epidsl.numeric.grid.averaging import simulate_history
@@ -55,3 +58,17 @@ def simulate(
         )
         return replace(outcome, status="infeasible", reason=reason)
     return replace(outcome, warnings=(*outcome.broken_constraints, *outcome.warnings))
+
+
+def _with_errors(simulated: Simulated) -> Outcome:
+    """Return the outcome with the errors of its reports, and their warnings."""
+    outcome, reports = simulated.outcome, simulated.reports
+    if reports is None:
+        return outcome
+    accuracy = Accuracy(reports)
+    for other in simulated.others:
+        accuracy.add(reports, other)
+    for name, value in reports.values.items():
+        if simulated.relative_error and value:
+            accuracy.widen(name, simulated.relative_error * abs(value))
+    return replace(outcome, report_errors=accuracy.errors, warnings=(*outcome.warnings, *accuracy.warnings))

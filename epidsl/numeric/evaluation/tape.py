@@ -32,8 +32,12 @@ def _calls(function: ca.Function) -> Iterator[Callable[..., Array] | None]:
 
 
 def _at_each(function: ca.Function, values: Array, out: Array | None) -> Array:
-    found = np.asarray(function(np.reshape(values, (1, -1)))).reshape(np.shape(values))
-    return np.positive(found, out)
+    given, found = np.array(values, float, order="C").ravel(), np.empty(np.size(values))
+    buffer, run = function.map(len(given)).buffer()
+    buffer.set_arg(0, given.data)
+    buffer.set_res(0, found.data)
+    run()
+    return np.positive(found.reshape(np.shape(values)), out)
 
 
 # Each takes its operands and then the array to fill, or None for a new one.

@@ -39,15 +39,16 @@ class Move(NamedTuple):
 
 
 def resolved(
-    parts: Callable[[Array], Array], angles: Mask, exponents: Mask, start: float, end: float
+    parts: Callable[[Array], Array], angles: Mask, exponents: Mask, start: float, end: float, seeds: Array
 ) -> tuple[Array, Array]:
     """Return times from `start` to `end`, and the values there of the curve, which is the first of `parts`.
 
     `angles` marks the parts that are arguments of sin and cos, and `exponents` those of exp and tanh.
+    The times include `seeds`.
     """
     near = np.geomspace(1e-9, 1e-2, 29)  # these show a turning point in the first or the last cell
     t = np.unique(start + (end - start) * np.concatenate([np.linspace(0, 1, 129), near, 1 - near[8::8]]))
-    rows = parts(t)
+    rows = parts(t := np.union1d(t, seeds))
     while len(t) < _MOST_SAMPLES:
         coarse = _too_coarse(rows, angles, exponents) & (np.diff(t) > _NARROWEST * (t[1:] + t[1]))
         coarse &= np.diff(t) > _NARROWEST**2 * end

@@ -33,7 +33,6 @@ class Pulses:
         self.system, self._horizon, self._quick_time = system, horizon, quick_time
         model = system.model
         self._definitions = {definition.symbol: definition.expr for definition in model.definitions}
-        self._clocks = {symbol(name): rate for name, rate in self._constant_rates()}
         self._timed: dict[sympy.Basic, tuple[sympy.Basic, ...]] = {}
         self._curves: dict[sympy.Expr, Curve] = {}
         self._stops: dict[tuple[sympy.Expr, int], Array] = {}
@@ -74,8 +73,11 @@ class Pulses:
         if expr not in self._curves:
             parts = [part for part in self._timed_parts(expr) if isinstance(part, sympy.Expr)]
             rows = list(dict.fromkeys([expr, *parts]))
-            self._curves[expr] = Curve(rows, self._values, self._horizon or _FAR)
+            self._curves[expr] = self._new_curve(rows)
         return self._curves[expr]
+
+    def _new_curve(self, rows: list[sympy.Expr]) -> "Curve":
+        return Curve(rows, self._values, self._horizon or _FAR, np.empty(0))
 
     def _stops_in(self, expr: sympy.Expr, window: int) -> Array:
         """Return a row of times, and a row with the distance within which another stop would serve."""
@@ -108,12 +110,21 @@ class Pulses:
             return False
         return (move.width < move.late / 2 and not is_cut_off) or move.width < self._quick_time() / 10
 
-    def _constant_rates(self) -> Iterator[tuple[str, sympy.Expr]]:
+    @cached_property
+    def _clocks(self) -> dict[sympy.Symbol, sympy.Expr]:
+        """The states that grow at a constant rate, with that rate."""
         model = self.system.model
-        for name, law in model.laws.items():
-            rate = law - symbol(name) if model.clock == "discrete" else law
-            if rate != 0 and model.depends_on(rate) <= model.parameter_values.keys():
-                yield name, rate
+        carried = model.clock == "discrete"
+        rates = {symbol(name): law - symbol(name) if carried else law for name, law in model.laws.items()}
+        constants = model.parameter_values.keys()
+        return {
+            state: rate for state, rate in rates.items() if rate != 0 and model.depends_on(rate) <= constants
+        }
+
+    @cached_property
+    def _times(self) -> set[sympy.Symbol]:
+        """The symbols that count as time."""
+        return {TIME, *self._clocks}
 
     def _timed_parts(self, expr: sympy.Basic) -> tuple[sympy.Basic, ...]:
         """Return the subexpressions that time moves, through definitions. Data have dates of their own."""
@@ -125,7 +136,7 @@ class Pulses:
                 inner = [] if isinstance(expr, Series | Profile) else expr.args
             for argument in inner:
                 parts |= dict.fromkeys(self._timed_parts(argument))
-            is_timed = (parts or expr == TIME or expr in self._clocks) and not isinstance(expr, Functional)
+            is_timed = (parts or expr in self._times) and not isinstance(expr, Functional)
             self._timed[expr] = (expr, *parts) if is_timed else ()
         return self._timed[expr]
 
@@ -140,8 +151,11 @@ class Pulses:
             node = sympy.Mul(*factors)
         elif not self._is_sharp(node):
             return None
-        is_known = not node.has(Functional) and self.system.model.depends_on(node) <= self.system.names
-        return node if is_known else None
+        return node if self._is_known(node) else None
+
+    def _is_known(self, node: sympy.Basic) -> bool:
+        """Return whether `node` has a value before any report has."""
+        return not node.has(Functional) and self.system.model.depends_on(node) <= self.system.names
 
     def _is_sharp(self, node: sympy.Basic) -> bool:
         if node.is_Pow and node.exp in (2, 3):
@@ -166,20 +180,27 @@ class Pulses:
 
 
 class Curve:
-    """A function of time, which is the first of `rows`, sampled in windows of one `length` up to `end`."""
+    """A function of time, which is the first of `rows`, sampled in windows of one `length` up to `end`.
+
+    Given `seeds`, which are times that follow its swings, there is one window.
+    """
 
     @np.errstate(all="ignore")
     def __init__(
-        self, rows: list[sympy.Expr], values: Callable[[list[sympy.Expr], Array], Array], end: float
+        self,
+        rows: list[sympy.Expr],
+        values: Callable[[list[sympy.Expr], Array], Array],
+        end: float,
+        seeds: Array,
     ) -> None:
-        self._parts, self._end = lambda t: values(rows, t), end
+        self._parts, self._end, self._seeds = lambda t: values(rows, t), end, seeds
         self._angles, self._exponents = (
             np.array([row in arguments for row in rows])
             for kinds in ((sympy.sin, sympy.cos), (sympy.exp, sympy.tanh))
             for arguments in [{row.args[0] for row in rows if isinstance(row, kinds)}]
         )
         speeds = abs(np.diff(self._parts(np.array([1.0, 2.0]))[self._angles]))
-        period = 2 * math.pi / speeds[np.isfinite(speeds)].max(initial=0.0)
+        period = np.inf if len(seeds) else 2 * math.pi / speeds[np.isfinite(speeds)].max(initial=0.0)
         self.length, self.first_cycles = min(_CYCLES * period, end), min(2 * period, end)
         self._samples: dict[int, tuple[Array, Array]] = {}
 
@@ -193,7 +214,7 @@ class Curve:
         if window not in self._samples:
             start, end = (self.length * (window + side) for side in (-1 / _CYCLES, 1 + 1 / _CYCLES))
             span = max(start, 0.0), min(end, self._end)
-            self._samples[window] = resolved(self._parts, self._angles, self._exponents, *span)
+            self._samples[window] = resolved(self._parts, self._angles, self._exponents, *span, self._seeds)
         return self._samples[window]
 
 

@@ -17,6 +17,12 @@ from epidsl.numeric.runs.reports import NoValue, Numbers, named_paths, with_numb
 
 _roots, _weights = np.polynomial.legendre.leggauss(6)
 GAUSS_NODES, GAUSS_WEIGHTS = (_roots + 1) / 2, _weights / 2
+_GAUSS = GAUSS_NODES, GAUSS_WEIGHTS
+# Gauss's rule and its halves agree on a jump near a panel's end or middle, where Lobatto's has nodes.
+_legendre = np.polynomial.Legendre.basis(6)
+_ends_and_turns = np.concatenate([[-1 + 1e-11], _legendre.deriv().roots(), [1 - 1e-11]])
+_LOBATTO = (_ends_and_turns + 1) / 2, 1 / (42 * _legendre(_ends_and_turns.round(10)) ** 2)
+_DEPTH = 80  # halvings of a panel, enough for 1/sqrt(t) at zero; elsewhere the digits of t run out first
 _SCAN_NODES = np.linspace(0, 1, 13)
 _CLIMB_NODES = np.linspace(0, 1, 129)
 _LEVEL = symbol("#level")
@@ -309,25 +315,27 @@ class Trajectory:
     ) -> tuple[Callable[[Array], Array], float]:
         """The integral from 0 as a function of time, by adaptive quadrature, and the integral's size."""
 
-        def panels(starts: Array, ends: Array) -> Array:
-            t = (starts[:, None] + (ends - starts)[:, None] * GAUSS_NODES).ravel()
+        def panels(starts: Array, ends: Array, rule: tuple[Array, Array] = _GAUSS) -> Array:
+            t = (starts[:, None] + (ends - starts)[:, None] * rule[0]).ravel()
             points = with_numbers(self.sample(t, t), numbers)
             values = self.system.evaluate([expr], points)[0] * (points.discount if discounted else 1)
-            return values.reshape(-1, len(GAUSS_NODES)) @ GAUSS_WEIGHTS * (ends - starts)
+            return values.reshape(-1, len(rule[0])) @ rule[1] * (ends - starts)
 
         starts, ends = self.edges[:-1], self.edges[1:]
-        whole = panels(starts, ends)
-        scale, settled_starts, settled_areas = float(abs(whole).sum()), [], []
-        for depth in range(30):
+        scale, settled_starts, settled_areas = 0.0, [], []
+        for depth in range(_DEPTH):
             middles = (starts + ends) / 2
             left, right = panels(np.append(starts, middles), np.append(middles, ends)).reshape(2, -1)
-            rough = (abs(left + right - whole) > 1e-11 * scale) & (depth < 29) & (len(starts) < 50_000)
+            whole, scale = panels(starts, ends, _LOBATTO), scale or float(abs(left + right).sum())
+            rough = (
+                (abs(left + right - whole) > 1e-11 * scale) & (depth < _DEPTH - 1) & (len(starts) < 50_000)
+            )
+            rough &= ends - starts > 1e-13 * ends
             settled_starts.append(starts[~rough])
             settled_areas.append((left + right)[~rough])
             if not rough.any():
                 break
             starts, ends = np.append(starts[rough], middles[rough]), np.append(middles[rough], ends[rough])
-            whole = np.append(left[rough], right[rough])
         order = np.argsort(cuts := np.concatenate(settled_starts), kind="stable")
         cuts, totals = (
             np.append(cuts[order], self.end),

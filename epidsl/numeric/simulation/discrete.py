@@ -11,21 +11,24 @@ from epidsl.numeric import budget
 from epidsl.numeric.problem.faults import first_fault
 from epidsl.numeric.problem.period_probing import DiscreteProbe
 from epidsl.numeric.problem.system import Points, System
-from epidsl.numeric.runs.outcome import Outcome, Progress
+from epidsl.numeric.runs.outcome import Check, Outcome, Progress, status_of
 from epidsl.numeric.runs.periods import Periods, select
 from epidsl.numeric.runs.reports import NoValue, Reporter, evaluate_reports
-from epidsl.numeric.simulation.recursion import Recursion
+from epidsl.numeric.simulation import results
+from epidsl.numeric.simulation.recursion import Recursion, rounding_errors
+from epidsl.numeric.simulation.results import Simulated
 
-MOST_PERIODS = 2_000_000
+MOST_PERIODS = 2_000_000  # a path of this length takes 16 MB
 _METHOD = "simulation"
-_FIRST_END = 80
+_FIRST_END = 80  # a multiple of 40, so that a limit can be read at eighths and tenths of each end
 _PATIENCE = 20_000  # periods to wait for a run to come to rest when nothing depends on it
-_LONGEST_WAIT = 300_000
-_HUGE = 1e100
+_LONGEST_WAIT = 300_000  # the same when a report does: over 800 years of days
+_HUGE = 1e100  # an endless run stops here, where products of its states do not yet overflow
 
 
 @np.errstate(all="ignore")
-def simulate_discrete(model: Model, until: float | None, tol: float, progress: Progress) -> Outcome:
+def simulate_discrete(model: Model, until: float | None, tol: float, progress: Progress) -> Simulated:
+    """Return a run to `until` or the horizon, or for as long as the reports need if there is neither."""
     probe = DiscreteProbe(System(model))
     if until is None and model.horizon.kind == "free":
         raise refusal("a free horizon has no end to simulate to", model.horizon.source, "give --until")
@@ -39,11 +42,12 @@ def simulate_discrete(model: Model, until: float | None, tol: float, progress: P
         run = Periods(probe.system, _points(Recursion(probe.system), period_count(model, end)))
     outcome = Outcome(model=model, status="failed", method=_METHOD, details={"horizon": run.end})
     if fault := first_fault(run.system, select(run.points, slice(-1))) or _overflow(run):
-        return replace(outcome, reason=fault)
-    return _with_results(outcome, run, tol)
+        return Simulated(replace(outcome, reason=fault))
+    return _simulated(outcome, probe, run, tol)
 
 
 def period_count(model: Model, end: float) -> int:
+    """Return the number of periods up to `end`, or refuse one that is too large."""
     if end > MOST_PERIODS:
         message = f"{end:g} periods are more than the {MOST_PERIODS:,} that a run can hold"
         raise refusal(message, model.horizon.source, "use an infinite horizon, or longer periods")
@@ -94,12 +98,21 @@ def _overflow(run: Periods) -> Diagnostic | None:
     return Diagnostic(f"{state.name} overflows at t = {period}", state.source, "stop earlier with --until")
 
 
-def _with_results(outcome: Outcome, run: Periods, tol: float) -> Outcome:
-    model, objective = outcome.model, None
-    outcome = replace(outcome, status="solved")
+def _simulated(outcome: Outcome, probe: DiscreteProbe, run: Periods, tol: float) -> Simulated:
+    model, objective, reporter, states = outcome.model, None, Reporter(run), run.points.states
+    errors = rounding_errors(run.system, run.points)
+    checks = results.compartment_checks(probe, run.points, tol)
+    checks["rounding"] = Check(
+        "rounding errors do not grow enough to move the states",
+        results.distance(states, errors, results.NEGLIGIBLE * probe.size),
+        tol,
+        "the path is very sensitive to small errors; simulate a shorter time with --until",
+    )
+    status, reason = status_of(checks, model.source)
+    outcome = replace(outcome, status=status, reason=reason, checks=checks)
     if model.objective is not None:
         try:
-            if not math.isfinite(objective := Reporter(run).objective()):
+            if not math.isfinite(objective := reporter.objective()):
                 raise NoValue("it is not a finite number")
         except NoValue as why:
             hint = "add discounting, or stop the run with --until" if run.infinite else ""
@@ -110,14 +123,22 @@ def _with_results(outcome: Outcome, run: Periods, tol: float) -> Outcome:
             outcome = replace(
                 outcome, status="unbounded" if why.longer_run_may_help else "failed", reason=reason
             )
-    reports = evaluate_reports(run, objective)
-    return replace(
+    reports, others = evaluate_reports(run, objective), results.with_objective_shaken(reporter, objective)
+    if model.reports:
+        # An error that outgrows its state says only that the state could be anywhere in its range.
+        reach = np.ptp(states, axis=1, keepdims=True) + abs(states)
+        others.append(
+            results.reports_of(
+                replace(run, points=replace(run.points, states=states + errors.clip(-reach, reach)))
+            )
+        )
+    outcome = replace(
         outcome,
         objective=objective,
         t=run.points.t,
         paths=run.paths(run.points.t),
         reports=reports.values,
-        warnings=tuple(reports.warnings),
-        broken_constraints=tuple(breach.as_warning() for breach in run.breaches() if breach.relative > tol),
+        broken_constraints=results.broken(run.breaches(), checks, probe, tol),
         sampler=run.paths,
     )
+    return Simulated(outcome, reports, tuple(others))

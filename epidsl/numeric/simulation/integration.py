@@ -14,7 +14,8 @@ from epidsl.numeric.runs.path import CONTROL_NODES, Path
 from epidsl.numeric.runs.piecewise import Piecewise, to_chebyshev
 from epidsl.numeric.simulation.stepping import NODES, Stepper
 
-_MOST_INTERVALS = 20_000
+_MOST_INTERVALS = 20_000  # beside those for dates: about 20 seconds of work
+_LEAST_SCALE = 1e-9  # of the smallest initial value: a state that starts empty is followed from here up
 _HIGHEST_TERMS = to_chebyshev(NODES)[-2:]
 
 
@@ -22,7 +23,7 @@ _HIGHEST_TERMS = to_chebyshev(NODES)[-2:]
 class March:
     """A simulation in progress, which picks intervals on which its polynomials are accurate.
 
-    The policy is constant between its edges.
+    The policy is constant between its edges. Intervals end at the model's dates and at `stops`.
     """
 
     stepper: Stepper
@@ -31,12 +32,14 @@ class March:
     edges: list[float] = field(default_factory=lambda: [0.0])
     values: list[Array] = field(default_factory=list)
     stuck: bool = False
+    stops: Array = field(default_factory=lambda: np.empty(0))
 
     def __post_init__(self) -> None:
         coordinates = self.stepper.coordinates
         self._length, known = coordinates.probe.quick_time / 4, coordinates.probe.start
         is_relative = ~coordinates.in_logs & (np.arange(coordinates.size) < coordinates.count)
-        self._stops = 0
+        self._caution = 1.0  # the share of the states' scales to which the integrator's errors are held
+        self._forced = 0  # the intervals' ends that were not the march's own choice
         self._smallest = abs(known[known != 0]).min(initial=1.0)
         # The least scale of each state. It rises with the largest value so far, unless the state is a log.
         self._floor = np.where(is_relative, 0.0, 1.0)
@@ -48,21 +51,37 @@ class March:
     def time(self) -> float:
         return self.edges[-1]
 
+    @property
+    def least_scale(self) -> Array:
+        """The change in each row of z that is too small to matter, however small the row."""
+        return np.full(len(self.z), _LEAST_SCALE * self._smallest)
+
+    @property
+    def faded_intervals(self) -> int:
+        """How many intervals went on swings that have since died out."""
+        return 0
+
+    def afresh(self, accuracy: float) -> "March":
+        """Return a march like this one, at the start and with another accuracy."""
+        coordinates = self.stepper.coordinates
+        return March(Stepper(coordinates, accuracy), self.policy, coordinates.start, stops=self.stops)
+
     def advance(
         self, end: float, keep_going: Callable[[float, Array], bool] = lambda t, z: True, least: int = 8
     ) -> bool:
         """Whether `end` was reached, in `least` intervals or more. One failing `keep_going` is left out."""
         dates = self.stepper.coordinates.probe.dates.between(self.time, end)
-        changes = self.policy.edges[(self.policy.edges > self.time) & (self.policy.edges < end)]
+        changes = np.concatenate([self.policy.edges, self.stops])
+        changes = changes[(changes > self.time) & (changes < end)]
         longest = (end - self.time) / least
         for stop in sorted({*dates.tolist(), *changes.tolist(), float(end)}):
-            self._stops += 1
+            self._forced += 1
             period = self.policy.edges[1:-1].searchsorted((self.time + stop) / 2, "right")
             controls = self.policy.values[period].repeat(len(CONTROL_NODES), axis=0)
             while self.time < stop:
                 length = min(self._length, longest)
                 target = stop if self.time + 1.05 * length >= stop else self.time + length
-                values, magnitudes = self._attempt(target, controls)
+                target, values, magnitudes = self._attempt(target, controls)
                 if self.stuck or (values is not None and not keep_going(target, values[-1])):
                     return False
                 if values is not None:
@@ -88,35 +107,36 @@ class March:
 
     def _reached(self, z: Array, magnitudes: Array) -> None:
         self.z, self._floor = z, np.maximum(self._floor, 1e-4 * magnitudes)
-        self._scale = np.maximum(np.maximum(abs(z) * self._relative, self._floor), 1e-9 * self._smallest)
+        self._scale = np.maximum(
+            np.maximum(abs(z) * self._relative, self._floor), _LEAST_SCALE * self._smallest
+        )
         if np.count_nonzero(self._floor) < len(z):
             self._scale[self._floor == 0] = self._smallest
 
-    def _attempt(self, target: float, controls: Array) -> tuple[Array | None, Array]:
-        """z at the nodes if the interval is accurate, and the largest magnitudes of what is not a log."""
+    def _attempt(self, target: float, controls: Array) -> tuple[float, Array | None, Array]:
+        """Return the interval's end, z at its nodes if that is accurate, and the magnitudes of its levels."""
         time, coordinates, scale = self.time, self.stepper.coordinates, self._scale
         length = target - time
         z = coordinates.after_resets(time, self.z, controls[0])
-        values = self.stepper.step(
-            time, target, z, controls, scale if z is self.z else np.maximum(scale, abs(z) * self._relative)
-        )
+        step_scale = scale if z is self.z else np.maximum(scale, abs(z) * self._relative)
+        values = self.stepper.step(time, target, z, controls, self._caution * step_scale)
         shortest = 1e-11 * max(time, coordinates.probe.quick_time)
         if values is None:
             self._length = length / 8
             self.stuck = length < 1e4 * shortest
-            return None, scale
+            return target, None, scale
         magnitudes = np.maximum.reduce(abs(values)) * self._relative
         if not self.stepper.enough and (magnitudes[self._floor == 0] > 1e-300).any():
             self._reached(self.z, magnitudes)  # a state has left zero, and so shown its scale
-            return None, magnitudes
+            return target, None, magnitudes
         size = np.maximum(scale, magnitudes) + self._absolute * abs(self.z)
         roughness = _HIGHEST_TERMS.dot(values - z) / size
         error = float(largest(roughness.ravel())) / (300 * self.stepper.accuracy)
         proposed = length * min(max(0.8 * max(error, 1e-12) ** (-1 / 7), 0.25), 3)
         # A step cut short by a date says little about the next one.
         self._length = proposed if error > 1e-3 else max(proposed, self._length)
-        self.stuck = len(self.values) >= _MOST_INTERVALS + 4 * self._stops or self._length < shortest
-        return values if error <= 1 else None, magnitudes
+        self.stuck = len(self.values) >= _MOST_INTERVALS + 4 * self._forced or self._length < shortest
+        return target, values if error <= 1 else None, magnitudes
 
 
 def constant_policy(controls: Array) -> Piecewise:

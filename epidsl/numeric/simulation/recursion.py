@@ -8,11 +8,12 @@ import numpy as np
 from epidsl.numeric.evaluation.arrays import Array, column
 from epidsl.numeric.problem.system import Points, System
 
-_BATCH = 64
+_BATCH = 64  # steps in one call of CasADi, enough to hide the cost of the call
+_ROUNDING = 16 * np.finfo(float).eps  # of a state, in one period: the sum over a formula's operations
 
 
 class Recurrence:
-    """`step(previous, *inputs)` over and over. An input has a column for each step, or serves them all."""
+    """Applies `step(previous, *inputs)` over and over. An input has a column a step, or serves them all."""
 
     def __init__(self, step: ca.Function) -> None:
         self._sizes = [step.nnz_in(i) for i in range(1, step.n_in())]
@@ -43,6 +44,8 @@ class Recurrence:
 
 
 class Recursion:
+    """Runs a model's laws, and its discount factor, under given controls."""
+
     def __init__(self, system: System) -> None:
         self.system, self._steps = system, system.shared("recursion", lambda: _model_steps(system))
 
@@ -55,7 +58,7 @@ class Recursion:
         first: int = 0,
         stop: Callable[[], bool] = bool,
     ) -> Points:
-        """A point for each column of `controls`.
+        """Return a point for each column of `controls`.
 
         A state that leaves `corridor` is put back on its edge, or on its anchor where `anchors` are given.
         """
@@ -66,6 +69,31 @@ class Recursion:
         values = self._steps(np.append(start, 1.0), *inputs, stop=stop)
         t = t[: values.shape[1]]
         return Points(t, t, values[:-1], controls[:, : len(t)], values[-1])
+
+
+def rounding_errors(system: System, points: Points) -> Array:
+    """Return a sample of what rounding does to the states of a run, by running error analysis.
+
+    The errors follow e(t+1) = J(t) (e(t) + r(t)), where J is the law's Jacobian and r a seeded random change
+    in the last digits. No condition flips, so a count that meets its threshold exactly is no fault.
+    """
+    states = points.states[:, :-1]
+    draws = np.random.default_rng(0).uniform(-0.5, 0.5, states.shape)
+    # Whole numbers and other short ones are exact, and so is a value that is carried over.
+    is_exact = (np.frexp(states)[0] * 2.0**40 % 1 == 0) | (states == points.states[:, 1:])
+    changes = np.where(is_exact, 0, _ROUNDING * states * (draws + np.sign(draws) / 2))
+    steps, t = system.shared("rounding", lambda: _error_steps(system)), points.t[None, :-1]
+    return steps(np.zeros(len(states)), t, t, states, points.controls[:, :-1], system.parameters, changes)
+
+
+def _error_steps(system: System) -> Recurrence:
+    error, change = (ca.SX.sym(name, system.x.numel()) for name in ("error", "change"))
+    laws = column([system.lower(law) for law in system.model.laws.values()])
+    following = ca.jtimes(laws, system.x, error + change) if system.x.numel() else error
+    # An infinite slope, as of sqrt(x) at zero, times no error is no error.
+    following = ca.if_else(following == following, ca.fmin(ca.fmax(following, -1e150), 1e150), 0)
+    inputs = [error, system.t, system.side, system.x, system.u, system.p, change]
+    return Recurrence(ca.Function("errors", inputs, [ca.densify(following)], {"cse": True}))
 
 
 def _model_steps(system: System) -> Recurrence:

@@ -5,6 +5,7 @@ stiff, long or kinked, at ten times the cost.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import pairwise
 
@@ -36,6 +37,14 @@ _STAGES = (
 _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
 
 
+@dataclass(frozen=True, eq=False)
+class Law:
+    """The derivative of z, in the symbols of some coordinates and in further `inputs` of its own."""
+
+    rates: ca.SX
+    inputs: ca.SX
+
+
 class Stepper:
     """`accuracy` is asked of CVODES. Explicit steps stand if the error of their lower order is `enough`.
 
@@ -48,11 +57,14 @@ class Stepper:
         accuracy: float,
         lowering: Callable[..., LogLowering] = LogLowering,
         enough: float = 0.0,
+        law: Law | None = None,
     ) -> None:
         self.coordinates, self.accuracy, self.enough = coordinates, accuracy, enough
         self.settings = np.empty(0)
-        key = "steps", coordinates.layout, lowering
-        self._functions = coordinates.system.shared(key, lambda: _Functions(coordinates, lowering))
+        key = "steps", coordinates.layout, law or lowering
+        self._functions = coordinates.system.shared(
+            key, lambda: _Functions(coordinates, law or _stated_law(coordinates, lowering))
+        )
         self._constants = np.concatenate([*coordinates.probe.control_bounds, coordinates.settings])
         self._inputs = np.zeros(self._functions.slope.nnz_in(2))
 
@@ -155,6 +167,11 @@ class Stepper:
         return bound_call(self._functions.implicit(self.accuracy), 1, [self._inputs], [changes]), changes
 
 
+def _stated_law(coordinates: Coordinates, make_lowering: Callable[..., LogLowering]) -> Law:
+    lowering = coordinates.lowering(make_lowering)
+    return Law(coordinates.rates(lowering), lowering.inputs)
+
+
 @cache
 def _hermite() -> Array:
     """From the values and then the slopes at the steps' ends, to the values at NODES."""
@@ -168,7 +185,7 @@ def _hermite() -> Array:
 class _Functions:
     """Of one vector of inputs. Time is the fraction of the interval, and the state its scaled change."""
 
-    def __init__(self, coordinates: Coordinates, make_lowering: Callable[..., LogLowering]) -> None:
+    def __init__(self, coordinates: Coordinates, law: Law) -> None:
         system, size = coordinates.system, coordinates.size
         fraction, start, length = (ca.SX.sym(name) for name in ("fraction", "start", "length"))
         change, origin, scale = (ca.SX.sym(name, size) for name in ("change", "origin", "scale"))
@@ -184,12 +201,10 @@ class _Functions:
         z = origin + scale * change
         for i in np.flatnonzero(coordinates.probe.domain[0] & ~coordinates.in_logs[: coordinates.count]):
             z[i] = ca.fmax(z[i], 1e-200)  # a path may end on the edge of the model's domain
-        lowering = coordinates.lowering(make_lowering)
-        rates = coordinates.rates(lowering)
-        settings = ca.vertcat(coordinates.inputs, lowering.inputs)
+        settings = ca.vertcat(coordinates.inputs, law.inputs)
         arguments = [system.t, system.side, coordinates.z, system.u, settings]
-        law = ca.Function("law", arguments, [rates], {"cse": True})
-        slope = length / scale * law(start + fraction * length, start + length / 2, z, u, settings)
+        rates = ca.Function("law", arguments, [law.rates], {"cse": True})
+        slope = length / scale * rates(start + fraction * length, start + length / 2, z, u, settings)
         self._symbols = (
             fraction,
             change,

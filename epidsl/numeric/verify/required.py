@@ -9,7 +9,8 @@ def required_checks(outcome: Outcome) -> list[str]:
     """Return the names of the checks without which an answer by this method is not `solved`."""
     model, is_private = outcome.model, outcome.agent == "private"
     if outcome.method == "simulation":
-        return ["integration"] if model.clock != "discrete" else []
+        stocks = ["compartments"] * any(state.is_compartment for state in model.states)
+        return [*stocks, "rounding" if model.clock == "discrete" else "integration"]
     if outcome.method == "grid":
         return ["horizon", "domain", "refinement", "objective", "constraints", "iteration"]
     names = ["objective", "constraints", "paths"]

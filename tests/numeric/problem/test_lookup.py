@@ -33,10 +33,10 @@ def test_the_work_of_a_lookup_does_not_grow_with_the_rows():
 
 @pytest.mark.parametrize(
     ("law", "total"),
-    [("dynamics: x' = u - d", 299**2 / 2), ("time: discrete\ndynamics: x(+1) = x + u - d", 299 * 149)],
+    [("dynamics: x' = u - d", 299 * 1.5), ("time: discrete\ndynamics: x(+1) = x + u - d", 299 + 149)],
 )
 def test_a_long_series_is_met_at_an_even_pace(tmp_path, law, total):
-    (tmp_path / "d.csv").write_text("t,d\n" + "".join(f"{t},{t}\n" for t in range(300)))
+    (tmp_path / "d.csv").write_text("t,d\n" + "".join(f"{t},{1 + t % 2}\n" for t in range(300)))
     text = f'parameters: d = series("d.csv")\nstates: x = 0\ncontrols: u\n{law}\n'
     (tmp_path / "m.epi").write_text(text + "minimize: u^2\nhorizon: 299\nconstraints: final(x) == 0")
     solution = epidsl.solve(epidsl.load(tmp_path / "m.epi"))

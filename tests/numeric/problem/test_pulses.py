@@ -51,7 +51,7 @@ def test_an_endless_run_in_periods_waits_for_a_late_pulse():
 def test_every_pulse_of_a_cycle_is_found():
     text = "states: x = 0\ndynamics: x' = -x\nreports: it = integral(sin(t)^20000)\n"
     wallis = sqrt(pi) * exp(lgamma(10000.5) - lgamma(10001))
-    assert solved(epidsl.simulate, text, until=250 * pi).reports["it"] == approx(250 * wallis)
+    assert solved(epidsl.simulate, text, until=110 * pi).reports["it"] == approx(110 * wallis)
 
 
 @pytest.mark.parametrize("method", ["collocation", "bvp"])

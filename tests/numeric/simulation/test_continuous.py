@@ -104,7 +104,9 @@ def test_a_threshold_rule_holds_the_path_on_its_threshold():
 
 
 def test_broken_constraints_are_warnings():
-    solution = simulated("compartments: X = 1\nflows: X ->: 1\nconstraints: floor: X >= 0.5\nhorizon: 3")
+    solution = simulated(
+        "states: X = 1 in [0, 2]\ndynamics: X' = -1\nconstraints: floor: X >= 0.5\nhorizon: 3"
+    )
     assert sorted(warning.message for warning in solution.broken_constraints) == [
         "the constraint X >= 0 is broken by 2 at t = 3",
         "the constraint floor is broken by 2.5 at t = 3",

@@ -27,6 +27,7 @@ from epidsl.numeric.search.thresholds import LEAST_REPORT_EFFORT, MOST_INTERVALS
 from epidsl.numeric.verify.evidence import Evidence, Reading, Step
 
 _JUMP_BIAS = 0.1  # of a smeared jump's width: how far its middle may be from the true date
+_JUMP_SLACK = 1e-4  # the objective is flat in that date, so the optimiser's 1e-8 fixes it only to this
 
 
 def outcome_of(form: Restated, search: Search, best: Verified, rivals: list[Candidate]) -> Outcome:
@@ -153,7 +154,8 @@ def _unseen_error(search: Search, optimum: Candidate) -> float:
     the same hair on any.
     """
     has_hair = any(quantity.kind == "crossing" for quantity in search.problem.quantities)
-    return _JUMP_BIAS * float(smeared_jumps(search.refiner.setup, optimum).max()) + HAIR * has_hair
+    width = float(smeared_jumps(search.refiner.setup, optimum).max())
+    return (_JUMP_BIAS * width + _JUMP_SLACK if width else 0.0) + HAIR * has_hair
 
 
 def _answer(form: Restated, search: Search, optimum: Candidate) -> Answer:

@@ -93,17 +93,20 @@ def solve_on_grid(
         curable = (
             outcome.checks[name].passed for name in ("objective", "constraints") if name in outcome.checks
         )
-        # A report that is in doubt gets one finer grid than the objective needs.
-        may_retry = has_retry and work(parts) <= _CHEAP_WORK * 4 and _has_doubtful_reports(outcome)
+        # The reports get one finer grid than the objective needs, if that may put them beyond doubt.
+        may_retry = (
+            has_retry and work(parts) <= _CHEAP_WORK * 4 and DOUBTFUL < _worst_report(outcome) < 4 * DOUBTFUL
+        )
         if is_last or (all(curable) and not may_retry):
             break
         has_retry = False
     return outcome or followed(estimate)  # the budget may end the levels at any point
 
 
-def _has_doubtful_reports(outcome: Outcome) -> bool:
-    errors, values = outcome.report_errors, outcome.reports
-    return any((error or 0.0) > DOUBTFUL * abs(values[name] or 0.0) for name, error in errors.items())
+def _worst_report(outcome: Outcome) -> float:
+    """Return the largest error of a report, relative to its value."""
+    errors = outcome.report_errors
+    return max(((errors.get(name) or 0.0) / abs(x) for name, x in outcome.reports.items() if x), default=0.0)
 
 
 def _estimates(problem: Problem, levels: Iterator[Level], traced: Level) -> Iterator[Estimate]:

@@ -7,13 +7,14 @@ from functools import cached_property
 import numpy as np
 import sympy
 
-from epidsl.model.expressions import If, symbol
+from epidsl.model.expressions import If
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.system import Points, System
 from epidsl.numeric.runs.atoms import Atom, Atoms, atom_terms
 from epidsl.numeric.runs.limits import LATE, Extrapolated, error_of, level_of, limit, still_to_come
 from epidsl.numeric.runs.piecewise import inside_node_times, node_times
 from epidsl.numeric.runs.reports import NoValue, Numbers, named_paths, with_numbers
+from epidsl.numeric.runs.summits import Graph
 
 _roots, _weights = np.polynomial.legendre.leggauss(6)
 GAUSS_NODES, GAUSS_WEIGHTS = (_roots + 1) / 2, _weights / 2
@@ -24,8 +25,6 @@ _ends_and_turns = np.concatenate([[-1 + 1e-11], _legendre.deriv().roots(), [1 - 
 _LOBATTO = (_ends_and_turns + 1) / 2, 1 / (42 * _legendre(_ends_and_turns.round(10)) ** 2)
 _DEPTH = 80  # halvings of a panel, enough for 1/sqrt(t) at zero; elsewhere the digits of t run out first
 _SCAN_NODES = np.linspace(0, 1, 13)
-_CLIMB_NODES = np.linspace(0, 1, 129)
-_LEVEL = symbol("#level")
 # A path jumps where it covers this share of its range within this share of the date.
 JUMP, BESIDE_A_JUMP = 0.1, 0.01
 _CONTROL_NOISE = 10  # times that of the states, which smooth it out
@@ -176,57 +175,22 @@ class Trajectory:
         return float(last) if last > max(0.9 * earlier, 0) else 0.0
 
     def peak(self, expr: sympy.Expr, numbers: Numbers) -> tuple[float, float]:
-        times, values = self._scan(expr, numbers)
-        if np.isnan(values).any():
-            raise NoValue(f"it is not a number at t = {times[np.isnan(values)][0]:g}")
-        noise = 1e-9 * abs(values).max()
-        rising = values[-1] >= values.max() - noise and values[-1] > values[0] + noise
-        # A quantity that reaches a plateau at a kink has a peak; one that creeps up to its limit has none.
-        if self.infinite and rising and not self._reaches_plateau(times, values):
+        graph = self._graph(expr, numbers)
+        if (undefined := np.isnan(graph.values)).any():
+            raise NoValue(f"it is not a number at t = {graph.times[undefined][0]:g}")
+        if self.infinite and graph.creeps_up:
             return self.final(expr, numbers), np.inf
-        padded = np.concatenate([[-np.inf], values, [-np.inf]])
-        summits = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]))
-        summits = summits[values[summits] >= values.max() - 1e-2 * np.ptp(values)]
-        highest = summits[np.argsort(-values[summits], kind="stable")[:4]]
-        brackets = times[np.maximum(highest - 2, 0)], times[np.minimum(highest + 2, len(times) - 1)]
-        found = list(zip(*self._climb(expr, numbers, *brackets), strict=True))
-        found += [(values[i], times[i]) for i in summits]
-        top = max(value for value, _ in found)
-        located = [time for value, time in found if value >= top - 1e-3 * noise]
-        start = self._start_of_plateau(expr, numbers, top) if np.ptp(values) > noise else None
-        return float(top), self._dated(min(located)) if start is None else start
-
-    def _start_of_plateau(self, expr: sympy.Expr, numbers: Numbers, top: float) -> float | None:
-        """Return when a lasting peak is reached, as on a binding limit. Noise decides its highest point."""
-        times, values = self._scan(expr, numbers)
-        margin = self.accuracy / 20 * np.ptp(values)
-        near, fairly_near = (values >= top - each for each in (margin, 10 * margin))
-        # At a smooth summit, the time spent within a margin grows at least as its fourth root.
-        if np.count_nonzero(near) <= len(_SCAN_NODES) or not np.ptp(times[near]) > 0.7 * np.ptp(
-            times[fairly_near]
-        ):
-            return None
-        first, earlier = (
-            self.when(expr >= _LEVEL, {**numbers, _LEVEL.name: top - each}) for each in (margin, 10 * margin)
-        )
-        return Extrapolated(first, first - earlier + error_of(first))
+        top, date = graph.summit(self.accuracy)
+        return top, self._dated(date)
 
     def when(self, condition: sympy.Basic, numbers: Numbers) -> float:
         if isinstance(condition, sympy.Eq):
             gap = condition.lhs - condition.rhs
             condition = gap >= 0 if self.at(gap, numbers, 0.0) <= 0 else gap <= 0
-        indicator = If(condition, 1, 0)
-        times, holds = self._scan(indicator, numbers)
-        if not holds.any():
+        holds = self._graph(If(condition, 1, 0), numbers)
+        if not holds.values.any():
             raise NoValue("its condition never holds", self.infinite)
-        first = int(np.argmax(holds > 0))
-        low, high = times[max(first - 1, 0)], times[first]
-        for _ in range(7):
-            grid = np.linspace(low, high, 33)
-            holds = np.append(self._values(indicator, numbers, grid[:-1]), 1)
-            first = int(np.argmax(holds > 0))
-            low, high = grid[max(first - 1, 0)], grid[first]
-        return self._dated(high)
+        return self._dated(holds.first_reaching(1))
 
     def _dated(self, time: float) -> float:
         """Return a date, with its error if it falls where the mesh has smeared a jump in some control."""
@@ -235,7 +199,7 @@ class Trajectory:
         near = slice(max(here - 1, 0), here + 2)
         is_steep = np.ptp(controls[:, near], axis=2) > JUMP * abs(controls).max(axis=(1, 2))[:, None]
         smeared = lengths[near][is_steep.any(axis=0) & (lengths[near] < BESIDE_A_JUMP * time)]
-        return Extrapolated(time, smeared.max(initial=0.0) / 4)
+        return Extrapolated(time, error_of(time) + smeared.max(initial=0.0) / 4)
 
     def integral(self, expr: sympy.Expr, numbers: Numbers, start: float, end: float | None) -> float:
         if end is not None and end < start:
@@ -290,25 +254,8 @@ class Trajectory:
         points = self._scan_points
         return points.t, self.system.evaluate([expr], with_numbers(points, numbers))[0]
 
-    @staticmethod
-    def _reaches_plateau(times: Array, values: Array) -> bool:
-        gap = (values.max() - values) / np.ptp(values)
-        near, there = (times[np.argmax(gap <= share)] for share in (1e-4, 1e-8))
-        return bool(there < 0.75 * times[-1] and there - near < 0.05 * there)
-
-    def _climb(self, expr: sympy.Expr, numbers: Numbers, low: Array, high: Array) -> tuple[Array, Array]:
-        """The highest value between each pair of times, and when it is reached."""
-        each = np.arange(len(low))
-        for _ in range(4):
-            grid = low[:, None] + (high - low)[:, None] * _CLIMB_NODES
-            grid[:, -1] = high
-            values = self._values(expr, numbers, grid.ravel()).reshape(grid.shape)
-            best = values.argmax(axis=1)
-            low, high = (
-                grid[each, np.maximum(best - 1, 0)],
-                grid[each, np.minimum(best + 1, grid.shape[1] - 1)],
-            )
-        return values[each, best], grid[each, best]
+    def _graph(self, expr: sympy.Expr, numbers: Numbers) -> Graph:
+        return Graph(lambda t: self._values(expr, numbers, t), *self._scan(expr, numbers), self.edges)
 
     def _cumulative(
         self, expr: sympy.Expr, numbers: Numbers, discounted: bool

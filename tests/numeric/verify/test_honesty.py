@@ -112,3 +112,12 @@ def test_a_value_on_the_last_date_raises_no_false_alarm():
     text = "states: x = 0\ncontrols: u\ndynamics: x' = u\nhorizon: 2\n"
     solution = solved(text + "minimize: integral(u^2) + (at(x, 1) - 1)^2 + (at(x, 2) - 1)^2")
     assert solution.objective == approx(0.6)  # x(1) = 0.6 and x(2) = 0.8
+
+
+@pytest.mark.parametrize("date", [0.4, 0.5003, 0.7001])
+def test_the_date_of_a_flat_summit_beside_a_node(date):
+    text = (
+        f"states: x = 0\ncontrols: u\ndynamics: x' = u\nminimize: (u - cos(3*(t - {date})))^2\nhorizon: 1\n"
+    )
+    solution = solved(text + "reports: top = peak_time(u)")
+    assert is_honest(abs(solution.reports["top"] - date), solution.report_errors["top"], 1)

@@ -13,6 +13,7 @@ from epidsl.numeric.collocation.continuation import Branches
 from epidsl.numeric.collocation.search import Hint
 from epidsl.numeric.collocation.solver import solve_by_collocation
 from epidsl.numeric.problem.switching import Requests, events_of, random_switches
+from epidsl.numeric.restate.epigraph import solved_within_fences
 from epidsl.numeric.restate.order import restated
 from epidsl.numeric.restate.restated import Restated
 from epidsl.numeric.runs.constraints import without_idle_constraints
@@ -79,7 +80,9 @@ class Solver:
         form = restated(model, "bvp" if self.agent == "private" or self.method == "bvp" else "collocation")
         if random_switches(form.model):
             return self._on_grid(model)
-        return self._discrete(form) if model.clock == "discrete" else self._continuous(form)
+        solve = self._discrete if model.clock == "discrete" else self._continuous
+        is_direct = self.agent == "planner" and self.method != "bvp"
+        return (solved_within_fences(form, solve) if is_direct else None) or solve(form)
 
     def _on_grid(self, model: Model) -> Outcome:
         events, random = events_of(model, self.switches), random_switches(model)

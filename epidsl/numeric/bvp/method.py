@@ -12,6 +12,7 @@ from epidsl.numeric.bvp.stacking import POINTS, WEIGHTS, Stack, without_prices
 from epidsl.numeric.collocation.candidate import Candidate, Guess
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.collocation.shadows import Shadows
+from epidsl.numeric.collocation.transcription import DirectSetup
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.system import Points
 from epidsl.numeric.runs.trajectory import Trajectory
@@ -39,6 +40,11 @@ class ConditionsSetup(Setup):
     @cached_property
     def _box(self) -> Kernel:
         return complementarity_kernel()
+
+    @property
+    def peers(self) -> Sequence[Setup]:
+        direct = DirectSetup(self.problem, self.coordinates, self.kernels, self.scaling)
+        return [self, direct] if self.agent == "planner" else [self]
 
     def solve(
         self, guess: Guess, warm: bool, patience: float, known: Sequence[Candidate], insist: bool

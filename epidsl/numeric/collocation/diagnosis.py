@@ -46,8 +46,12 @@ def _optimum(search: Search, model: Model, verify: bool = False) -> Optimum[Cand
         if verify:
             best = found[0].candidate if (found := other.run()) else None
         else:
+            # Wider fences make trials quicker and their first horizon shorter, which would pass for a gain.
+            guesses = (
+                other.starts.guesses(search.starts.end) if other.problem.infinite else other.first_guesses
+            )
             with other.refiner.within(FENCED_EFFORT):
-                best = next(iter(other.rough_optima(other.first_guesses)), None)
+                best = next(iter(other.rough_optima(guesses)), None)
     except Diverges:
         return None
     return Optimum(best.cost, best.path.at_nodes((0.5,)).controls, best) if best else None

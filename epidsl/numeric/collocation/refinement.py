@@ -213,12 +213,16 @@ class Refiner:
                     moved = {**times, moment: time + step * end}
                     yield candidate.on(Mesh.through(self.problem, edges * end / edges[-1], moved))
 
-    def lengthened(self, candidate: Candidate, tol: float, finer: Mesh | None = None) -> Candidate:
-        """Solved again with twice the horizon, or less if that is enough to discount a hundredfold."""
+    def lengthened(
+        self, candidate: Candidate, tol: float, finer: Mesh | None = None, times: int = 1
+    ) -> Candidate:
+        """Solve again, with the horizon (or what discounts a hundredfold, if less) added so many `times`."""
         end = candidate.path.end
         rate = candidate.path.lasting_rate()
         added = min(end, 4.6 / rate) if rate > 0 and not self.problem.weighs_all_time else end
-        longer = self.solve(self.starts.continued(candidate.on(finer) if finer else candidate, end + added))
+        longer = self.solve(
+            self.starts.continued(candidate.on(finer) if finer else candidate, end + times * added)
+        )
         return self.adapted(longer, tol) if longer.converged else longer
 
     def horizon_settled(
@@ -232,6 +236,8 @@ class Refiner:
         shorter, error, moves = candidate, np.nan, list[float]()
         for _ in range(MOST_LENGTHENINGS):
             longer = self.lengthened(candidate, min(tol, 1e-3), finer)
+            if not (longer.converged or moves or self.exhausted):  # that end may be an awkward one
+                longer = self.lengthened(candidate, min(tol, 1e-3), finer, times=2)
             if not longer.converged or self.exhausted:
                 break
             shorter, candidate = candidate, longer

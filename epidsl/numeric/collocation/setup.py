@@ -52,6 +52,11 @@ class Setup:
     def rounds_kinks(self) -> bool:
         return False
 
+    @property
+    def peers(self) -> Sequence["Setup"]:
+        """Return the methods that solve this same problem, this one first."""
+        return [self]
+
     def rounding(self, guess: Guess) -> Array:
         return np.append(guess.smoothing, self.scaling.gaps)
 

@@ -1,6 +1,6 @@
 """The evidence for one local optimum: every check, with the refinements that it takes to pass them."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,7 +9,7 @@ from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.refinement import Refiner
 from epidsl.numeric.collocation.replay import replay_checks
 from epidsl.numeric.runs.outcome import Check
-from epidsl.numeric.search.thresholds import MOST_HALVINGS, MOST_INTERVALS
+from epidsl.numeric.search.thresholds import EASING_STEPS, MOST_HALVINGS, MOST_INTERVALS
 
 
 @dataclass(frozen=True)
@@ -64,20 +64,35 @@ def _refined(refiner: Refiner, known: Verified, kinds: Collection[str], aim: flo
 def _on_finer_meshes(refiner: Refiner, candidate: Candidate) -> Verified:
     for attempt in range(MOST_HALVINGS):
         finer = refiner.solve(refiner.halved(candidate))
-        error = finer.distance(candidate) if finer.converged else np.nan
+        pair = (candidate, finer) if finer.converged else next(_other_pairs(refiner, candidate), None)
+        error = pair[1].distance(pair[0]) if pair else np.nan
         best = finer if finer.converged and not refiner.mesh_is_fixed else candidate
         checks = _checks(refiner, best, error)
         if checks["constraints"].error > refiner.tol / 2:
             # Where a path just touches a limit, a finer mesh may straddle a point that the last hit.
             best = refiner.adapted(best, refiner.tol / 4)
             checks = _checks(refiner, best, error)
-        step = candidate, finer if refiner.mesh_is_fixed else best
-        verified = Verified(best, checks, {"mesh": step} if finer.converged else {})
+        step = (candidate, best) if finer.converged and not refiner.mesh_is_fixed else pair
+        verified = Verified(best, checks, {"mesh": step} if step else {})
         is_last = refiner.exhausted or refiner.mesh_is_fixed or not finer.converged
         if verified.passed or is_last or best.mesh.count > MOST_INTERVALS:
             break
         candidate = refiner.adapted(best, refiner.tol / 4 ** (attempt + 1))
     return verified
+
+
+def _other_pairs(refiner: Refiner, candidate: Candidate) -> Iterator[tuple[Candidate, Candidate]]:
+    """Yield a solution and one on a finer mesh, found in other ways where halving gave none."""
+    if refiner.exhausted:
+        return
+    if refiner.setup.rounds_kinks:  # a rounder kink is easier, and the smoothing has a check of its own
+        rounder = refiner.solve(candidate.rounder(EASING_STEPS), retry=False)
+        if rounder.converged and (finer := refiner.solve(refiner.halved(rounder), retry=False)).converged:
+            yield rounder, finer
+    thirds = candidate.on(candidate.mesh.split(np.full(candidate.mesh.count, 3)))
+    for setup in refiner.setup.peers:
+        if (finer := setup.solve(thirds, True, np.inf, (), True)).converged:
+            yield candidate, finer
 
 
 def _checks(refiner: Refiner, candidate: Candidate, mesh_error: float) -> dict[str, Check]:

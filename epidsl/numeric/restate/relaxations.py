@@ -13,6 +13,8 @@ from epidsl.model.parts import Bounds, Constraint, Control, Objective
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.system import Points, System
 from epidsl.numeric.runs.constraints import bounds_as_constraints, constraint_size
+from epidsl.symbolic.calculus import Calculus
+from epidsl.symbolic.ranges import Ranges
 
 FENCES = (1e1, 1e3, 1e5)
 CLEAR_BREACH = 1e-4  # of a constraint's size; a smaller one may be rounding in the model's own numbers
@@ -79,6 +81,16 @@ def constraints_at_fault(
         relaxed[worst].source,
         "loosen the constraint, widen the controls' bounds, or allow more time",
     )
+
+
+def has_floor(model: Model) -> bool:
+    """Return whether interval arithmetic shows that no control can improve the objective without limit."""
+    assert model.objective is not None
+    ranges, sign = Ranges(Calculus(model)), 1 if model.objective.sense == "minimize" else -1
+    running = ranges(sign * model.objective.expr).low
+    final = ranges(sign * model.terminal_value.expr).low if model.terminal_value else 0.0
+    # Where the end is free, any gain can be had for as long as one likes.
+    return running + final > -np.inf and (running >= 0 or model.horizon.kind != "free")
 
 
 def fenced_model(model: Model, limits: tuple[Array, Array], sizes: Array, reach: float) -> Model:

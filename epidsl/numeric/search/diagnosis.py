@@ -64,6 +64,8 @@ def runaway(
     model: Model, fence: Callable[[float], Model], optimise: Callable[[Model], Optimum | None]
 ) -> Diagnostic | None:
     """Return the control at fault, if the objective keeps improving as fences on the controls move out."""
+    if relaxations.has_floor(model):
+        return None
     optima = []
     for reach in relaxations.FENCES:
         fenced = fence(reach)

@@ -1,10 +1,12 @@
 import math
+from dataclasses import replace
 
 import pytest
 from pytest import approx
 
 import epidsl
-from tests.numeric.known_answers import RAMSEY, RAMSEY_PROPENSITY, ROUGH, SMOOTH, solved
+from epidsl.numeric.bvp.method import ConditionsSetup
+from tests.numeric.known_answers import RAMSEY, RAMSEY_PROPENSITY, REGULATOR, ROUGH, SMOOTH, solved
 
 # A shallow lake: phosphorus x, loading a. It has a clean and a turbid saddle.
 LAKE = """
@@ -37,6 +39,22 @@ def test_a_switch_between_bounds_with_a_free_end():
     """
     # y rises to 3 by t = 2, which lowers x by 1, and then falls to 1 by t = 6, which lowers it by 4.
     assert solved(text, method="bvp").objective == approx(-4, rel=1e-5)
+
+
+@pytest.mark.parametrize(("intervals", "status"), [(None, "solved"), (1, "inaccurate")])
+def test_where_newton_fails_on_finer_meshes_collocation_measures_the_error(intervals, status, monkeypatch):
+    solve, counts = ConditionsSetup.solve, []
+
+    def only_on_the_first_mesh(setup, guess, *rest):
+        counts.append(guess.mesh.count)
+        root = solve(setup, guess, *rest)
+        return root if guess.mesh.count == counts[0] else replace(root, verdict="no root")
+
+    monkeypatch.setattr(ConditionsSetup, "solve", only_on_the_first_mesh)
+    solution = epidsl.solve(epidsl.parse(REGULATOR + "horizon: 3"), method="bvp", intervals=intervals)
+    assert solution.status == status
+    error = abs(solution.objective / math.tanh(3) - 1)
+    assert error / 3 - 1e-8 <= solution.checks["mesh"].error <= 3 * error + 1e-8
 
 
 def test_the_path_ends_on_the_stable_manifold():

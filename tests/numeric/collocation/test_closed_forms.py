@@ -3,15 +3,19 @@ import pytest
 from pytest import approx
 
 import epidsl
+from epidsl.numeric.solvers import program
 from tests.numeric.known_answers import CAKE, RAMSEY, RAMSEY_PROPENSITY, REGULATOR, ROUGH, SIR, SMOOTH, solved
 
 PROBLEMS = SMOOTH | ROUGH
 
 
+@pytest.mark.parametrize("optimizer", ["auto", "ipopt"])
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_the_objective(name):
+def test_the_objective(name, optimizer, monkeypatch):
+    if optimizer == "ipopt":
+        monkeypatch.delattr(program, "Steps")  # which the other methods need
     text, value = PROBLEMS[name]
-    assert solved(text, method="collocation").objective == approx(value, rel=1e-5)
+    assert solved(text, method="collocation", optimizer=optimizer).objective == approx(value, rel=1e-5)
 
 
 def test_an_infinite_horizon_shows_no_end_effect():

@@ -1,0 +1,186 @@
+"""A payoff that is flat beyond a kink in a control, as `max(2 - b, 0)` is, is restated by its epigraph.
+
+The kink becomes a further control s with s >= 2 - b and s >= 0, which is exact and needs no rounding. Nothing
+stops b from drifting off along the flat part, so it is fenced in. An optimum that stays clear of the fence is
+one of the model as written.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import sympy
+
+from epidsl.model.expressions import Abs, Discounted, Functional, If, Integral, Max, Min
+from epidsl.model.model import Model
+from epidsl.model.parts import Bounds, Constraint, Control
+from epidsl.numeric import budget
+from epidsl.numeric.problem.probing import Probe
+from epidsl.numeric.restate.restated import Restated
+from epidsl.numeric.runs.outcome import Outcome
+from epidsl.symbolic.calculus import Calculus
+from epidsl.symbolic.ranges import Ranges
+
+_KINKS = Max, Min, Abs, If
+_FENCES = 5, 100  # times the control's value at the kink; the nearer the fence, the better the scaling
+_CLEARANCE = 0.98  # of the way to a fence; an interior-point method leaves an idle control about halfway
+_DEEPEST = 40  # keeps the stack short; a kink that lies deeper in the objective is rounded like any other
+_STEPS = 10.0 ** np.arange(-3, 9.1, 0.25)  # times a control's size, where a kink is looked for
+_UNITS = 1.0, 1e-8  # the size of an unbounded control is a guess, and a rate per head lies far below it
+
+Corners = dict[tuple[int, int], float]  # by control and direction, how far out the payoff turns flat
+
+
+def solved_within_fences(form: Restated, solve: Callable[[Restated], Outcome]) -> Outcome | None:
+    """Return the optimum of the epigraph form, or None if the payoff is not flat or that form fails."""
+    if not (corners := _corners(form)):
+        return None
+    names = {form.model.controls[j].name for j, _ in corners}
+    lifted = epigraph(form, names)
+    for reach in _FENCES:
+        fences = _fences(form.probe, corners, reach)
+        outcome = solve(form.into(_fenced(lifted, fences)))
+        is_clear = outcome.status == "solved" and all(
+            (outcome.paths[lifted.controls[j].name] / fence < _CLEARANCE).all()
+            for (j, _), fence in fences.items()
+        )
+        if is_clear or budget.is_spent():
+            return outcome
+        if not fences or outcome.status not in ("solved", "infeasible"):
+            break
+    return None
+
+
+def epigraph(form: Restated, names: set[str]) -> Model:
+    """Return the model with a slack for each convex kink of the cost that the named controls move."""
+    model, lifting = form.model, _Lifting(form.probe, names)
+    assert model.objective is not None
+    expr = lifting.lifted(model.objective.expr, 1 if model.objective.sense == "minimize" else -1)
+    return replace(
+        model,
+        controls=(*model.controls, *lifting.slacks),
+        constraints=(*model.constraints, *lifting.constraints),
+        objective=replace(model.objective, expr=expr),
+    )
+
+
+def _corners(form: Restated) -> Corners:
+    """Return where the payoff turns flat in each control, as seen from the initial state."""
+    model, corners = form.model, Corners()
+    assert model.objective is not None
+    bodies = [d.expr for d in model.definitions] + [f.expr for f in model.functions]
+    if not any(expr.has(*_KINKS) for expr in (model.objective.expr, *bodies)):
+        return corners
+    totals = model.objective.expr.atoms(Integral, Discounted)
+    payoff = sympy.Add(*(total.args[0] for total in totals)) if totals else model.objective.expr
+    names = model.depends_on(payoff) & set(form.original.policy_names)
+    for j, control in enumerate(model.controls):
+        if control.name in names and not control.constant and not payoff.has(Functional):
+            for direction in (-1, 1):
+                found = (_corner(form.probe, payoff, j, direction, unit) for unit in _UNITS)
+                if corner := next(filter(None, found), None):
+                    corners[j, direction] = corner
+    return corners
+
+
+def _corner(probe: Probe, payoff: sympy.Expr, j: int, direction: int, unit: float) -> float | None:
+    steps = unit * probe.control_size[j] * _STEPS
+    controls = probe.controls_at(0.5)[:, None].repeat(len(_STEPS), 1)
+    controls[j] = direction * steps
+    with np.errstate(all="ignore"):
+        slopes = abs(np.diff(probe.values([payoff], probe.start, controls)[0])) / np.diff(steps)
+    if not np.isfinite(slopes).all():
+        return None
+    # The slope must fall to rounding all at once, and not fade as that of a logarithm does.
+    (sloping,) = np.nonzero(slopes > 1e-13 * slopes.max())
+    if not len(sloping) or sloping[-1] + 1 == len(slopes) or slopes[sloping[-1]] < 1e-7 * slopes.max():
+        return None
+    corner = float(steps[sloping[-1] + 1])
+    return corner if corner < direction * probe.control_bounds[direction > 0][j] else None
+
+
+def _fences(probe: Probe, corners: Corners, reach: float) -> Corners:
+    """Return a bound for each flat side of a control, where that is tighter than its own."""
+    fences = {}
+    for (j, direction), corner in corners.items():
+        near, far = (direction * bound[j] for bound in probe.control_bounds[::direction])
+        if (distance := reach * max(corner, near)) < far:
+            fences[j, direction] = direction * distance
+    return fences
+
+
+def _fenced(model: Model, fences: Corners) -> Model:
+    controls = list(model.controls)
+    for (j, direction), fence in fences.items():
+        side = "upper" if direction > 0 else "lower"
+        bounds = replace(controls[j].bounds, **{side: sympy.Float(fence), f"{side}_open": False})
+        controls[j] = replace(controls[j], bounds=bounds)
+    return replace(model, controls=tuple(controls))
+
+
+class _Lifting:
+    """A walk down the objective, through whatever is monotone, replaces kinks and gathers their slacks."""
+
+    def __init__(self, probe: Probe, names: set[str]) -> None:
+        self._probe, self._model, self._names = probe, probe.system.model, names
+        self._calculus = Calculus(self._model)
+        self._ranges = Ranges(self._calculus)
+        self._done: dict[tuple[sympy.Expr, int], sympy.Expr] = {}
+        self.slacks: list[Control] = []
+        self.constraints: list[Constraint] = []
+
+    def lifted(self, expr: sympy.Expr, sign: int, depth: int = 0) -> sympy.Expr:
+        """Return `expr` with slacks for its kinks. The optimiser wants `sign` times `expr` to be low."""
+        if (expr, sign) not in self._done:
+            may_change = sign and depth < _DEEPEST and self._names & self._model.depends_on(expr)
+            self._done[expr, sign] = self._rewritten(expr, sign, depth + 1) if may_change else expr
+        return self._done[expr, sign]
+
+    def _rewritten(self, expr: sympy.Expr, sign: int, depth: int) -> sympy.Expr:
+        if (body := self._calculus.body(expr)) is not None:
+            return expr if (new := self.lifted(body, sign, depth)) == body else new
+        if sides := self._sides(expr, sign):
+            return self._slack(expr, sides, sign)
+        if expr.is_Add:
+            return sympy.Add(*(self.lifted(term, sign, depth) for term in expr.args))
+        for i, factor in enumerate(expr.args if expr.is_Mul else ()):
+            rest = sympy.Mul(*expr.args[:i], *expr.args[i + 1 :])
+            if (new := self.lifted(factor, sign * self._ranges(rest).sign, depth)) != factor:
+                return new * rest
+        is_power = expr.is_Pow and self._ranges(expr.base).sign > 0 and self._ranges(expr.exp).low > 0
+        if is_power or isinstance(expr, sympy.exp | sympy.log | Integral | Discounted):  # each is increasing
+            return expr.func(self.lifted(expr.args[0], sign, depth), *expr.args[1:])
+        return expr
+
+    def _sides(self, expr: sympy.Expr, sign: int) -> tuple[sympy.Expr, ...]:
+        """Return the expressions of which `expr` is the worst for the optimiser, if it is such a kink."""
+        if isinstance(expr, Max if sign > 0 else Min):
+            return tuple(expr.args)
+        if isinstance(expr, Abs) and sign > 0:
+            return expr.args[0], -expr.args[0]
+        if isinstance(expr, If) and getattr(expr.args[0], "rel_op", "") in ("<", "<=", ">", ">="):
+            condition, then, otherwise = expr.args
+            ratio = sympy.factor_terms(then - otherwise) / sympy.factor_terms(condition.gts - condition.lts)
+            if self._ranges(sympy.signsimp(ratio)).sign == sign:
+                return then, otherwise
+        return ()
+
+    def _slack(self, kink: sympy.Expr, sides: tuple[sympy.Expr, ...], sign: int) -> sympy.Expr:
+        probe, source = self._probe, self._model.source
+        sizes = abs(probe.values(list(sides), probe.start, probe.controls_at(0.5)))
+        size = float(np.nan_to_num(sizes, posinf=0).max()) or 1.0
+        values = [self._ranges(side).value for side in sides]
+        floor = max((sign * value / size for value in values if value is not None), default=-np.inf)
+        slack = Control(
+            name=f"kink {len(self.slacks)}", source=source, bounds=Bounds(lower=sympy.Float(floor))
+        )
+        self.slacks.append(slack)
+        # The 1 on both sides is what a breach is measured against.
+        excesses = [
+            sign * side / size - slack.symbol for side, v in zip(sides, values, strict=True) if v is None
+        ]
+        self.constraints += [
+            Constraint(left=excess + 1, relation="<=", right=sympy.S.One, text=str(kink), source=source)
+            for excess in excesses
+        ]
+        return sign * size * slack.symbol

@@ -23,14 +23,21 @@ def simulate_history(
     progress: Progress,
     simulate: Callable[[Model], Outcome],
 ) -> Outcome:
-    """`simulate` runs a model that has no random switch."""
+    """Return one history with the mean objective. `simulate` runs a model that has no random switch."""
     history = replace(with_history(model, events), objective=None, terminal_value=None)
     if model.objective is None:
         return simulate(history)
     mean = _expectation(model, until, tol, progress, simulate)
-    known = {} if mean.objective is None else {OBJECTIVE: sympy.Float(mean.objective)}
-    reports = tuple(replace(report, expr=report.expr.xreplace(known)) for report in model.reports)
-    outcome = simulate(replace(history, reports=reports))
+
+    def given(objective: float | None) -> Outcome:
+        known = {} if objective is None else {OBJECTIVE: sympy.Float(objective)}
+        reports = tuple(replace(report, expr=report.expr.xreplace(known)) for report in model.reports)
+        return simulate(replace(history, reports=reports))
+
+    outcome = given(mean.objective)
+    if mean.objective is not None and any(report.expr.has(OBJECTIVE) for report in model.reports):
+        doubt = max(tol, *(check.error for check in mean.checks.values()))
+        outcome = _widened(outcome, given(mean.objective * (1 + doubt)))
     verdict = mean if outcome.status == "solved" else outcome
     return replace(
         outcome,
@@ -42,10 +49,19 @@ def simulate_history(
     )
 
 
+def _widened(outcome: Outcome, moved: Outcome) -> Outcome:
+    """Return `outcome` with the distance of each report from its value in `moved` added to its error."""
+    errors = dict(outcome.report_errors)
+    for name, error in errors.items():
+        value, other = outcome.reports[name], moved.reports.get(name)
+        errors[name] = None if error is None or value is None or other is None else error + abs(other - value)
+    return replace(outcome, report_errors=errors)
+
+
 def _expectation(
     model: Model, until: float | None, tol: float, progress: Progress, simulate: Callable[[Model], Outcome]
 ) -> Outcome:
-    """An outcome of which only the objective, the status and the checks matter."""
+    """Return an outcome of which only the objective, the status and the checks matter."""
     model = replace(model, reports=(), constraints=())
     if (restated := without_random_switches(model)) is not None:
         return simulate(restated)

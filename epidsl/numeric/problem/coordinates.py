@@ -16,7 +16,7 @@ from epidsl.numeric.problem.probing import Probe
 
 _Lowering = TypeVar("_Lowering", bound=LogLowering)
 
-_SMALL_SHARE = 0.05
+_SMALL_SHARE = 0.05  # of the population: a compartment that starts below this may grow by orders of magnitude
 
 
 class Coordinates:
@@ -77,7 +77,7 @@ class Coordinates:
         return np.exp(np.minimum(np.maximum(exponent, -300.0), 300.0))
 
     def bounds(self, t: Array) -> tuple[Array, Array]:
-        """The state bounds that a solver must impose, as bounds on z, with a column for each time."""
+        """Return the state bounds that a solver must impose, as bounds on z with a column for each time."""
         if self.is_unbounded:
             return np.full((self.size, len(t)), -np.inf), np.full((self.size, len(t)), np.inf)
         lower, upper = (np.repeat(bound[:, None], len(t), axis=1) for bound in self.probe.state_bounds)
@@ -87,7 +87,7 @@ class Coordinates:
         return low, high
 
     def test_for(self, least: Array, most: Array) -> Callable[[float, Array], bool]:
-        """Whether the states lie between two limits, given one time and z there."""
+        """Return a test of whether the states lie between two limits, given one time and z there."""
         if not self._is_shifted:  # then the limits can be put in logs once and for all
             limits = self.from_states(np.zeros(2), np.column_stack([least, most]), np.ones(2))
             low, high = limits[: self.count].T
@@ -113,7 +113,7 @@ class Coordinates:
         return kind(system.model, system.bindings(x=z), system.side, logs, expansions)
 
     def rates(self, lower: LogLowering) -> ca.SX:
-        """The derivative of z."""
+        """Return the derivative of z."""
         model, rates = self.system.model, []
         for i, (name, law) in enumerate(model.laws.items()):
             if not self.in_logs[i]:
@@ -126,7 +126,7 @@ class Coordinates:
         return column(rates + [lower(model.discount_rate)] * self.carries_discount)
 
     def reset(self, lower: LogLowering, switch: Switch) -> ca.SX:
-        """z just after a switch, from z just before."""
+        """Return z just after a switch, in terms of z just before."""
         z, names = ca.SX(self.z), list(self.system.model.laws)
         for name, expr in switch.resets:
             i = names.index(name)
@@ -187,7 +187,7 @@ class Coordinates:
         )
 
     def _closed_set(self, candidates: Mask, states: Array, controls: Array, times: Array) -> Mask:
-        """The largest set of candidates that stays empty once it is empty."""
+        """Return the largest set of candidates that stays empty once it is empty."""
         while True:
             rates = self.probe.values(
                 self.probe.laws, states * np.where(candidates, 1e-60, 1)[:, None], controls, times
@@ -206,7 +206,7 @@ class Coordinates:
         return np.nan_to_num(states)
 
     def _feeding(self, candidates: Mask, targets: Mask) -> Mask:
-        """The candidates from which a chain of inflows leads to one of the targets."""
+        """Return the candidates from which a chain of inflows leads to one of the targets."""
         probe, found = self.probe, np.zeros(self.count, bool)
         base, controls = np.where(candidates & (probe.start == 0), 0, probe.start), probe.controls_at(0.5)
         raised = base[:, None] + np.diag(1e-3 * probe.size)

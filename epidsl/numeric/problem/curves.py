@@ -25,7 +25,7 @@ _TAIL = 3.0 ** np.arange(24)  # distances of the stops from a move, in its width
 
 
 class Move(NamedTuple):
-    """A monotone stretch of a curve. Of its change, 10% is done at `early` and 90% at `late`."""
+    """A move is a monotone stretch of a curve, with 10% of its change done at `early` and 90% at `late`."""
 
     start: float
     early: float

@@ -20,7 +20,7 @@ _HALVINGS = 60  # of the bracket of a root, which leave it no wider than roundin
 
 
 class Dates:
-    """The fixed dates, and in `moving` the conditions whose date a constant control sets.
+    """Finds the fixed dates, and lists in `moving` the conditions whose date a constant control sets.
 
     `quick_time` gives the pace at which solvers set out, against which a pulse at the start is short or not.
     """
@@ -64,7 +64,7 @@ class Dates:
 
     @cached_property
     def fixed_end(self) -> float | None:
-        """The horizon, where it is finite and no control moves it."""
+        """Return the horizon, where it is finite and no control moves it."""
         model = self.system.model
         end = model.horizon.expr
         if end is None or any(control.name in model.depends_on(end) for control in model.controls):
@@ -73,7 +73,7 @@ class Dates:
 
     @cached_property
     def last_known(self) -> float:
-        """The last date that a run with no fixed end must outlast. Of a cycle, only two turns count."""
+        """Return the last date that a run with no fixed end must outlast. Of a cycle, two turns count."""
         last = float(self._known.max(initial=0.0))
         if self.fixed_end is not None:
             return last

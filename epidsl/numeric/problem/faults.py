@@ -10,7 +10,7 @@ from epidsl.numeric.problem.system import Points, System
 
 
 def first_fault(system: System, points: Points) -> Diagnostic | None:
-    """The earliest place where an expression that the run needs is not finite, if there is one."""
+    """Return the earliest place, if any, where an expression that the run needs is not finite."""
     model = system.model
     placed = [(part, source) for expr, source in placed_expressions(model) for part in _pointwise(expr)]
     count = len(model.definitions)

@@ -14,13 +14,13 @@ from epidsl.model.memo import Memo
 from epidsl.model.model import Model
 from epidsl.numeric.problem.lowering import Lowering, add, multiply
 
-_MOST_TERMS = 400
-_ZERO, _LARGEST_EXPONENT = ca.SX(0.0), ca.SX(300.0)
+_MOST_TERMS = 400  # of an expanded product: twenty groups that each meet twenty
+_ZERO, _LARGEST_EXPONENT = ca.SX(0.0), ca.SX(300.0)  # the square of exp(300) is still a double
 
 
 @dataclass(frozen=True)
 class Term:
-    """`factor * exp(sum(power * logs[name]))`."""
+    """A term stands for `factor * exp(sum(power * logs[name]))`."""
 
     factor: ca.SX
     powers: Mapping[str, ca.SX]
@@ -52,7 +52,7 @@ class LogLowering(Lowering):
 
     @property
     def inputs(self) -> ca.SX:
-        """Symbols of its own that the lowered expressions need values for."""
+        """Return the symbols of its own that the lowered expressions need values for."""
         return ca.SX(0, 1)
 
     def total(self, terms: list[Term]) -> ca.SX:

@@ -44,7 +44,7 @@ _COMPARISONS: dict[str, Callable[[ca.SX, ca.SX], ca.SX]] = {
 
 
 class Profile(Node):
-    """A function of time that a solver supplies, by a subclass of its own."""
+    """A profile is a function of time that a solver supplies, by a subclass of its own."""
 
     keyword = "profile"
     lowered: Callable[[ca.SX, ca.SX], ca.SX]  # of the time and the side
@@ -155,5 +155,5 @@ class Lowering:
 
 
 def _nan_of(a: ca.SX, b: ca.SX) -> ca.SX:
-    """NaN if either is, and else zero."""
+    """Return NaN if either argument is NaN, and else zero."""
     return ca.if_else(ca.logic_or(a <= b, a > b), 0, math.nan)

@@ -21,7 +21,7 @@ class DiscreteProbe(Probe):
 
     @cached_property
     def stays_positive(self) -> Mask:
-        """As in continuous time, less the states that a single period can take from above zero to below."""
+        """Mark the states as in continuous time, less those that one period can take below zero."""
         drain_in_proportion = super().stays_positive
         assumed = (self.system.state_bounds[0] >= 0) | self.domain[0] | drain_in_proportion
         following = self.values(self.next_states, *self.extreme_samples(assumed))
@@ -29,14 +29,14 @@ class DiscreteProbe(Probe):
 
     @cached_property
     def can_grow_steadily(self) -> Mask:
-        """The stocks, like capital, that only make sense above zero and may grow or shrink for ever."""
+        """Mark the stocks, like capital, that only make sense above zero and may grow or shrink for ever."""
         lower, upper = self.system.state_bounds
         is_positive = (lower == 0) | ((lower < 0) & (self.domain[0] | self.stays_positive))
         return is_positive & (self.start > 0) & np.isinf(upper) & ~self.is_compartment
 
     @cached_property
     def refills_when_empty(self) -> Mask:
-        """The stocks with an income of their own, like a worker's savings, which may come to rest at zero."""
+        """Mark the stocks with an income of their own, like savings, which may come to rest at zero."""
         emptied = self.start[:, None] * (1 - np.eye(len(self.start)))
         following = [
             np.diag(self.values(self.next_states, emptied, self.controls_at(end))) for end in (0.0, 1.0)
@@ -45,7 +45,7 @@ class DiscreteProbe(Probe):
 
 
 def reads_policy(model: Model, expr: sympy.Basic) -> bool:
-    """Whether `expr` needs a choice for the period, which the end of a finite horizon does not have."""
+    """Return whether `expr` needs a choice for the period, which the end of a finite horizon lacks."""
     policies = [control.name for control in model.controls if not control.constant]
     policies += [definition.name for definition in model.definitions if definition.origin == "control"]
     return not model.depends_on(expr).isdisjoint(policies)

@@ -16,19 +16,21 @@ from epidsl.numeric.evaluation.calls import call_at_columns
 from epidsl.numeric.problem.dates import Dates
 from epidsl.numeric.problem.system import Points, System
 
-_SAMPLES = 48
-_MOST_STRETCHES = 16  # between dates
+_SAMPLES = 48  # enough to meet most pairs of signs and bounds, and evaluated in one batch
+_MOST_STRETCHES = 16  # between dates, in which the domain is tried; a series can have thousands
 
 
 @dataclass(frozen=True, kw_only=True)
 class Total(State):
-    """A sum of compartments, which stands in for one of them. That `remainder` is then a definition."""
+    """This sum of compartments stands in for one of them, the `remainder`, which is then a definition."""
 
     remainder: str
     others: tuple[str, ...]
 
 
 class Probe:
+    """Learns what solvers need to know of a model by evaluating its formulas, each fact on demand."""
+
     def __init__(self, system: System) -> None:
         self.system, self.dates = system, Dates(system, lambda: self.quick_time)
         model = system.model
@@ -50,7 +52,7 @@ class Probe:
 
     @cached_property
     def measured_against(self) -> NDArray[np.int_]:
-        """For each state, itself, or the one of which it is a multiple. A multiple is never put in logs."""
+        """Return for each state itself, or the one of which it is a multiple and so is never put in logs."""
         return np.arange(len(self.start))
 
     @cached_property
@@ -60,7 +62,7 @@ class Probe:
     def values(
         self, exprs: list[sympy.Expr], states: Array, controls: Array, t: Array | float = 0.0
     ) -> Array:
-        """At the columns of `states` and `controls`; a single column serves all."""
+        """Evaluate `exprs` at the columns of `states` and `controls`. A single column serves all."""
         states, controls = (array if array.ndim == 2 else array[:, None] for array in (states, controls))
         count = max(states.shape[1], controls.shape[1])
         times = np.zeros(count) + t
@@ -68,7 +70,7 @@ class Probe:
 
     @cached_property
     def domain(self) -> tuple[Mask, Mask]:
-        """The states, and the controls, at whose negative values the model is never defined."""
+        """Mark the states, and the controls, at whose negative values the model is never defined."""
         end = self.fixed_end or self.dates.last_known + 2
         edges = np.append(self.dates.between(0.0, end), end)
         middles = (edges[:-1] + edges[1:]) / 2
@@ -99,13 +101,13 @@ class Probe:
 
     @cached_property
     def control_bounds(self) -> tuple[Array, Array]:
-        """As declared, narrowed to where the model is defined."""
+        """Return the declared bounds, narrowed to where the model is defined."""
         lower, upper = self.system.control_bounds
         return np.where(self.domain[1], np.maximum(lower, 0), lower), upper
 
     @cached_property
     def control_size(self) -> Array:
-        """A control's range. If that is open: its myopic best, or else the size that moves some state."""
+        """Return each control's range or, if that is open, its myopic best or a size that moves a state."""
         lower, upper = self.control_bounds
         sizes = np.where(np.isfinite(upper - lower) & (upper > lower), upper - lower, 1.0)
         steps = 10.0 ** np.arange(-12, 15.1, 0.25)
@@ -128,7 +130,7 @@ class Probe:
         return sizes
 
     def _favourite(self, controls: Array) -> int | None:
-        """The column at which the payoff alone is clearly best, if that is not at either end."""
+        """Return the column at which the payoff alone is clearly best, if that is not at either end."""
         objective = self.system.model.objective
         if objective is None or objective.is_whole:
             return None
@@ -140,7 +142,7 @@ class Probe:
         return best if payoff[best] - payoff[[0, -1]].max() > 1e-3 * abs(payoff[best]) else None
 
     def controls_at(self, fraction: Array | float) -> Array:
-        """Controls a fraction of the way through their range, or the sizes that matter if it is open."""
+        """Return controls a fraction of the way through their range, or through the sizes that matter."""
         lower, upper = self.control_bounds
         away = self.control_size * 10.0 ** (2 * np.asarray(fraction) - 1)
         with np.errstate(invalid="ignore"):
@@ -150,7 +152,7 @@ class Probe:
 
     @cached_property
     def fixed_end(self) -> float | None:
-        """The horizon, where it is finite and no control moves it."""
+        """Return the horizon, where it is finite and no control moves it."""
         return self.dates.fixed_end
 
     @cached_property
@@ -160,7 +162,7 @@ class Probe:
 
     @cached_property
     def quick_time(self) -> float:
-        """The shortest time over which anything happens at the start."""
+        """Return the shortest time scale at the start: one over the spectral radius or the discount rate."""
         system = self.system
 
         def build() -> ca.Function:
@@ -177,7 +179,7 @@ class Probe:
 
     @cached_property
     def span(self) -> float:
-        """A first idea of the time over which the outcome is decided."""
+        """Return a first idea of the time over which the outcome is decided."""
         if self.fixed_end is not None:
             return self.fixed_end
         return (
@@ -185,7 +187,7 @@ class Probe:
         )
 
     def samples(self, non_negative: Mask) -> tuple[Array, Array, Array]:
-        """Seeded states, controls and times that cover the bounds, both signs and every dated period."""
+        """Return seeded states, controls and times that cover the bounds, both signs and dated periods."""
         if (key := non_negative.tobytes()) not in self._samples:
             self._samples[key] = self._drawn(non_negative)
         states, controls, times = self._samples[key]
@@ -210,7 +212,7 @@ class Probe:
         return states, controls, times
 
     def extreme_samples(self, non_negative: Mask) -> tuple[Array, Array, Array]:
-        """The samples, then the same with unlimited controls made huge: those can outspend any income."""
+        """Return the samples, then the same with unlimited controls made huge, to outspend any income."""
         states, controls, times = self.samples(non_negative)
         lower, upper = (bound[:, None] for bound in self.control_bounds)
         huge = np.clip(controls * np.where(np.isinf(upper - lower), 1e6, 1), lower, upper)
@@ -218,7 +220,7 @@ class Probe:
 
     @cached_property
     def stays_positive(self) -> Mask:
-        """The states that cannot reach zero from above, whatever the controls."""
+        """Mark the states that cannot reach zero from above, whatever the controls."""
         assumed = (self.system.state_bounds[0] >= 0) | self.domain[0]
         positive = self.start >= 0
         while True:
@@ -234,7 +236,7 @@ class Probe:
             positive = kept
 
     def after_resets(self, states: Array, controls: Array, times: Array) -> Array:
-        """The least that each state is set to by a switch; infinite for one that none resets."""
+        """Return the least that a switch sets each state to, which is infinite if none resets it."""
         least, names = np.full(states.shape, np.inf), list(self.system.model.laws)
         for name, expr in (reset for switch in self.system.model.switches for reset in switch.resets):
             least[names.index(name)] = np.minimum(
@@ -249,7 +251,7 @@ class Probe:
 
     @cached_property
     def state_bounds(self) -> tuple[Array, Array]:
-        """The bounds that a solver must impose: those declared or implied, less those that hold anyway."""
+        """Return the bounds that a solver must impose: those declared or implied that may not hold anyway."""
         lower, upper = self.system.state_bounds
         lower = np.where(self.stays_positive & (lower <= 0), -np.inf, lower)
         return np.where(self.domain[0], np.maximum(lower, 0), lower), upper
@@ -257,7 +259,7 @@ class Probe:
 
 @lru_cache(maxsize=16)
 def _draws(states: int, controls: int) -> tuple[Array, Array, Array, Array]:
-    """For each sample: the states' levels and factors, and shares of the controls' ranges and a period."""
+    """Return each sample's levels and factors of the states, and shares of the controls and a period."""
     random = np.random.default_rng(0)
     levels = random.uniform(0.01, 1, (states, _SAMPLES))
     factors = random.choice([-100, -1, 1, 100], levels.shape)

@@ -23,7 +23,7 @@ _JUMP = 1e-9  # of its date: a move this narrow is a jump, which has a date of i
 
 
 class Pulses:
-    """The stops that keep a solver from missing a pulse, and the times that resolve any function of time.
+    """Finds the stops that keep a solver from missing a pulse, and resolves any function of time.
 
     `horizon` is the fixed end, if any, and `quick_time` gives the pace at which solvers set out. A state
     that grows at a constant rate counts as time. Other states, and controls, are held at typical values.
@@ -58,7 +58,7 @@ class Pulses:
 
     @cached_property
     def last(self) -> float:
-        """The time by which the pulses are over, counting only two cycles of those that come again."""
+        """Return the time by which the pulses are over, counting two cycles of those that come again."""
         return max(
             (
                 move.late + 2 * move.width
@@ -112,7 +112,7 @@ class Pulses:
 
     @cached_property
     def _clocks(self) -> dict[sympy.Symbol, sympy.Expr]:
-        """The states that grow at a constant rate, with that rate."""
+        """Return the states that grow at a constant rate, with that rate."""
         model = self.system.model
         carried = model.clock == "discrete"
         rates = {symbol(name): law - symbol(name) if carried else law for name, law in model.laws.items()}
@@ -123,7 +123,7 @@ class Pulses:
 
     @cached_property
     def _times(self) -> set[sympy.Symbol]:
-        """The symbols that count as time."""
+        """Return the symbols that count as time."""
         return {TIME, *self._clocks}
 
     def _timed_parts(self, expr: sympy.Basic) -> tuple[sympy.Basic, ...]:
@@ -180,7 +180,7 @@ class Pulses:
 
 
 class Curve:
-    """A function of time, which is the first of `rows`, sampled in windows of one `length` up to `end`.
+    """Samples a function of time, which is the first of `rows`, in windows of one `length` up to `end`.
 
     Given `seeds`, which are times that follow its swings, there is one window.
     """

@@ -15,7 +15,7 @@ from epidsl.numeric.problem.system import Points, System
 
 
 class Smoothing:
-    """The gaps whose sign decides a kink or a jump. Each is rounded over a share of its own size."""
+    """Collects the gaps whose sign decides a kink or a jump. Each is rounded over a share of its size."""
 
     def __init__(self, dates: Dates) -> None:
         self.dates = dates
@@ -40,6 +40,8 @@ class Smoothing:
 
 
 class SmoothLowering(LogLowering):
+    """Rounds max(a, b) to (a + b + sqrt((a - b)^2 + w^2))/2, and a condition to (1 + tanh(gap/w))/2."""
+
     def __init__(self, smoothing: Smoothing, *arguments: Any) -> None:
         self.smoothing = smoothing
         super().__init__(*arguments)
@@ -89,6 +91,6 @@ class SmoothLowering(LogLowering):
         return comparison.rel_op not in ("==", "!=") and not is_date and self._is_chosen(comparison)
 
     def _is_chosen(self, expr: sympy.Basic) -> bool:
-        """Whether the solver's choices move `expr`."""
+        """Return whether the solver's choices move `expr`."""
         used = self.model.depends_on(expr)
         return any(part.name in used for part in (*self.model.states, *self.model.controls))

@@ -15,6 +15,8 @@ Requests = Sequence[tuple[str, float]]  # the regime switched to, and when
 
 
 class Event(NamedTuple):
+    """An event is a random switch that happens on a given date."""
+
     date: float
     switch: Switch
 
@@ -24,7 +26,7 @@ def random_switches(model: Model) -> list[Switch]:
 
 
 def events_of(model: Model, requests: Requests) -> list[Event]:
-    """In order of time. On a date, a dated switch comes before a requested one."""
+    """Return the requested switches in order of time. On one date, a dated switch happens first."""
     events: list[Event] = []
     values = {regime.name: regime.values for regime in model.regimes}
     current, now = next(iter(values), ""), 0.0
@@ -55,7 +57,7 @@ def events_of(model: Model, requests: Requests) -> list[Event]:
 
 
 def with_history(model: Model, events: Sequence[Event]) -> Model:
-    """A model in which these events are certain, and no other random switch happens."""
+    """Return a model in which these events are certain, and no other random switch happens."""
     certain = [replace(switch, kind="date", expr=sympy.Float(date)) for date, switch in events]
     return replace(
         model, switches=(*(switch for switch in model.switches if switch.kind == "date"), *certain)

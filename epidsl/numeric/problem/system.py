@@ -21,7 +21,7 @@ _Built = TypeVar("_Built")
 
 @dataclass(frozen=True)
 class Points:
-    """A run at n times. States and controls have a row each, in the model's order.
+    """Points hold a run at n times. States and controls have a row each, in the model's order.
 
     `extras` holds further named rows (`lambda_S`, `mu_icu`) or single numbers (reports).
     """
@@ -35,7 +35,7 @@ class Points:
 
 
 class _Compiled:
-    """What is built from a model's formulas alone, and so serves for any values of its parameters."""
+    """Keeps what is built from a model's formulas alone, and so serves for any values of its parameters."""
 
     def __init__(self, model: Model) -> None:
         self.t, self.side = ca.SX.sym("t"), ca.SX.sym("side")
@@ -46,7 +46,7 @@ class _Compiled:
 
 
 _RECENT: dict[Hashable, _Compiled] = {}
-_MOST_RECENT = 12
+_MOST_RECENT = 12  # models: one solve passes through several restatements, and a comparison through more
 
 
 def _compiled(model: Model) -> _Compiled:
@@ -74,7 +74,7 @@ def _compiled(model: Model) -> _Compiled:
 
 
 class System:
-    """The symbols `t, side, x, u, p` of a model, with `lower` to build on them."""
+    """A system holds the symbols `t, side, x, u, p` of a model, with `lower` to build on them."""
 
     def __init__(self, model: Model) -> None:
         self.model, compiled = model, _compiled(model)
@@ -91,7 +91,7 @@ class System:
         self.names = self.lower.bindings.keys() | {definition.name for definition in model.definitions}
 
     def shared(self, key: Hashable, build: Callable[[], _Built]) -> _Built:
-        """Built once for all models that differ from this one only in parameter and initial values."""
+        """Return what `build` gives, built once for all models that differ only in their values."""
         if key not in self._built:
             if len(self._built) > 2000:
                 self._built.clear()
@@ -99,7 +99,7 @@ class System:
         return self._built[key]
 
     def bindings(self, x: ca.SX | None = None, u: ca.SX | None = None) -> dict[str, ca.SX]:
-        """What each name stands for, with states or controls replaced where given."""
+        """Return what each name stands for, with states or controls replaced where given."""
         model = self.model
         groups = (
             (model.parameters, self.p),
@@ -114,7 +114,7 @@ class System:
         return {TIME.name: self.t, **names}
 
     def evaluate(self, exprs: Sequence[sympy.Basic], points: Points) -> Array:
-        """A row for each expression, and a column for each point."""
+        """Return a row of values for each expression, with a column for each point."""
         if not exprs:
             return np.empty((0, len(points.t)))
         function, extra_names = self.function(exprs)
@@ -125,11 +125,11 @@ class System:
         return call_at_columns(function, *times, points.states, points.controls, self.parameters, extras)[0]
 
     def function(self, exprs: Sequence[sympy.Basic]) -> tuple[ca.Function, list[str]]:
-        """Of `t, side, x, u, p` and a vector of extras, whose names come with it."""
+        """Return a function of `t, side, x, u, p` and a vector of extras, and the names of those extras."""
         return self.shared(tuple(exprs), lambda: self._function(exprs))
 
     def constants(self, exprs: Sequence[sympy.Basic]) -> Array:
-        """The values of expressions in parameters alone."""
+        """Return the values of expressions in parameters alone."""
         nowhere = np.zeros(1)
         states, controls = np.zeros((self.x.numel(), 1)), np.zeros((self.u.numel(), 1))
         return self.evaluate(exprs, Points(nowhere, nowhere, states, controls, nowhere))[:, 0]

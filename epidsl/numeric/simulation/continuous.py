@@ -152,7 +152,7 @@ def _simulated(march: March, features: PathFeatures, infinite: bool, tol: float)
     second, swings = march.afresh(_LOOSER * march.stepper.accuracy), ruled.swings if ruled else []
     # Other intervals keep the two runs from sharing the errors of their polynomials.
     has_second = second.advance(march.time, least=11)
-    checks = results.compartment_checks(probe, path.at_nodes(_DENSE_NODES), tol)
+    checks = results.compartment_checks(probe, path.at_nodes(_DENSE_NODES), infinite, tol)
     checks["integration"] = _agreement(march, second if has_second else None, swings, tol)
     if swings:
         description = "the swings about a threshold that are replaced by their mean are small"

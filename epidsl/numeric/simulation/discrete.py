@@ -101,7 +101,7 @@ def _overflow(run: Periods) -> Diagnostic | None:
 def _simulated(outcome: Outcome, probe: DiscreteProbe, run: Periods, tol: float) -> Simulated:
     model, objective, reporter, states = outcome.model, None, Reporter(run), run.points.states
     errors = rounding_errors(run.system, run.points)
-    checks = results.compartment_checks(probe, run.points, tol)
+    checks = results.compartment_checks(probe, run.points, run.infinite, tol)
     checks["rounding"] = Check(
         "rounding errors do not grow enough to move the states",
         results.distance(states, errors, results.NEGLIGIBLE * probe.size),

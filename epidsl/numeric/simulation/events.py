@@ -28,7 +28,7 @@ _OVERRUN = 1e-7  # a hold ends when its share is this far outside [0, 1], so tha
 
 
 class Stretch(NamedTuple):
-    """An interval's mode, its holds' shares at NODES, and the rules that rest on a wrong side."""
+    """A stretch has an interval's mode, its shares at NODES, and the rules resting on a wrong side."""
 
     mode: Mode
     shares: Array
@@ -36,7 +36,7 @@ class Stretch(NamedTuple):
 
 
 class _Watched(NamedTuple):
-    """A row for each rule, or for each hold, and a column for each time."""
+    """Each part has a row for each rule, or for each hold, and a column for each time."""
 
     gaps: Array
     sizes: Array
@@ -45,7 +45,7 @@ class _Watched(NamedTuple):
 
 
 class RuledMarch(March):
-    """A march that keeps each rule on one side, or on its threshold, until an event changes the mode."""
+    """This march keeps each rule on one side, or on its threshold, until an event changes the mode."""
 
     def __init__(self, rules: Rules, coordinates: Coordinates, accuracy: float, tol: float) -> None:
         stepper = Stepper(coordinates, accuracy, law=rules.sliding(())[0])
@@ -74,7 +74,7 @@ class RuledMarch(March):
 
     @property
     def swings(self) -> list[Swing]:
-        """The swings that were left out, in order of time."""
+        """Return the swings that were left out, in order of time."""
         found = {id(swing): swing for stretch in self.stretches for swing in stretch.mode.swings.values()}
         return list(found.values())
 

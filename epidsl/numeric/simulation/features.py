@@ -15,7 +15,7 @@ _CROWDED = 4  # stops in one interval, which then holds a whole flank of a pulse
 
 
 class PathFeatures(Pulses):
-    """The pulses of a model with every state counting as time, as it moves along `path`."""
+    """Finds the pulses of a model with every state counting as time, as it moves along `path`."""
 
     def __init__(self, path: Path) -> None:
         self._path, probe = path, path.coordinates.probe

@@ -21,7 +21,7 @@ _HIGHEST_TERMS = to_chebyshev(NODES)[-2:]
 
 @dataclass
 class March:
-    """A simulation in progress, which picks intervals on which its polynomials are accurate.
+    """A march is a simulation in progress, which picks intervals on which its polynomials are accurate.
 
     The policy is constant between its edges. Intervals end at the model's dates and at `stops`.
     """
@@ -53,12 +53,12 @@ class March:
 
     @property
     def least_scale(self) -> Array:
-        """The change in each row of z that is too small to matter, however small the row."""
+        """Return the change in each row of z that is too small to matter, however small the row."""
         return np.full(len(self.z), _LEAST_SCALE * self._smallest)
 
     @property
     def faded_intervals(self) -> int:
-        """How many intervals went on swings that have since died out."""
+        """Return how many intervals went on swings that have since died out."""
         return 0
 
     def afresh(self, accuracy: float) -> "March":
@@ -69,7 +69,7 @@ class March:
     def advance(
         self, end: float, keep_going: Callable[[float, Array], bool] = lambda t, z: True, least: int = 8
     ) -> bool:
-        """Whether `end` was reached, in `least` intervals or more. One failing `keep_going` is left out."""
+        """Return whether `end` was reached, in `least` intervals or more that each pass `keep_going`."""
         dates = self.stepper.coordinates.probe.dates.between(self.time, end)
         changes = np.concatenate([self.policy.edges, self.stops])
         changes = changes[(changes > self.time) & (changes < end)]
@@ -91,13 +91,13 @@ class March:
         return True
 
     def path(self) -> Path:
-        """The run so far; a constant one if it has not moved."""
+        """Return the run so far, or a constant one if it has not moved."""
         edges = np.array(self.edges if self.values else [0.0, self._length])
         values = np.array(self.values or [np.tile(self.z, (len(NODES), 1))])
         return Path(self.stepper.coordinates, Piecewise(edges, NODES, values), self.policy)
 
     def fault(self) -> Diagnostic | None:
-        """The first bad value on the way ahead, looked for along the last direction of travel."""
+        """Return the first bad value on the way ahead, looked for along the last direction of travel."""
         coordinates = self.stepper.coordinates
         step, ahead = 1e-6 * max(self.time, coordinates.probe.quick_time), np.append(0, 2.0 ** np.arange(21))
         times, t = np.array([max(self.time - step, 0), self.time]), self.time + step * ahead

@@ -21,7 +21,7 @@ _MOST_SWINGS = 6000  # a few seconds of work; after these, a swing is cut off wh
 
 
 class Swing(NamedTuple):
-    """The swings about a threshold that were left out from `start` on, as z's change per unit of time on.
+    """Swings about a threshold were left out from `start` on. `direction` is z's change per time on.
 
     The rule's time on leads or lags its mean by up to `lead`, which fades at the rate `fading`. The gap
     swung by `height`, which is `share` of its size, and which a change of z by `offset` gives.
@@ -39,7 +39,7 @@ class Swing(NamedTuple):
 
 @dataclass(frozen=True)
 class Mode:
-    """The side of each rule, the holds that override some of them, and the swing of each second-order one."""
+    """A mode has each rule's side, the holds that override some, and the swings of second-order holds."""
 
     sides: Array
     holds: tuple[Hold, ...] = ()
@@ -57,7 +57,7 @@ class Mode:
 
 
 class Place(NamedTuple):
-    """A point of the path, with a time inside the interval ahead and the scale of z."""
+    """A place is a point of the path, with a time inside the interval ahead and the scale of z."""
 
     time: float
     side: float

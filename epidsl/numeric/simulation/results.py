@@ -19,7 +19,7 @@ _OVERDRAFT = 1e-2  # of the tolerance: a simulation is that much more exact, so 
 
 @dataclass(frozen=True)
 class Simulated:
-    """An outcome, and the evidence from which the errors of its reports follow.
+    """A simulation gives an outcome, and the evidence from which the errors of its reports follow.
 
     Each of `others` has the reports of a run that is off in one way, by about the error of this one.
     `relative_error` is what every report is off by besides.
@@ -55,24 +55,40 @@ def distance(states: Array, misses: Array, floor: Array) -> float:
     return float((abs(misses) / sizes).max(initial=0.0))
 
 
-def compartment_checks(probe: Probe, points: Points, tol: float) -> dict[str, Check]:
+def compartment_checks(probe: Probe, points: Points, infinite: bool, tol: float) -> dict[str, Check]:
     """Return the check that no compartment falls below zero by more than noise, if there are any."""
     if not len(rows := np.flatnonzero(probe.is_compartment)):
         return {}
-    amounts, tolerance = points.states[rows], _OVERDRAFT * tol
+    amounts, tolerance, model = points.states[rows], _OVERDRAFT * tol, probe.system.model
     sizes = np.maximum(abs(amounts).max(axis=1), NEGLIGIBLE * probe.size[rows])
     overdrafts = np.maximum(-amounts / sizes[:, None], 0.0)
+    error, row, fate = float(overdrafts.max()), None, ""
+    if error > tolerance:
+        moment = int(np.argmax((overdrafts > tolerance).any(axis=0)))
+        row = int(rows[np.argmax(overdrafts[:, moment])])
+        fate = f"by t = {points.t[moment]:.3g} and falls to {points.states[row].min():.3g}"
+    elif infinite and (doomed := [i for i in rows.tolist() if _will_run_out(probe, points, i, tolerance)]):
+        error, row, fate = 1.0, doomed[0], f"after t = {points.t[-1]:.3g}, where the computed path ends"
     advice = ""
-    if (is_overdrawn := overdrafts > tolerance).any():
-        moment = int(np.argmax(is_overdrawn.any(axis=0)))
-        row = int(np.argmax(overdrafts[:, moment]))
-        model, name = probe.system.model, probe.system.model.states[rows[row]].name
+    if row is not None:
+        name = model.states[row].name
         cure = f"min(amount, {name})" if model.clock == "discrete" else f"if({name} > 0, rate, 0)"
-        advice = (
-            f"{name} runs out by t = {points.t[moment]:.3g} and falls to {amounts[row].min():.3g}; "
-            f"stop its outflow when it is empty, as in {cure}"
-        )
-    return {"compartments": Check("no compartment is negative", float(overdrafts.max()), tolerance, advice)}
+        advice = f"{name} runs out {fate}; stop its outflow when it is empty, as in {cure}"
+    return {"compartments": Check("no compartment is negative", error, tolerance, advice)}
+
+
+def _will_run_out(probe: Probe, points: Points, row: int, noise: float) -> bool:
+    """Return whether a state falls too steadily at the end to stop above zero, and drains even when empty."""
+    amounts = np.interp(points.t[-1] * np.array([0.5, 0.75, 1.0]), points.t, points.states[row])
+    earlier, later = -np.diff(amounts)
+    # If the falls shrink geometrically, those to come add up to later^2/(earlier - later).
+    is_steady = min(earlier, later) > noise * amounts[0] and later**2 > 2 * amounts[-1] * (earlier - later)
+    late = points.states[row, points.t >= points.t[-1] / 2]
+    if not is_steady or (np.diff(late) > noise * amounts[0]).any():
+        return False
+    emptied = np.where(np.arange(len(points.states)) == row, 0.0, points.states[:, -1])
+    rate = probe.values(probe.laws, emptied, points.controls[:, -1], points.t[-1])[row, 0]
+    return bool(-rate * points.t[-1] / 4 > later / 2)
 
 
 def broken(

@@ -30,7 +30,7 @@ _NEWTON_STEPS = 6  # on equations that are linear in each share; the last few on
 
 
 class Hold(NamedTuple):
-    """Rules that share one threshold, along which the path slides. The first is on for the hold's share.
+    """A hold joins the rules of one threshold along which the path slides. The first is on for its share.
 
     `order` is the derivative of its gap that the share acts on. Rules in `opposed` are off while it is on.
     """
@@ -46,7 +46,7 @@ class Hold(NamedTuple):
 
 
 class Gaps(NamedTuple):
-    """Each rule's gap, which is positive where its condition holds, with two derivatives along the path."""
+    """A rule's gap is positive where its condition holds. Its two derivatives are along the path."""
 
     value: Array
     speed: Array
@@ -55,7 +55,7 @@ class Gaps(NamedTuple):
 
 
 class Rules:
-    """The rules of a model, each of which can be locked to a side, so that the laws are smooth."""
+    """Holds the rules of a model, each of which can be locked to a side so that the laws are smooth."""
 
     def __init__(self, coordinates: Coordinates) -> None:
         system, self._z = coordinates.system, coordinates.z
@@ -177,7 +177,7 @@ def _signs(count: int) -> Array:
 
 
 class _RuleLowering(LogLowering):
-    """A lowering in which each condition on the states, inner ones first, reads a side of its own."""
+    """In this lowering each condition on the states, inner ones first, reads a side of its own."""
 
     def __init__(self, z: ca.SX, *arguments: Any) -> None:
         self._z = z

@@ -48,7 +48,7 @@ def ruled_trajectory(march: RuledMarch, infinite: bool, at_full_swing: bool = Fa
 
 
 class _SlidingSystem(System):
-    """A system whose formulas take their means wherever one run slides."""
+    """The formulas of this system take their means wherever one run slides."""
 
     def __init__(self, march: RuledMarch, shares: Piecewise) -> None:
         super().__init__(march.stepper.coordinates.system.model)

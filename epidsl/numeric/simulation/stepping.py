@@ -1,7 +1,8 @@
 """Integrating a model across intervals on which each control is a parabola.
 
 Where it is accurate enough, a few explicit Runge-Kutta steps do it. CVODES takes the intervals that are
-stiff, long or kinked, at ten times the cost.
+stiff, long or kinked, at ten times the cost. A solve integrates hundreds of short intervals for its starts,
+its mesh errors and its replay, and with CVODES alone a small one takes twice as long.
 """
 
 from collections.abc import Callable
@@ -21,10 +22,11 @@ from epidsl.numeric.problem.log_lowering import LogLowering
 from epidsl.numeric.runs.path import CONTROL_NODES
 from epidsl.numeric.runs.piecewise import Piecewise, lagrange
 
+# Chebyshev points, for polynomials of degree 8, whose two highest terms measure their error.
 NODES = tuple((1 - np.cos(np.pi * np.arange(9) / 8)) / 2)
 
-_MOST_UNROLLED = 200  # instructions
-_STEP_ENDS = (0.0, 0.22, 0.5, 0.78, 1.0)
+_MOST_UNROLLED = 200  # instructions of a law: writing out 25 stages of a longer one costs more than it saves
+_STEP_ENDS = (0.0, 0.22, 0.5, 0.78, 1.0)  # closer at the ends, where Hermite interpolation errs most
 # Dormand and Prince's pair of orders 5 and 4. The last stage is the slope at the step's end.
 _STAGES = (
     (1 / 5,),
@@ -39,7 +41,7 @@ _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 /
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """The derivative of z, in the symbols of some coordinates and in further `inputs` of its own."""
+    """A law gives the derivative of z, in the symbols of some coordinates and in `inputs` of its own."""
 
     rates: ca.SX
     inputs: ca.SX
@@ -69,13 +71,13 @@ class Stepper:
         self._inputs = np.zeros(self._functions.slope.nnz_in(2))
 
     def step(self, start: float, end: float, z: Array, controls: Array, scale: Array) -> Array | None:
-        """z at each of NODES, or None where the integrator gives up. `controls` has a row per node."""
+        """Return z at each of NODES, or None where the integrator gives up. `controls` has a row per node."""
         if self.enough and (known := self._explicitly(start, end, z, controls, scale)) is not None:
             return z + scale * _hermite().dot(known)
         return self._slowly(start, end, z, controls, scale)
 
     def _slowly(self, start: float, end: float, z: Array, controls: Array, scale: Array) -> Array | None:
-        """Like `step`, where a few explicit steps will not do."""
+        """Return the same as `step`, where a few explicit steps will not do."""
         may_step = self.enough and self._functions.is_large
         if may_step and (rows := self._node_by_node(start, end, z, controls, scale)):
             return np.array(rows)
@@ -91,7 +93,7 @@ class Stepper:
         return values if np.isfinite(values).all() else None
 
     def across(self, z: Piecewise, controls: Array, scales: Array) -> Piecewise:
-        """Each interval of `z` on its own, from its first value. It is NaN where the integrator gives up."""
+        """Integrate each interval of `z` from its own first value, with NaN where the integrator gives up."""
         edges, origins, count = z.edges, z.values[:, 0], len(z.values)
         inputs = self._table(edges, origins, controls, scales)
         known, errors = call_at_columns(self._functions.explicit, inputs.T)
@@ -107,7 +109,7 @@ class Stepper:
     def along(
         self, edges: Array, z: Array, controls: Array, scales: Array, origin: Callable[[int, Array], Array]
     ) -> Piecewise | None:
-        """One interval after another, each from where `origin` puts the last one's end. None as in `step`."""
+        """Integrate the intervals in turn, each from where `origin` puts the last one's end, or give None."""
         count, size = scales.shape
         run, known, error = self._explicit
         start, change, inputs = self._inputs[2 : 2 + size], known[len(_STEP_ENDS) - 1], self._inputs
@@ -129,7 +131,7 @@ class Stepper:
         return Piecewise(edges, NODES, values)
 
     def _table(self, edges: Array, origins: Array, controls: Array, scales: Array) -> Array:
-        """The inputs for each interval, a row each."""
+        """Return a row of inputs for each interval."""
         count, starts = len(origins), edges[:-1, None]
         shared = np.concatenate([self._constants, self.settings])[None].repeat(count, axis=0)
         parts = [starts, edges[1:, None] - starts, origins, scales, controls.reshape(count, -1), shared]
@@ -146,7 +148,7 @@ class Stepper:
         return known if error[0] <= self.enough else None
 
     def _node_by_node(self, start: float, end: float, z: Array, controls: Array, scale: Array) -> list[Array]:
-        """Eight times the steps, which for many states still cost less than CVODES. Empty if they fail."""
+        """Return z by eight times the steps, which for many states cost less than CVODES, or else []."""
         values = [z]
         for first, last in pairwise(NODES):
             within = lagrange(CONTROL_NODES, (first, (first + last) / 2, last)) @ controls
@@ -174,7 +176,7 @@ def _stated_law(coordinates: Coordinates, make_lowering: Callable[..., LogLoweri
 
 @cache
 def _hermite() -> Array:
-    """From the values and then the slopes at the steps' ends, to the values at NODES."""
+    """Return the Hermite weights from the values and slopes at the steps' ends to the values at NODES."""
     ends, basis = 2 * np.array(_STEP_ENDS) - 1, np.eye(2 * len(_STEP_ENDS))
     known = np.hstack([chebyshev.chebval(ends, basis), chebyshev.chebval(ends, 2 * chebyshev.chebder(basis))])
     weights = np.linalg.solve(known, chebyshev.chebval(2 * np.array(NODES) - 1, basis)).T
@@ -183,7 +185,7 @@ def _hermite() -> Array:
 
 
 class _Functions:
-    """Of one vector of inputs. Time is the fraction of the interval, and the state its scaled change."""
+    """These take one vector of inputs. Time is the interval's fraction, and the state its scaled change."""
 
     def __init__(self, coordinates: Coordinates, law: Law) -> None:
         system, size = coordinates.system, coordinates.size
@@ -216,7 +218,7 @@ class _Functions:
 
     @cached_property
     def explicit(self) -> ca.Function:
-        """The change and its slope at each of the steps' ends, and a bound on the error."""
+        """Return a function for the change and its slope at the steps' ends, and a bound on the error."""
         _, change, inputs = self._symbols
         # Writing out every stage runs faster, but takes long to build for a large model.
         kind = ca.MX if self.is_large else ca.SX
@@ -234,7 +236,7 @@ class _Functions:
         return ca.Function("explicit", [inputs], outputs, {"cse": kind is ca.SX})
 
     def implicit(self, accuracy: float) -> ca.Function:
-        """The change at each of NODES but the first."""
+        """Return a function for the change at each of NODES but the first."""
         if accuracy not in self._integrators:
             fraction, change, inputs = self._symbols
             # CVODES cannot integrate nothing, so there is always one idle state.
@@ -257,6 +259,6 @@ class _Functions:
 
 
 def _hubs_last(links: ca.Sparsity) -> list[int]:
-    """CSparse eliminates in the order given, and an early state that touches all others fills the factor."""
+    """Return an order of elimination for CSparse with well-linked states last, where they cause no fill."""
     degrees = np.bincount(np.concatenate(links.get_triplet()).astype(int), minlength=links.size1())
     return np.argsort(degrees > 4 * np.median(degrees), kind="stable").tolist()

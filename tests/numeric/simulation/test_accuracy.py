@@ -119,3 +119,12 @@ def test_a_stock_that_is_just_used_up_raises_no_alarm(text):
     solution = epidsl.simulate(epidsl.parse(text))
     assert (solution.status, solution.broken_constraints) == ("solved", ())
     assert solution.reports == approx({"left": 0, "used": 0.7}, abs=1e-9)
+
+
+@pytest.mark.parametrize("clock", ["continuous", "discrete"])
+@pytest.mark.parametrize(
+    ("outflow", "status"), [("1e-4", "inaccurate"), ("1e-6*B", "solved"), ("1e-4*exp(-t/1e4)", "solved")]
+)
+def test_an_endless_run_sees_whether_a_stock_will_run_out_later(clock, outflow, status):
+    solution = epidsl.simulate(epidsl.parse(f"time: {clock}\ncompartments: B = 100\nflows: B ->: {outflow}"))
+    assert solution.status == status, solution.reason

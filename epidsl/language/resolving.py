@@ -106,7 +106,7 @@ class Resolver:
 
     def value_if_constant(self, node: Node) -> float | None:
         expr = self.translator.number(node)
-        return None if self.usage.roles(expr) else self.value(self.translator.without_calls(expr), node)
+        return None if self.usage.roles(expr) else self.value(self.translator.without_calls(expr, node), node)
 
     def reports(self) -> list[Report]:
         """Return the reports.
@@ -159,7 +159,7 @@ class Resolver:
         if self._needs_a_run(item, expr):
             return
         if not self.usage.roles(expr):
-            self._work_out(item, self.translator.without_calls(expr))
+            self._work_out(item, self.translator.without_calls(expr, item.expression))
         origin: Any = "control" if is_policy else "definition"
         self.definitions.append(Definition(expr=expr, origin=origin, **naming(item)))
 

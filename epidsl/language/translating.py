@@ -188,10 +188,9 @@ class Translator:
             )
         return self._written[key]
 
-    def without_calls(self, expr: sympy.Expr) -> sympy.Expr:
-        while expr.has(AppliedUndef):
-            expr = expr.xreplace(self.calls)
-        return expr
+    def without_calls(self, expr: sympy.Expr, node: Node) -> sympy.Expr:
+        """Return `expr`, which was read from `node`, with each call of a user's function written out."""
+        return self.number(node, Context(keeps_calls=False)) if expr.has(AppliedUndef) else expr
 
     def _call(self, node: Node, context: Context) -> sympy.Expr:
         name, arguments = node.children[0], list(node.children[2:-1])

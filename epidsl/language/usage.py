@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator
 from enum import Enum
 
 import sympy
+from sympy.core.function import AppliedUndef
 
 from epidsl.language.builtin_functions import BUILTINS
 from epidsl.language.limits import require_room_for_definition
@@ -77,7 +78,17 @@ class Usage:
                 yield _RUN
                 pending += () if bare else part.args
             else:
-                pending += [self._calls[part]] if part in self._calls else part.args
+                pending += self._bodies(part) if isinstance(part, AppliedUndef) else part.args
+
+    def _bodies(self, call: AppliedUndef) -> list[sympy.Expr]:
+        """Return what a call stands for, even if its numbers were rounded on becoming an exponent."""
+        if call in self._calls:
+            return [self._calls[call]]
+        return [
+            body
+            for known, body in self._calls.items()
+            if known.func == call.func and known.free_symbols == call.free_symbols
+        ] or list(call.args)
 
     def _layers(self, expr: sympy.Basic, bare: bool = False) -> Iterator[set[str]]:
         """Yield the names in `expr`, then those in each definition that it reaches."""

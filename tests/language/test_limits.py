@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from epidsl import parse, simulate
+from epidsl import ModelError, parse, simulate
 
 BASE = "compartments: S = 1; I = 0.1\nparameters: p = 9; n = 2\nsets: few = 1..n\n"
 THOUSAND = "sets: s = 1..1000\n"
@@ -115,3 +115,12 @@ def test_fractions_too_long_to_keep_exact_keep_their_value():
     values = parse(BASE + text).parameter_values
     expected = (366 / 365) ** 3600, math.fsum(k**-2 for k in range(1, 301)), 0
     assert (values["a"], values["b"], values["c"]) == pytest.approx(expected, rel=1e-12, abs=0)
+
+
+def test_a_call_with_a_large_argument_in_an_exponent():
+    model = parse(
+        f"{BASE}definitions: f(c) = 5000/c; y = 2^f(2500)\nparameters: z = y\nhorizon: exp(log(3)*f(5000))"
+    )
+    assert model.parameter_values["z"] == pytest.approx(4)
+    with pytest.raises(ModelError, match="'I'"):
+        parse(f"{BASE}definitions: f(c) = I/c\nparameters: z = 2^f(2500)")

@@ -81,6 +81,7 @@ def read_pieces(saved: Field, t: Array, paths: Mapping[str, Array], is_discrete:
         are_fractions and 2 <= len(set(nodes)) == len(nodes) <= 16, "a few distinct fractions"
     )
     saved.allowance.require(len(paths) * (len(edges) - 1) * len(nodes))
+    saved["edges"].require(edges[0] == t[0] and edges[-1] == t[-1], "times from the first of 't' to its last")
     tables = {name: saved["paths"][name].array(len(edges) - 1, len(nodes)) for name in paths}
     return Pieces(edges, nodes, tables, {name: path[-1] for name, path in paths.items()}, later)
 

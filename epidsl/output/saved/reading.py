@@ -82,6 +82,7 @@ def _solution(saved: Field, file: str) -> Solution:
     paths = {name: path.plain().array(len(t)) for name, path in saved["paths"].entries()}
     saved["paths"].require(bool(paths) == bool(len(t)), "as long as 't'")
     model = read_model(saved, t, file)
+    saved["t"].require(model.clock != "discrete" or not (t % 1).any(), "whole periods")
     for part in (*model.states, *model.controls) if paths else ():
         saved["paths"][part.name].require(part.name in paths, "a path")
     return Solution(

@@ -42,6 +42,7 @@ def changed(**keys):
         ('{"format": 1, "status": "invalid", "errors": []}', "an error message"),
         ('{"format": 1, "status": "solved", "steady_states": []}', "another command"),
         (changed(format=2), "newer release"),
+        (changed(between={"edges": [0.5, 1], "nodes": [0, 1]}), "'between.edges' should be"),
         (changed(status="fine"), "'status' should be one of"),
         (changed(paths={"x": [1, 2]}), "'paths.x' should be"),
         (changed(parameters={"T": 7, "weight[one]": 3}), "differ in the parameter 'T'"),

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import sympy
+
 from epidsl.interrupts import keeping_interrupts
 from epidsl.model.diagnostics import Diagnostic, ModelError
 from epidsl.model.model import Model
@@ -14,7 +16,7 @@ from epidsl.numeric.simulation.discrete import simulate_discrete
 from epidsl.numeric.simulation.results import Simulated
 from epidsl.numeric.support import require_supported
 from epidsl.numeric.verify.accuracy import Accuracy
-from epidsl.numeric.verify.required import with_required_checks
+from epidsl.numeric.verify.verifier import verified
 
 
 @keeping_interrupts
@@ -43,7 +45,11 @@ def simulate(
     events, say = events_of(model, switches), progress or (lambda message: None)
 
     def run(certain: Model) -> Outcome:
-        return with_required_checks(_with_errors(simulator(with_dated_regimes(certain), until, tol, say)))
+        outcome = _with_errors(simulator(with_dated_regimes(certain), until, tol, say))
+        horizon = (
+            replace(certain.horizon, kind="finite", expr=sympy.Float(until)) if until else certain.horizon
+        )
+        return verified(replace(outcome, model=replace(certain, horizon=horizon)), tol)
 
     if random_switches(model):
         from epidsl.numeric.grid.averaging import simulate_history

@@ -58,7 +58,8 @@ class Solver:
             outcome = within_budget(
                 lambda: replace(self._dispatch(without_idle_constraints(model)), model=model)
             )
-        outcome = verified(outcome, self.tol)
+        if outcome.method != "simulation":  # which `simulate` has verified
+            outcome = verified(outcome, self.tol)
         if self.method == "auto":
             why = reason_for(model, outcome.method, self.agent)
             outcome = replace(outcome, details={"why": why, **outcome.details})

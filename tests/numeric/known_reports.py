@@ -120,6 +120,9 @@ DISCRETE = {
     ),
 }
 PROBLEMS = {name: (text, CONTINUOUS[name]) for name, (text, _) in (SMOOTH | ROUGH).items()} | DISCRETE
+RUNS = [(name, "auto") for name in PROBLEMS]
+RUNS += [(name, "bvp") for name in ("regulator", "cake", "ramsey", "budget", "Brock and Mirman")]
+RUNS += [("regulator in periods", "grid"), ("Brock and Mirman", "grid"), ("cake", "grid")]
 
 
 def with_reports(text, formulas):
@@ -133,3 +136,10 @@ def errors_and_estimates(name, **options):
     assert solution.status == "solved", solution.reason
     rows = zip(exact.items(), solution.reports.values(), solution.report_errors.values(), strict=True)
     return solution, [(f, abs(found - value), error, abs(value) or 1) for (f, value), found, error in rows]
+
+
+if __name__ == "__main__":
+    rows = [row for name, method in RUNS for row in errors_and_estimates(name, method=method)[1]]
+    ratios = [true_error / estimate for _, true_error, estimate, scale in rows if true_error >= 1e-8 * scale]
+    print(f"{len(rows)} reports in {len(RUNS)} solves; {len(ratios)} are off by over 1e-8 of their scale")
+    print(f"true error over estimate: at worst {max(ratios):.2g}, median {np.median(ratios):.2g}")

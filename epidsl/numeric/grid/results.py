@@ -1,8 +1,9 @@
 """From a solved grid and a run of its policy to the outcome that a user reads, with its evidence."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
+import sympy
 
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.numeric.grid.closed_loop import Columns
@@ -13,14 +14,18 @@ from epidsl.numeric.grid.iteration import Level
 from epidsl.numeric.grid.problem import Problem
 from epidsl.numeric.problem.faults import first_fault
 from epidsl.numeric.problem.system import Points
+from epidsl.numeric.runs.limits import Extrapolated
 from epidsl.numeric.runs.outcome import Check, Outcome, Status, status_of
 from epidsl.numeric.runs.periods import Periods
+from epidsl.numeric.runs.reports import Numbers
 from epidsl.numeric.runs.trajectory import Trajectory
 from epidsl.numeric.verify.evidence import Evidence, Reading, Step
 
 METHOD = "grid"
 
 _CLEAR_BREACH = 0.05
+_AT_ORDER_ONE_HALF = 2.4  # beside a kink, a policy's error falls only as the root of the spacing
+_SHARED_ERROR = 0.25  # of the tolerance: the ends of the axes are the same on every grid
 _ENDLESS = 1e6  # times the objective's expected size
 
 
@@ -106,7 +111,27 @@ def outcome_of(history: History, rougher: History | None, estimate: Estimate, to
     if rougher is None or not rougher.is_complete:  # nothing is known of the errors
         return replace(outcome, reports=answer.reports.values, warnings=tuple(answer.reports.warnings))
     before = Reading(rougher.run(), problem.sign * rougher.closed_loops[0].expected)
-    return Evidence(answer, {"mesh": Step(before, answer)}).stated_in(outcome)
+    if isinstance(run, Trajectory):
+        own = {part.name: getattr(run, part.name) for part in fields(run)}
+        answer = Reading(_Compared(**own, rougher=before.run), objective)
+    step = Step(before, answer, weight=_AT_ORDER_ONE_HALF)
+    return Evidence(answer, {"mesh": step}, unseen=_SHARED_ERROR * tol).stated_in(outcome)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Compared(Trajectory):
+    """A run whose peaks are held against a `rougher` run at the same date.
+
+    A spike in the last cell before a boundary is as high on any grid, but is not where the other has it.
+    """
+
+    rougher: Trajectory | Periods
+
+    def peak(self, expr: sympy.Expr, numbers: Numbers) -> tuple[float, float]:
+        top, date = super().peak(expr, numbers)
+        if date > self.rougher.end:
+            return top, date
+        return Extrapolated(top, abs(top - self.rougher.at(expr, numbers, date))), date
 
 
 def _start(problem: Problem) -> Place:

@@ -40,11 +40,15 @@ class Reading:
 
 
 class Step(NamedTuple):
-    """The answers on either side of one refinement. Their paths are compared up to `until`."""
+    """The answers on either side of one refinement. Their paths are compared up to `until`.
+
+    The error left is put at `weight` times their difference, which is 1/(2^p - 1) at order p.
+    """
 
     before: Reading
     after: Reading
     until: float = math.inf
+    weight: float = 1.0
 
 
 class Evidence:
@@ -59,14 +63,14 @@ class Evidence:
         self._floor = _SOLVER_NOISE + unseen
         self.answer, self.steps, self.ties = answer, steps, ties
         self.accuracy = accuracy = Accuracy(answer.reports)
-        for before, after, _ in steps.values():
-            accuracy.add(before.reports, after.reports)
+        for step in steps.values():
+            accuracy.add(step.before.reports, step.after.reports, weight=step.weight)
         for name, value in answer.reports.values.items():
             accuracy.widen(name, self._floor * abs(value or 0.0))
         self._undetermined = {
             name
             for name, value in answer.reports.values.items()
-            for one, other, _ in ties
+            for one, other, *_ in ties
             if value is not None
             and accuracy.exceeds(name, change(name, (one.reports, other.reports)), _UNDETERMINED)
         }
@@ -85,7 +89,7 @@ class Evidence:
         """Return the kinds of step that keep some report from the aim."""
         found, share = set(), _aim(tol) / (len(self.steps) + 1)
         for name in self._lagging(tol):
-            parts = {kind: change(name, (a.reports, b.reports)) for kind, (a, b, _) in self.steps.items()}
+            parts = {kind: change(name, (a.reports, b.reports)) for kind, (a, b, *_) in self.steps.items()}
             is_date = any(
                 r.name == name and r.expr.has(When, PeakTime) for r in self.answer.run.system.model.reports
             )
@@ -134,7 +138,7 @@ class Evidence:
                     sampled[reading] = np.reshape([found[name] for name in names], own.shape)
             is_shared = t <= min(step.until, step.before.run.end, step.after.run.end)
             gaps = abs(sampled[step.before] - sampled[step.after])
-            return np.where(counted & is_shared & ~np.isnan(gaps), gaps, 0).max(axis=1)
+            return step.weight * np.where(counted & is_shared & ~np.isnan(gaps), gaps, 0).max(axis=1)
 
         sizes = np.where(counted, abs(own), 0).max(axis=1)
         errors = sum(map(apart, self.steps.values()), self._floor * sizes)

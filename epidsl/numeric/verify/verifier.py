@@ -16,6 +16,8 @@ from epidsl.model.expressions import Functional, Peak, PeakTime, Trough, When
 from epidsl.model.model import Model
 from epidsl.model.parts import Constraint
 from epidsl.model.rewriting import placed_expressions, rewrite_expressions
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.problem.switching import random_switches
 from epidsl.numeric.problem.system import Points, System
 from epidsl.numeric.runs.answer import Answer
 from epidsl.numeric.runs.constraints import Breach, breaches, constraint_size
@@ -29,20 +31,20 @@ from epidsl.numeric.verify.required import with_required_checks
 from epidsl.numeric.verify.timetable import Timetable
 
 _ADVICE = "try a smaller --tol, or another --method"
+_JUST_BEFORE = 1e-9  # of a date: where a run shows the last values before a jump
 _INTEGRATOR_NOISE = 1e-10  # relative error in a replayed state
 
 
 @np.errstate(all="ignore")
 def verified(outcome: Outcome, tol: float) -> Outcome:
     """Return the outcome with the replay's checks, and a status that they and all the others bear out."""
-    if outcome.answer is None or outcome.status not in ("solved", "inaccurate"):
+    answer = outcome.answer or _of_a_run(outcome)
+    if answer is None or outcome.status not in ("solved", "inaccurate"):
         return with_required_checks(outcome)
     timetable = Timetable(outcome.model)
-    found = _checks(timetable, outcome.answer, outcome, tol)
-    if not all(check.passed for check in found.values()) and (
-        eased := _eased(timetable, outcome.answer, tol)
-    ):
-        found = _checks(eased, outcome.answer, outcome, tol)
+    found = _checks(timetable, answer, outcome, tol)
+    if not all(check.passed for check in found.values()) and (eased := _eased(timetable, answer, tol)):
+        found = _checks(eased, answer, outcome, tol)
     checks = dict(outcome.checks)
     for name, check in found.items():
         if name not in checks or (checks[name].passed and not check.error <= checks[name].error):
@@ -53,6 +55,28 @@ def verified(outcome: Outcome, tol: float) -> Outcome:
     return with_required_checks(replace(outcome, status=status, reason=reason, checks=checks))
 
 
+def _of_a_run(outcome: Outcome) -> Answer | None:
+    """Return the paths of a simulation, or of a grid's policy, if its regimes may have been restated.
+
+    Otherwise it ran the model as loaded itself. A rule that slides needs more than the replay's integrator.
+    """
+    model, t, sampler = outcome.model, outcome.t, outcome.sampler
+    if sampler is None or not model.regimes or random_switches(model):
+        return None
+    if model.clock == "continuous" and (outcome.method == "grid" or _thresholds(model)):
+        return None
+
+    def sample(times: Array, side: Array) -> Points:
+        paths = sampler(np.where(side < times, times * (1 - 2 * _JUST_BEFORE), times))
+        states, controls = (
+            np.reshape([paths[part.name] for part in parts], (len(parts), len(times)))
+            for parts in (model.states, model.controls)
+        )
+        return Points(times, side, states, controls, np.ones(len(times)))
+
+    return Answer(t[np.append(np.diff(t) > 10 * _JUST_BEFORE * t[1:], True)], sample)
+
+
 def _checks(timetable: Timetable, answer: Answer, outcome: Outcome, tol: float) -> dict[str, Check]:
     model = timetable.model
     legible = _while_legible(timetable, answer, tol)
@@ -61,11 +85,10 @@ def _checks(timetable: Timetable, answer: Answer, outcome: Outcome, tol: float) 
     how = "an independent forward recursion" if is_discrete else "an independent integrator"
     stray, state = _worst_stray(replay, outcome.t[-1]) if replay else (math.nan, "a state")
     checks = {"paths": Check(f"{how} reproduces the states", stray, tol**0.5, f"{state} strays; {_ADVICE}")}
-    if outcome.method == "simulation":
-        checks["paths"] = replace(checks["paths"], tolerance=tol)
-    elif replay:
-        error = _objective_error(replay, legible)
+    if replay and legible.earned:
+        error = _objective_error(replay, legible.earned(legible.edges[-1])) / answer.size
         checks["objective"] = Check(f"{how} reproduces the objective", error, tol, _ADVICE)
+    if replay and outcome.method != "simulation":
         # A total or a last value cannot be judged from a part of the run.
         is_whole = legible is answer and model.horizon.kind != "infinite"
         found = [b for b in _breaches(replay, outcome.t[-1]) if is_whole or b.constraint.along_path]
@@ -78,10 +101,9 @@ def _checks(timetable: Timetable, answer: Answer, outcome: Outcome, tol: float) 
     return checks
 
 
-def _objective_error(replay: Replay, answer: Answer) -> float:
+def _objective_error(replay: Replay, claimed: float) -> float:
     try:
-        earned = Reporter(replay.expected).objective() + replay.charge
-        return abs(earned - answer.earned(answer.edges[-1])) / answer.size
+        return abs(Reporter(replay.expected).objective() + replay.charge - claimed)
     except NoValue:
         return math.nan
 
@@ -134,7 +156,12 @@ def _while_legible(timetable: Timetable, answer: Answer, tol: float) -> Answer:
     difference itself, and from there on only its own replay can judge it.
     """
     model = timetable.model
-    if model.objective is None or model.objective.is_whole or model.clock == "discrete":
+    if (
+        answer.earned is None
+        or model.objective is None
+        or model.objective.is_whole
+        or model.clock == "discrete"
+    ):
         return answer
     system, points = System(model), _along(timetable, answer)
     noise = _INTEGRATOR_NOISE * np.random.default_rng(0).uniform(-1, 1, (len(points.states), 1))

@@ -6,11 +6,7 @@ from pytest import approx
 
 import epidsl
 from tests.numeric.known_answers import CAKE, REGULATOR, ROUGH, SMOOTH, solved
-from tests.numeric.known_reports import PROBLEMS, errors_and_estimates, with_reports
-
-RUNS = [(name, "auto") for name in PROBLEMS]
-RUNS += [(name, "bvp") for name in ("regulator", "cake", "ramsey", "budget", "Brock and Mirman")]
-RUNS += [(name, "grid") for name in ("ramsey", "Brock and Mirman")]
+from tests.numeric.known_reports import RUNS, errors_and_estimates, with_reports
 
 
 def is_honest(true_error, estimate, scale):

@@ -127,6 +127,8 @@ def test_a_switch_on_the_wrong_date_or_without_its_reset(motion, fault, monkeypa
         dated_regimes, "_history", lambda model: (right(model)[0], [replace(right(model)[1][0], **fault)])
     )
     assert "paths" in failed_checks(DRIFT + motion + DATED)
+    simulated = epidsl.simulate(epidsl.parse(DRIFT + motion + DATED).fix(u=0.1))
+    assert simulated.status == "inaccurate" and not simulated.checks["paths"].passed
 
 
 @pytest.mark.parametrize("text", [FLOWING + RANDOM + "rate 0.2", STEPPING + RANDOM + "probability 0.2"])

@@ -35,8 +35,7 @@ def solved_within_fences(form: Restated, solve: Callable[[Restated], Outcome]) -
     """Return the optimum of the epigraph form, or None if the payoff is not flat or that form fails."""
     if not (corners := _corners(form)):
         return None
-    names = {form.model.controls[j].name for j, _ in corners}
-    lifted = epigraph(form, names)
+    lifted = epigraph(form, corners)
     for reach in _FENCES:
         fences = _fences(form.probe, corners, reach)
         outcome = solve(form.into(_fenced(lifted, fences)))
@@ -51,9 +50,9 @@ def solved_within_fences(form: Restated, solve: Callable[[Restated], Outcome]) -
     return None
 
 
-def epigraph(form: Restated, names: set[str]) -> Model:
-    """Return the model with a slack for each convex kink of the cost that the named controls move."""
-    model, lifting = form.model, _Lifting(form.probe, names)
+def epigraph(form: Restated, corners: Corners) -> Model:
+    """Return the model with a slack for each convex kink of the cost that the flat controls move."""
+    model, lifting = form.model, _Lifting(form.probe, corners)
     assert model.objective is not None
     expr = lifting.lifted(model.objective.expr, 1 if model.objective.sense == "minimize" else -1)
     return replace(
@@ -121,8 +120,12 @@ def _fenced(model: Model, fences: Corners) -> Model:
 class _Lifting:
     """A walk down the objective, through whatever is monotone, replaces kinks and gathers their slacks."""
 
-    def __init__(self, probe: Probe, names: set[str]) -> None:
-        self._probe, self._model, self._names = probe, probe.system.model, names
+    def __init__(self, probe: Probe, corners: Corners) -> None:
+        self._probe, self._model = probe, probe.system.model
+        self._names = {self._model.controls[j].name for j, _ in corners}
+        self._around = probe.controls_at(0.5)[:, None].repeat(2, 1)  # controls on both sides of the kinks
+        for (j, direction), corner in corners.items():
+            self._around[j] = direction * corner * np.array([0.1, 1.5])
         self._calculus = Calculus(self._model)
         self._ranges = Ranges(self._calculus)
         self._done: dict[tuple[sympy.Expr, int], sympy.Expr] = {}
@@ -167,7 +170,7 @@ class _Lifting:
 
     def _slack(self, kink: sympy.Expr, sides: tuple[sympy.Expr, ...], sign: int) -> sympy.Expr:
         probe, source = self._probe, self._model.source
-        sizes = abs(probe.values(list(sides), probe.start, probe.controls_at(0.5)))
+        sizes = abs(probe.values(list(sides), probe.start, self._around))
         size = float(np.nan_to_num(sizes, posinf=0).max()) or 1.0
         values = [self._ranges(side).value for side in sides]
         floor = max((sign * value / size for value in values if value is not None), default=-np.inf)

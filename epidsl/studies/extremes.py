@@ -1,6 +1,6 @@
-"""Numbers so large or small that arithmetic on them overflows, and the error that names one.
+"""Numbers so large or small that arithmetic on them breaks down, and the error that names one.
 
-Overflow may strike in any routine, as any kind of exception. It is therefore told from a bug by its cause.
+It may fail in any routine, with any kind of exception, so it is told from a bug by its cause.
 """
 
 import math
@@ -15,7 +15,7 @@ from epidsl.model.model import Model
 from epidsl.model.parts import Control, State
 from epidsl.model.rewriting import placed_expressions
 
-_MOST_DIGITS = 75  # beyond which a fourth power, as in the squared norm of a product, is no longer a double
+_MOST_DIGITS = 16  # those of a double: beyond them 1 + x loses one of its terms, and a matrix turns singular
 
 _Number = tuple[float, str, Source]  # with what to call it
 
@@ -37,9 +37,7 @@ def blaming_extremes(*models: Model) -> Iterator[None]:
         message = (
             f"{name} is {value:.3g}, which is too {'large' if abs(value) > 1 else 'small'} to compute with"
         )
-        hint = (
-            "products of such numbers leave the range of floating point; choose units that bring it nearer 1"
-        )
+        hint = "floating point has too few digits, or too short a range; choose units that bring it nearer 1"
         raise refusal(message, source, hint) from error
 
 

@@ -34,7 +34,7 @@ def test_a_failure_is_put_down_to_the_number(old, new, words, line):
 
 
 def test_with_ordinary_numbers_a_bug_stays_a_bug():
-    with pytest.raises(OverflowError), blaming_extremes(epidsl.parse(TEXT).set(a=1e20, rho=0)):
+    with pytest.raises(OverflowError), blaming_extremes(epidsl.parse(TEXT).set(a=1e12, rho=0)):
         raise OverflowError
 
 

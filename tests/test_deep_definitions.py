@@ -52,6 +52,17 @@ def test_a_steady_state_is_found_where_its_formula_is_too_deep_to_write():
     assert math.cos(rest["x"]) == pytest.approx(rest["x"]) and rest.closed_forms == {}
 
 
+@pytest.mark.skipif(sys.version_info >= (3, 12), reason="the recursion limit does not cover calls through C")
+def test_a_reset_reads_the_chain():
+    text = f"time: discrete\nstates: x = 1\n{chain(260, '{0}*x/2 + 1')}dynamics: x(+1) = x\nhorizon: 3\n"
+    before = sys.getrecursionlimit()
+    try:
+        run = simulate(parse(text + "regimes: a: q = 1; b: q = 2\nswitches: a -> b: at 2 then x = y"))
+    finally:
+        sys.setrecursionlimit(before)
+    assert list(run["x"]) == pytest.approx([1, 1, 2, 2])
+
+
 def test_a_memo_refuses_a_circle():
     @memoised
     def follow(n):

@@ -1,5 +1,6 @@
 """Regimes that switch at known dates, restated as parameters that change over time."""
 
+import sys
 from dataclasses import replace
 from typing import Literal, TypeVar
 
@@ -7,10 +8,11 @@ import sympy
 
 from epidsl.model.constants import evaluate
 from epidsl.model.diagnostics import refusal
-from epidsl.model.expressions import TIME, If, symbol
+from epidsl.model.expressions import TIME, If, names_in, symbol
 from epidsl.model.model import Model
 from epidsl.model.parts import Constraint, Control, Definition, Formula, Regime, State, Switch
 from epidsl.numeric.restate.restated import Restated
+from epidsl.symbolic.calculus import Calculus, depth
 
 _Bounded = TypeVar("_Bounded", State, Control)
 
@@ -74,13 +76,22 @@ def joined_switches(model: Model, first: Switch, second: Switch) -> Switch:
 
 def _as_read_by(model: Model, switch: Switch, expr: sympy.Expr) -> sympy.Expr:
     """With definitions written out, and the values of the regime that `switch` leaves."""
-    definitions = {d.symbol: model.inline_functions(d.expr) for d in model.definitions}
-    expr = model.inline_functions(expr)
-    while expr.free_symbols & definitions.keys():
-        expr = expr.xreplace(definitions)
+    _make_room_to_write_out(model, expr)
+    expr = Calculus(model).written_out(expr)
     own = next(regime.values for regime in model.regimes if regime.name == switch.origin)
     changing = [name for name in own if any(regime.values[name] != own[name] for regime in model.regimes)]
     return expr.xreplace({symbol(name): sympy.Float(own[name]) for name in changing})
+
+
+def _make_room_to_write_out(model: Model, expr: sympy.Expr) -> None:
+    """Raise Python's recursion limit if need be. Nowhere else is a chain of definitions kept as one tree."""
+    depths: dict[str, int] = {}
+    for name, formula in (*((d.name, d.expr) for d in model.definitions), ("", expr)):
+        formula = model.inline_functions(formula)
+        depths[name] = depth(formula) + max((depths.get(used, 0) for used in names_in(formula)), default=0)
+    frames = 6 * depths[""]  # as many as sympy takes for a level
+    if frames + 400 > sys.getrecursionlimit():
+        sys.setrecursionlimit(frames + 1000)
 
 
 def _resetting(model: Model, taken: list[Switch]) -> tuple[Switch, ...]:

@@ -51,6 +51,11 @@ def test_each_method_finds_the_regulators_value(arguments, value, tolerance):
     assert result(f"solve {arguments}")["objective"] == pytest.approx(value, rel=tolerance)
 
 
+def test_a_simulation_adds_up_its_payoff():
+    # With u = -x, the state is exp(-t).
+    assert result("simulate finite.epi --fix u=-x")["objective"] == pytest.approx(1 - math.exp(-2))
+
+
 def test_a_published_model_is_solved_and_written_out():
     assert "solved" in output("solve lockdown --csv paths.csv --plot paths.png")
     assert Path("paths.csv").read_text().startswith("t,") and b"PNG" in Path("paths.png").read_bytes()[:4]

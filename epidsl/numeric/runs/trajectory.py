@@ -21,7 +21,7 @@ GAUSS_NODES, GAUSS_WEIGHTS = (_roots + 1) / 2, _weights / 2
 _GAUSS = GAUSS_NODES, GAUSS_WEIGHTS
 # Gauss's rule and its halves agree on a jump near a panel's end or middle, where Lobatto's has nodes.
 _legendre = np.polynomial.Legendre.basis(6)
-_ends_and_turns = np.concatenate([[-1 + 1e-11], _legendre.deriv().roots(), [1 - 1e-11]])
+_ends_and_turns = np.concatenate([[-1 + 1e-11], _legendre.deriv().roots().real, [1 - 1e-11]])
 _LOBATTO = (_ends_and_turns + 1) / 2, 1 / (42 * _legendre(_ends_and_turns.round(10)) ** 2)
 _DEPTH = 80  # halvings of a panel, enough for 1/sqrt(t) at zero; elsewhere the digits of t run out first
 _SCAN_NODES = np.linspace(0, 1, 13)

@@ -175,6 +175,9 @@ class Coordinates:
         small = probe.is_compartment & (probe.start < _SMALL_SHARE * probe.size)
         filled = probe.start > 0
         chosen = self._closed_set(candidates, states, controls, times) | (candidates & small & fed & filled)
+        if probe.fixed_end is None and (last := probe.dates.last_known):
+            # On an endless run, an inflow that ends on a date leaves a state to decay for ever.
+            chosen |= self._closed_set(candidates, states, controls, 2 * last + times) & filled
         self._shift_rate = 1.5 * exit_rate
         early = self._early_states(1 / self._shift_rate.max()) if chosen.any() else probe.start
         # A control may keep an empty state empty. Then only feeding a small state in logs justifies a log.

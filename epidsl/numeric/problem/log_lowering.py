@@ -75,7 +75,10 @@ class LogLowering(Lowering):
         if expr.is_Symbol:
             return self.expansions.get(expr.name) or self.terms(self._definitions[expr.name])
         if expr.is_Add:
-            return [term for arg in expr.args for term in self.terms(arg)]
+            # Plain terms are summed first: divided by a tiny state, two that cancel would swamp the rest.
+            terms = [term for arg in expr.args for term in self.terms(arg)]
+            plain = [term.factor for term in terms if not term.powers]
+            return [term for term in terms if term.powers] + ([Term(reduce(add, plain), {})] if plain else [])
         if expr.is_Mul:
             return reduce(self._multiply, map(self.terms, expr.args))
         if expr.is_Pow:

@@ -190,7 +190,7 @@ class Trajectory:
         holds = self._graph(If(condition, 1, 0), numbers)
         if not holds.values.any():
             raise NoValue("its condition never holds", self.infinite)
-        return self._dated(holds.first_reaching(1))
+        return self._dated(holds.first_reaching(1e-9))  # on a threshold, it holds for a share of the time
 
     def _dated(self, time: float) -> float:
         """Return a date, with its error if it falls where the mesh has smeared a jump in some control."""

@@ -28,11 +28,11 @@ _OVERRUN = 1e-7  # a hold ends when its share is this far outside [0, 1], so tha
 
 
 class Stretch(NamedTuple):
-    """A stretch has an interval's mode, its shares at NODES, and the rules resting on a wrong side."""
+    """A stretch has an interval's mode, its shares at NODES, and the rules that may read a wrong side."""
 
     mode: Mode
     shares: Array
-    resting: tuple[int, ...]
+    touching: tuple[int, ...]
 
 
 class _Watched(NamedTuple):
@@ -107,6 +107,8 @@ class RuledMarch(March):
             fraction, self._crossed = event
             self._decided_at = np.nan
             if fraction * length <= _SAME_TIME * target:
+                if not self.stepper.coordinates.probe.dates.resets_at(start):
+                    self.z = self._on_threshold(start, start + length / 2, self.z)
                 self._at_once += 1
                 self.stuck = self._at_once > _MOST_AT_ONCE * len(self.rules.conditions)
                 return target, None, magnitudes
@@ -123,9 +125,11 @@ class RuledMarch(March):
             self.jumps.append(target)
             values[-1] = self._on_threshold(target, start + length / 2, values[-1])
         self._at_once, self._just_crossed, self._largest = 0, [], np.maximum(self._largest, magnitudes)
-        is_resting = self._watched_rules & (seen.holds[:, 1:-1] != self._mode.sides[:, None]).any(axis=1)
+        is_near = abs(seen.gaps) <= NEAR * seen.sizes.max(axis=1, keepdims=True)
+        is_astray = (seen.holds != self._mode.sides[:, None]).any(axis=1)
+        is_touching = self._watched_rules & (is_astray | (is_near.any(axis=1) & ~is_near.all(axis=1)))
         self.stretches[len(self.values) :] = [
-            Stretch(self._mode, seen.shares, tuple(np.flatnonzero(is_resting).tolist()))
+            Stretch(self._mode, seen.shares, tuple(np.flatnonzero(is_touching).tolist()))
         ]
         return target, values, magnitudes
 

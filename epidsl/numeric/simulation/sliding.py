@@ -13,7 +13,7 @@ import numpy as np
 import sympy
 from sympy.core.relational import Relational
 
-from epidsl.numeric.evaluation.arrays import Array, column
+from epidsl.numeric.evaluation.arrays import Array, Mask, column
 from epidsl.numeric.evaluation.calls import call_at_columns
 from epidsl.numeric.problem.system import Points, System
 from epidsl.numeric.runs.piecewise import Piecewise, node_times
@@ -28,7 +28,7 @@ _HAIR = 1e-12  # of a gap's size: well above rounding, and well below the error 
 def ruled_trajectory(march: RuledMarch, infinite: bool, at_full_swing: bool = False) -> Trajectory:
     """Return the run. With `at_full_swing` it keeps to the crests of the swings that were left out."""
     path, stretches = march.path(), march.stretches[: len(march.values)]
-    if not any(stretch.mode.holds or stretch.resting for stretch in stretches):
+    if not any(stretch.mode.holds or stretch.touching for stretch in stretches):
         return path.trajectory(infinite)
     z, times = path.z.values.copy(), node_times(path.edges, NODES)[0].reshape(-1, len(NODES))
     shares = np.empty((*times.shape, len(march.rules.conditions)))
@@ -54,7 +54,7 @@ class _SlidingSystem(System):
         super().__init__(march.stepper.coordinates.system.model)
         self._shares, self._conditions = shares, march.rules.conditions
         self._largest = abs(march.path().at_nodes(NODES).states).max(axis=1)
-        kinds = [(tuple(hold.rules[0] for hold in s.mode.holds), s.resting) for s in march.stretches]
+        kinds = [(tuple(hold.rules[0] for hold in s.mode.holds), s.touching) for s in march.stretches]
         self._kinds = list(dict.fromkeys(kinds))
         self._kind_of_interval = np.array([self._kinds.index(kind) for kind in kinds])
 
@@ -63,16 +63,20 @@ class _SlidingSystem(System):
         if not (rows := [i for i, expr in enumerate(exprs) if self._may_jump(expr)]):
             return values
         intervals, fractions = self._shares.locate(points.t, points.side)
-        for kind, (held, resting) in enumerate(self._kinds):
-            if not (held or resting) or not len(
+        for kind, (held, touching) in enumerate(self._kinds):
+            if not (held or touching) or not len(
                 at := np.flatnonzero(self._kind_of_interval[intervals] == kind)
             ):
                 continue
             part, shares = _columns(points, at), self._shares.at(intervals[at], fractions[at])
-            states, hairs = self._onto_thresholds([*held, *resting], part)
+            # Where the path only touches a threshold, it is moved if rounding has put it on the wrong side.
+            is_moved = np.ones((len(held) + len(touching), len(at)), bool)
+            as_written = super().evaluate([self._conditions[rule] for rule in touching], part)
+            is_moved[len(held) :] = as_written != shares[list(touching)]
+            states, hairs = self._onto_thresholds([*held, *touching], is_moved, part)
             mean = np.zeros((len(rows), len(at)))
             for corner, weight in zip(corners(len(held)), corner_weights(shares[list(held)]), strict=True):
-                sides = shares[[*held, *resting]]
+                sides = shares[[*held, *touching]]
                 sides[: len(held)] = [[i in corner] for i in range(len(held))] if held else 0
                 moved = replace(part, states=states + np.einsum("kij,jk->ik", hairs, 2 * sides - 1))
                 mean += np.where(weight, weight * super().evaluate(exprs, moved)[rows], 0)
@@ -89,7 +93,7 @@ class _SlidingSystem(System):
     def _jumping(self) -> set[str]:
         return {part.name for part in self.model.definitions if self._has_condition(part.expr)}
 
-    def _onto_thresholds(self, rules: list[int], points: Points) -> tuple[Array, Array]:
+    def _onto_thresholds(self, rules: list[int], is_moved: Mask, points: Points) -> tuple[Array, Array]:
         """Return the nearest states on these thresholds, and for each point the moves that open each gap."""
         gaps = [self._conditions[rule].gts - self._conditions[rule].lts for rule in rules]
 
@@ -108,9 +112,10 @@ class _SlidingSystem(System):
                 np.nan_to_num(slopes.T.reshape(len(scale), len(gaps), -1), posinf=0, neginf=0)
                 * scale[:, None]
             )
+            scaled *= is_moved.T[:, :, None]
             sizes = abs(scaled).sum(axis=2) + 1e-300
             moves = scale[:, :, None] * np.linalg.pinv(scaled / sizes[:, :, None])
-            states = states - np.einsum("kij,kj->ik", moves, values.T / sizes)
+            states = states - np.einsum("kij,kj->ik", moves, np.where(is_moved.T, values.T / sizes, 0))
         return states, _HAIR * moves
 
 

@@ -81,3 +81,17 @@ def test_a_constraint_that_binds_for_a_moment_is_kept_on_an_infinite_horizon():
 def test_what_changes_in_plain_sight_adds_no_stop(rate, horizon):
     dates = Probe.of(epidsl.parse(f"states: x = 1\ndynamics: x' = {rate} - x/10\n{horizon}")).dates
     assert (len(dates.between(0, 400)), dates.last_known) == (0, 0)
+
+
+def test_a_brief_import_of_cases_costs_what_the_same_cases_cost_at_once():
+    """The pulse is symmetric about day 150, so the two differ only by the square of its width."""
+    text = """
+    compartments: S = 0.999; I = 0.001
+    controls: u in [0, 0.8]
+    minimize: 0.05*u^2 + I
+    discount rate: 0.005
+    flows: S -> I: 0.3*(1 - u)*S*I; I ->: 0.1*I"""
+    pulse = "; -> I: 0.05/(1 + exp((149.97 - t)/0.01)) - 0.05/(1 + exp((150.03 - t)/0.01))"
+    reset = "\n    regimes: before: ; after:\n    switches: before -> after: at 150 then I = I + 0.003"
+    brief, sudden = (solved(epidsl.solve, text + more).objective for more in (pulse, reset))
+    assert brief == approx(sudden, rel=1e-5)

@@ -32,6 +32,33 @@ def test_states_reports_definitions_and_paths_agree_on_a_threshold():
     assert solution.at(1)["pump"] == 0
 
 
+@pytest.mark.parametrize("speed", [1, 0.3, 7])
+def test_the_moment_of_arrival_on_a_threshold_reads_one_side_or_the_mean(speed):
+    solution = simulated(f"""
+    states: x = 0; y = 1
+    dynamics: x' = {speed}*if(x > 1, -3, 1); y' = if(y > 0, -{speed}, 0)
+    horizon: 11
+    reports: top = peak(if(x > 1, 4, 0)); first = when(x > 1)*{speed}; empty = final(if(y == 0, 1, 0))
+    """)
+    assert solution.reports == approx({"top": 1, "first": 1, "empty": 1})
+    assert max(solution.report_errors.values()) < 1e-8
+
+
+def test_a_rule_outlasts_a_reset_and_a_change_of_regime():
+    """x is held from t = 1 to 4 with a share of 1/4, falls back from 3 until t = 6, and then needs 1/2."""
+    solution = simulated("""
+    states: x = 0
+    regimes:
+      strong: brake = 4
+      weak: brake = 2
+    switches: strong -> weak: at 4 then x = 3
+    dynamics: x' = 1 - if(x > 1, brake, 0)
+    horizon: 10
+    reports: it = integral(if(x > 1, 1, 0))
+    """)
+    assert solution.reports["it"] == approx(3 / 4 + 2 + 4 / 2)
+
+
 def test_a_lockdown_holds_an_epidemic_on_its_threshold_until_herd_immunity():
     """While I = 0.04, S falls by 0.1*I a day down to 1/3, and 0.3*S*(1 - 0.96*share) = 0.1."""
     solution = simulated("""

@@ -76,5 +76,5 @@ def _with_errors(simulated: Simulated) -> Outcome:
         accuracy.add(reports, other)
     for name, value in reports.values.items():
         if simulated.relative_error and value:
-            accuracy.widen(name, simulated.relative_error * abs(value))
+            accuracy.widen(name, float(simulated.relative_error * abs(value)))
     return replace(outcome, report_errors=accuracy.errors, warnings=(*outcome.warnings, *accuracy.warnings))

@@ -80,7 +80,7 @@ class LogLowering(Lowering):
             plain = [term.factor for term in terms if not term.powers]
             return [term for term in terms if term.powers] + ([Term(reduce(add, plain), {})] if plain else [])
         if expr.is_Mul:
-            return reduce(self._multiply, map(self.terms, expr.args))
+            return reduce(self._multiply, map(self.terms, sympy.Mul.make_args(self._without_overflow(expr))))
         if expr.is_Pow:
             return self._power(expr)
         if isinstance(expr, Aggregate):

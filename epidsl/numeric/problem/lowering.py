@@ -100,7 +100,7 @@ class Lowering:
         if expr.is_Add:
             return self._sum(expr)
         if expr.is_Mul:
-            return self._product(expr)
+            return self._product(expr) if (safe := self._without_overflow(expr)) is expr else self(safe)
         if expr.is_Pow:
             return power(self(expr.base), self(expr.exp))
         if isinstance(expr, Relational):
@@ -139,6 +139,17 @@ class Lowering:
                 pair = multiply(self(factor), ca.expm1(self(core.args[0])))
                 return reduce(add, map(self, terms[:i] + terms[i + 1 :]), pair)
         return reduce(add, map(self, expr.args))
+
+    def _without_overflow(self, expr: sympy.Mul) -> sympy.Expr:
+        """Return a product with each E/(a + k*E) as 1/(a/E + k), which is finite where E = exp(x) is not."""
+        for growth in (factor for factor in expr.args if isinstance(factor, sympy.exp)):
+            for below in (f.base for f in expr.args if f.is_Pow and f.base.is_Add and f.exp.is_negative):
+                rest, scaled = below.as_independent(growth, as_Add=True)
+                weight, core = scaled.as_independent(growth, as_Add=False)
+                if core == growth and not self.moves_with_path(growth):
+                    others = (factor for factor in expr.args if factor != growth)
+                    return sympy.Mul(*others, below) / (rest * sympy.exp(-growth.args[0]) + weight)
+        return expr
 
     def _product(self, expr: sympy.Mul) -> ca.SX:
         # x/y stays finite where x * (1/y) overflows, as in a nearly empty compartment.

@@ -11,6 +11,7 @@ PULSES = {
     "Gaussian": ("exp(-((t - day)/w)^2)", 0.02 * sqrt(pi)),
     "logistic pair": ("rise(640) - rise(640.05)", 0.05),
     "logistic pair in numbers": ("1/(1 + exp((640 - t)/0.01)) - 1/(1 + exp((640.05 - t)/0.01))", 0.05),
+    "logistic density": ("exp((t - 640)/0.02)/(1 + exp((t - 640)/0.02))^2", 0.02),
     "sech squared": ("1 - tanh((t - day)/w)^2", 0.04),
     "Lorentzian squared": ("1/(1 + ((t - day)/w)^2)^2", 0.01 * pi),
     "one-sided": ("if(t > day, exp((day - t)/w), 0)", 0.02),

@@ -13,11 +13,11 @@ from epidsl.numeric.collocation.continuation import Branches
 from epidsl.numeric.collocation.search import Hint
 from epidsl.numeric.collocation.solver import solve_by_collocation
 from epidsl.numeric.problem.switching import Requests, events_of, random_switches
-from epidsl.numeric.restate.epigraph import solved_within_fences
 from epidsl.numeric.restate.order import restated
 from epidsl.numeric.restate.restated import Restated
 from epidsl.numeric.runs.constraints import without_idle_constraints
 from epidsl.numeric.runs.outcome import DEFAULT_TOLERANCE, Outcome, Progress
+from epidsl.numeric.search.fences import solved_within_fences
 from epidsl.numeric.solvers.program import using_optimizer
 from epidsl.numeric.support import require_supported
 from epidsl.numeric.verify.verifier import verified

@@ -66,21 +66,18 @@ def mesh_errors(setup: Setup, candidate: Candidate) -> MeshErrors:
         )
 
 
-def smeared_jumps(setup: Setup, candidate: Candidate) -> Array:
-    """Return for each interval the width of the jump in a control that it is part of, and else zero.
+def has_free_jump(setup: Setup, candidate: Candidate) -> bool:
+    """Return whether a control jumps inside the intervals, on a date that the solver has chosen.
 
-    A width is the jump's height over its steepest slope, as a share of its date. Late jumps, to which
-    discounting leaves no weight, are left out.
+    A jump's width is its height over its steepest slope. Late ones, to which discounting leaves no weight,
+    do not count.
     """
     mesh, path = candidate.mesh, candidate.path
     swings = (np.ptp(path.u.values, axis=1) / setup.scaling.controls(path, True)).max(axis=1, initial=0.0)
-    slopes, widths = swings * mesh.edges[1:] / mesh.lengths, np.zeros(mesh.count)
+    slopes = swings * mesh.edges[1:] / mesh.lengths
     steep = np.flatnonzero((slopes > JUMP / BESIDE_A_JUMP) & (path.start_discounts > 1e-2))
-    for run in np.split(steep, np.flatnonzero(np.diff(steep) > 1) + 1) if len(steep) else ():
-        height = swings[run].sum()
-        if height > JUMP and (width := height / slopes[run].max()) < BESIDE_A_JUMP:
-            widths[run] = width
-    return widths
+    runs = np.split(steep, np.flatnonzero(np.diff(steep) > 1) + 1) if len(steep) else ()
+    return any(JUMP < swings[run].sum() < BESIDE_A_JUMP * slopes[run].max() for run in runs)
 
 
 def _presence(candidate: Candidate) -> Array:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from epidsl.model.expressions import TIME, At, When
+from epidsl.model.expressions import TIME, At, Peak, PeakTime, Trough, When
 from epidsl.model.model import Model
 from epidsl.model.parts import Bounds
 from epidsl.model.rewriting import rewrite_expressions
@@ -114,7 +114,11 @@ def _may_show_more(run: Trajectory, model: Model) -> bool:
     states = run.points(np.linspace(0, run.end, 300)).states
     _, middle, last = (np.ptp(third, axis=1) for third in np.split(states, 3, axis=1))
     moving = last > run.accuracy * abs(states).max(axis=1)
-    awaits_event = any(report.expr.has(When, At) for report in model.reports)
+    ending = abs(states[:, -20:])
+    moving |= (np.diff(ending) > 0).all(axis=1) & (
+        ending[:, -1] > 1.01 * ending[:, 0]
+    )  # as from a small seed
+    awaits_event = any(report.expr.has(When, At, Peak, Trough, PeakTime) for report in model.reports)
     return bool((moving & (awaits_event | (last < 0.8 * middle))).any())
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.model.model import Model
 from epidsl.numeric.collocation.candidate import Candidate
-from epidsl.numeric.collocation.errors import smeared_jumps
+from epidsl.numeric.collocation.errors import has_free_jump
 from epidsl.numeric.collocation.horizon import Piece, ever_longer, joined
 from epidsl.numeric.collocation.search import Search
 from epidsl.numeric.collocation.transcription import HAIR
@@ -26,8 +26,7 @@ from epidsl.numeric.search.diagnosis import Diverges
 from epidsl.numeric.search.thresholds import LEAST_REPORT_EFFORT, MOST_INTERVALS, MOST_TIGHTENINGS, TIGHTENING
 from epidsl.numeric.verify.evidence import Evidence, Reading, Step
 
-_JUMP_BIAS = 0.1  # of a smeared jump's width: how far its middle may be from the true date
-_JUMP_SLACK = 1e-4  # the objective is flat in that date, so the optimiser's 1e-8 fixes it only to this
+_JUMP_SLACK = 1.5e-4  # the objective is flat in a jump's date, so an optimiser's 1e-8 fixes it only to this
 
 
 def outcome_of(form: Restated, search: Search, best: Verified, rivals: list[Candidate]) -> Outcome:
@@ -154,8 +153,7 @@ def _unseen_error(search: Search, optimum: Candidate) -> float:
     the same hair on any.
     """
     has_hair = any(quantity.kind == "crossing" for quantity in search.problem.quantities)
-    width = float(smeared_jumps(search.refiner.setup, optimum).max())
-    return (_JUMP_BIAS * width + _JUMP_SLACK if width else 0.0) + HAIR * has_hair
+    return _JUMP_SLACK * has_free_jump(search.refiner.setup, optimum) + HAIR * has_hair
 
 
 def _answer(form: Restated, search: Search, optimum: Candidate) -> Answer:

@@ -23,8 +23,9 @@ from epidsl.numeric.verify.flatness import may_be_flat
 from epidsl.numeric.verify.optimality import Excuses, Scales, optimality_checks
 from epidsl.symbolic.problem import PathConstraint
 
-_PATH_ACCURACY = 2e-4
+_PATH_ACCURACY = 2e-4  # the noise in a solved path, relative to its size
 _RETURN = 10.0  # in logs
+_SLACK = 1e-2  # of a constraint's size: more room than any mesh leaves on one that binds
 _BARRIER_MASS = 1e-7  # of the objective: what an interior-point method leaves on a constraint that is slack
 
 
@@ -87,8 +88,12 @@ class Shadows:
         )
         if limit.is_equality:
             return self._densities[limit.multiplier.name], ()
-        if limit.on_states_only and limit.constraint:
-            size = constraint_size(self.setup.problem.system, limit.constraint, self._nodes)
+        assert limit.constraint is not None
+        size = constraint_size(self.setup.problem.system, limit.constraint, self._nodes)
+        excess = self.setup.problem.system.evaluate([limit.constraint.excess], self._nodes)[0]
+        # Where there is room to spare, a mass is only the optimiser's barrier.
+        masses = masses * (excess.reshape(-1, 4).max(axis=1, keepdims=True) > -_SLACK * size)
+        if limit.on_states_only:
             masses, atoms = without_atoms(path.edges, masses, _BARRIER_MASS * self.candidate.size / size)
         times = np.array([time for time, _ in atoms])
         discounts = path.sample(times, times).discount if atoms else ()
@@ -96,12 +101,14 @@ class Shadows:
         return self._polynomial(kept_positive(density_of(path.edges, masses))), tuple(current)
 
     def public_multipliers(self) -> dict[str, float]:
-        named = [c for c in self.conditions.end_constraints if c.constraint.name]
-        values = {c.multiplier.name: self.numbers[c.multiplier.name] for c in named}
-        return {
-            name: v if c.is_equality else max(v, 0.0)
-            for c, (name, v) in zip(named, values.items(), strict=True)
-        }
+        """Return the multipliers of named constraints on totals and final values. A slack one's is zero."""
+        found = {}
+        for limit in (each for each in self.conditions.end_constraints if each.constraint.name):
+            value = self.numbers[limit.multiplier.name]
+            worth = value * constraint_size(self.setup.problem.system, limit.constraint, self._nodes)
+            is_idle = not limit.is_equality and worth < _BARRIER_MASS / 100 * self.candidate.size
+            found[limit.multiplier.name] = 0.0 if is_idle else value
+        return found
 
     def checks(self, tol: float, advice: str) -> dict[str, Check]:
         candidate, setup = self.candidate, self.setup

@@ -1,29 +1,21 @@
 """A payoff that is flat beyond a kink in a control, as `max(2 - b, 0)` is, is restated by its epigraph.
 
-The kink becomes a further control s with s >= 2 - b and s >= 0, which is exact and needs no rounding. Nothing
-stops b from drifting off along the flat part, so it is fenced in. An optimum that stays clear of the fence is
-one of the model as written.
+The kink becomes a further control s with s >= 2 - b and s >= 0, which is exact and needs no rounding.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import sympy
 
 from epidsl.model.expressions import Abs, Discounted, Functional, If, Integral, Max, Min
-from epidsl.model.model import Model
 from epidsl.model.parts import Bounds, Constraint, Control
-from epidsl.numeric import budget
 from epidsl.numeric.problem.probing import Probe
 from epidsl.numeric.restate.restated import Restated
-from epidsl.numeric.runs.outcome import Outcome
 from epidsl.symbolic.calculus import Calculus
 from epidsl.symbolic.ranges import Ranges
 
 _KINKS = Max, Min, Abs, If
-_FENCES = 5, 100  # times the control's value at the kink; the nearer the fence, the better the scaling
-_CLEARANCE = 0.98  # of the way to a fence; an interior-point method leaves an idle control about halfway
 _DEEPEST = 40  # keeps the stack short; a kink that lies deeper in the objective is rounded like any other
 _STEPS = 10.0 ** np.arange(-3, 9.1, 0.25)  # times a control's size, where a kink is looked for
 _UNITS = 1.0, 1e-8  # the size of an unbounded control is a guess, and a rate per head lies far below it
@@ -31,39 +23,23 @@ _UNITS = 1.0, 1e-8  # the size of an unbounded control is a guess, and a rate pe
 Corners = dict[tuple[int, int], float]  # by control and direction, how far out the payoff turns flat
 
 
-def solved_within_fences(form: Restated, solve: Callable[[Restated], Outcome]) -> Outcome | None:
-    """Return the optimum of the epigraph form, or None if the payoff is not flat or that form fails."""
-    if not (corners := _corners(form)):
-        return None
-    lifted = epigraph(form, corners)
-    for reach in _FENCES:
-        fences = _fences(form.probe, corners, reach)
-        outcome = solve(form.into(_fenced(lifted, fences)))
-        is_clear = outcome.status == "solved" and all(
-            (outcome.paths[lifted.controls[j].name] / fence < _CLEARANCE).all()
-            for (j, _), fence in fences.items()
-        )
-        if is_clear or budget.is_spent():
-            return outcome
-        if not fences or outcome.status not in ("solved", "infeasible"):
-            break
-    return None
-
-
-def epigraph(form: Restated, corners: Corners) -> Model:
-    """Return the model with a slack for each convex kink of the cost that the flat controls move."""
+def lift_flat_kinks(form: Restated) -> Restated:
+    """Restate with a slack each convex kink of the cost that a control moves, if it is flat beyond one."""
+    if not (corners := flat_corners(form)):
+        return form
     model, lifting = form.model, _Lifting(form.probe, corners)
     assert model.objective is not None
     expr = lifting.lifted(model.objective.expr, 1 if model.objective.sense == "minimize" else -1)
-    return replace(
+    lifted = replace(
         model,
         controls=(*model.controls, *lifting.slacks),
         constraints=(*model.constraints, *lifting.constraints),
         objective=replace(model.objective, expr=expr),
     )
+    return form.into(lifted)
 
 
-def _corners(form: Restated) -> Corners:
+def flat_corners(form: Restated) -> Corners:
     """Return where the payoff turns flat in each control, as seen from the initial state."""
     model, corners = form.model, Corners()
     assert model.objective is not None
@@ -96,25 +72,6 @@ def _corner(probe: Probe, payoff: sympy.Expr, j: int, direction: int, unit: floa
         return None
     corner = float(steps[sloping[-1] + 1])
     return corner if corner < direction * probe.control_bounds[direction > 0][j] else None
-
-
-def _fences(probe: Probe, corners: Corners, reach: float) -> Corners:
-    """Return a bound for each flat side of a control, where that is tighter than its own."""
-    fences = {}
-    for (j, direction), corner in corners.items():
-        near, far = (direction * bound[j] for bound in probe.control_bounds[::direction])
-        if (distance := reach * max(corner, near)) < far:
-            fences[j, direction] = direction * distance
-    return fences
-
-
-def _fenced(model: Model, fences: Corners) -> Model:
-    controls = list(model.controls)
-    for (j, direction), fence in fences.items():
-        side = "upper" if direction > 0 else "lower"
-        bounds = replace(controls[j].bounds, **{side: sympy.Float(fence), f"{side}_open": False})
-        controls[j] = replace(controls[j], bounds=bounds)
-    return replace(model, controls=tuple(controls))
 
 
 class _Lifting:

@@ -17,6 +17,7 @@ from epidsl.numeric.restate.chains import scale_chain
 from epidsl.numeric.restate.cycles import total_cycles
 from epidsl.numeric.restate.dated_regimes import merge_dated_regimes
 from epidsl.numeric.restate.differences import make_difference_a_state
+from epidsl.numeric.restate.epigraph import lift_flat_kinks
 from epidsl.numeric.restate.hazards import discount_hazards
 from epidsl.numeric.restate.moving_bounds import fix_moving_bounds
 from epidsl.numeric.restate.restated import Restated
@@ -36,12 +37,13 @@ RESTATEMENTS = {
     "moving bounds": Restatement(fix_moving_bounds, ("collocation",)),
     "differences": Restatement(make_difference_a_state, ("collocation",)),
     "unseeded": Restatement(hold_unseeded, ("collocation", "bvp")),
+    "flat kinks": Restatement(lift_flat_kinks),
     "cycles": Restatement(total_cycles, ("collocation",)),
     "chains": Restatement(scale_chain, ("collocation",)),
     "per head": Restatement(per_head.drain_per_head, ("collocation",)),
 }
-# These suit most models of their kind but not all, so collocation tries with and without them.
-_OPTIONAL = ("cycles", "chains", "per head")
+# These suit most models of their kind but not all, so a search tries with and without them.
+_OPTIONAL = ("flat kinks", "cycles", "chains", "per head")
 
 
 def restated(model: Model, method: str, without: Collection[str] = _OPTIONAL) -> Restated:

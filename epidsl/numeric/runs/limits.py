@@ -23,6 +23,20 @@ class Extrapolated(float):
         return number
 
 
+class Provisional(Extrapolated):
+    """A peak, or its date, that the quantity may yet overtake after the end of the run."""
+
+
+def may_overtake(values_at: Callable[[Array], Array], end: float, top: float, accuracy: float) -> bool:
+    """Return whether a quantity ends on a rise that shows no limit below its peak so far, `top`."""
+    late = values_at(end * LATE[-8:])
+    if not ((np.diff(late) > 0).all() and late[-1] - late[0] > 50 * accuracy * abs(late[-1])):
+        return False
+    level = limit(values_at, end, abs(top), accuracy)
+    # A rise that gathers pace, as from the seed of a second wave, only looks still beside the peak.
+    return level is None or level > top or late[-1] - late[4] > late[3] - late[0] > 0
+
+
 def error_of(number: float) -> float:
     """Return the error of an extrapolated number, and zero for any other."""
     return number.error if isinstance(number, Extrapolated) else 0.0

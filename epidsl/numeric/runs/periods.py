@@ -12,7 +12,7 @@ from epidsl.numeric.problem.period_probing import reads_policy
 from epidsl.numeric.problem.system import Points, System
 from epidsl.numeric.runs.atoms import Atoms, atom_terms
 from epidsl.numeric.runs.constraints import Breach, breaches
-from epidsl.numeric.runs.limits import Extrapolated, error_of, limit, still_to_come
+from epidsl.numeric.runs.limits import Extrapolated, Provisional, error_of, limit, may_overtake, still_to_come
 from epidsl.numeric.runs.reports import NoValue, Numbers, Reporter, named_paths, with_numbers
 
 _NOISE = 1e-9
@@ -119,6 +119,8 @@ class Periods:
         arrives = first == 0 or (first < 0.9 * self.end and top - values[first - 1] > 1e3 * noise)
         if self.infinite and values[-1] >= top - noise and not arrives:
             return self.final(expr, numbers), math.inf
+        if self.infinite and may_overtake(lambda t: np.interp(t, self.points.t, values), self.end, top, 1e-6):
+            return Provisional(top, 0.0), Provisional(first, 0.0)
         return top, float(first)
 
     def when(self, condition: sympy.Basic, numbers: Numbers) -> float:

@@ -14,7 +14,7 @@ from epidsl.model.diagnostics import Diagnostic
 from epidsl.model.expressions import OBJECTIVE, Functional, names_in, symbol
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.system import Points, System
-from epidsl.numeric.runs.limits import Extrapolated, error_of
+from epidsl.numeric.runs.limits import Extrapolated, Provisional, error_of
 
 Numbers = Mapping[str, float]
 
@@ -66,6 +66,7 @@ class Reporter:
     def __init__(self, run: Run, numbers: Numbers | None = None) -> None:
         self.run = run
         self.numbers = dict(numbers or {})
+        self.has_read_provisional = False
         self._names: dict[sympy.Basic, sympy.Symbol] = {}
 
     def value(self, expr: sympy.Expr) -> float:
@@ -100,6 +101,7 @@ class Reporter:
             value = self._measure(node)
             self._names[node] = symbol(f"#{len(self.numbers)}")
             self.numbers[self._names[node].name] = value
+        self.has_read_provisional |= isinstance(self.numbers[self._names[node].name], Provisional)
         return self._names[node]
 
     def _measure(self, node: Functional) -> float:
@@ -121,7 +123,8 @@ class Reporter:
                 return run.peak(expr, numbers)[0]
             case nodes.Trough():
                 highest = run.peak(-expr, numbers)[0]
-                return Extrapolated(-highest, error_of(highest))
+                kind = Provisional if isinstance(highest, Provisional) else Extrapolated
+                return kind(-highest, error_of(highest))
             case nodes.PeakTime():
                 if math.isinf(time := run.peak(expr, numbers)[1]):
                     raise NoValue("the quantity keeps rising, so it has no peak", True)
@@ -136,7 +139,7 @@ class Reporter:
 
 @dataclass
 class Reports:
-    """The reports of one run. `unsettled` names those to which a longer run may give a value."""
+    """The reports of one run. `unsettled` names those to which a longer run may give a value, or another."""
 
     reporter: Reporter
     values: dict[str, float | None] = field(default_factory=dict)
@@ -169,6 +172,7 @@ def evaluate_reports(run: Run, objective: float | None, multipliers: Numbers | N
 def _evaluated(reporter: Reporter) -> Reports:
     run, reports = reporter.run, Reports(reporter)
     for report in run.system.model.reports:
+        reporter.has_read_provisional = False
         try:
             known = reporter.numbers.keys() | run.start().extras.keys() | run.system.names
             if missing := sorted(names_in(report.expr) - known):
@@ -183,6 +187,8 @@ def _evaluated(reporter: Reporter) -> Reports:
             reports.warnings.append(Diagnostic(message, report.source, severity="warning"))
         else:
             reports.values[report.name] = value
+            if reporter.has_read_provisional:
+                reports.unsettled.add(report.name)
             if report.name not in run.system.names:
                 reporter.numbers[report.name] = value
     return reports

@@ -42,7 +42,7 @@ class Graph:
         near, there = (times[np.argmax(gap <= share)] for share in (1e-4, 1e-8))
         return not (there < 0.75 * times[-1] and there - near < 0.05 * there)
 
-    def summit(self, accuracy: float) -> tuple[float, Extrapolated]:
+    def summit(self, accuracy: float, goes_on: bool) -> tuple[float, Extrapolated]:
         """Return the highest value and its first date. Relative changes below `accuracy` may be noise."""
         times, values, noise = self.times, self.values, _ROUNDING * abs(self.values).max()
         padded = np.concatenate([[-np.inf], values, [-np.inf]])
@@ -56,6 +56,8 @@ class Graph:
         if not np.ptp(values) > noise:
             return top, Extrapolated(date, 0.0)
         start = self._start_of_plateau(top, accuracy / 20 * np.ptp(values))
+        if start is None and goes_on and top - values[-1] < 50 * accuracy * np.ptp(values):
+            return top, Extrapolated(date, times[-1] - date)  # it may be a ripple on the way to a limit
         return top, self._of_a_smooth_summit(date, top) if start is None else start
 
     def _climb(self, low: Array, high: Array) -> tuple[Array, Array]:

@@ -11,7 +11,16 @@ from epidsl.model.expressions import If
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.system import Points, System
 from epidsl.numeric.runs.atoms import Atom, Atoms, atom_terms
-from epidsl.numeric.runs.limits import LATE, Extrapolated, error_of, level_of, limit, still_to_come
+from epidsl.numeric.runs.limits import (
+    LATE,
+    Extrapolated,
+    Provisional,
+    error_of,
+    level_of,
+    limit,
+    may_overtake,
+    still_to_come,
+)
 from epidsl.numeric.runs.piecewise import inside_node_times, node_times
 from epidsl.numeric.runs.reports import NoValue, Numbers, named_paths, with_numbers
 from epidsl.numeric.runs.summits import Graph
@@ -180,7 +189,9 @@ class Trajectory:
             raise NoValue(f"it is not a number at t = {graph.times[undefined][0]:g}")
         if self.infinite and graph.creeps_up:
             return self.final(expr, numbers), np.inf
-        top, date = graph.summit(self.accuracy)
+        top, date = graph.summit(self.accuracy, self.infinite)
+        if self.infinite and may_overtake(graph.at, self.end, top, self.accuracy):
+            return Provisional(top, 0.0), Provisional(date, error_of(date))
         return top, self._dated(date)
 
     def when(self, condition: sympy.Basic, numbers: Numbers) -> float:

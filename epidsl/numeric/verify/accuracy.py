@@ -6,8 +6,10 @@ So a report's error is put at the sum of its changes, one for each thing that wa
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
 import sympy
 
 from epidsl.model.diagnostics import Diagnostic
@@ -66,12 +68,22 @@ class Accuracy:
         """The warnings of the reports that have no value, and one for each with a doubtful value."""
         sources = {report.name: report.source for report in self._model.reports}
         doubts = [_doubt(name, self._errors[name]) + (sources[name],) for name in self.beyond(DOUBTFUL)]
+        hint = "the path is not computed further, so a later peak would be missed"
+        doubts += [
+            (f"report {name} reads the peak of a quantity that is rising at the end", hint, sources[name])
+            for name in self._errors
+            if name in self.reports.unsettled
+        ]
         return [*self.reports.warnings, *(Diagnostic(m, at, hint, "warning") for m, hint, at in doubts)]
 
     @cached_property
     def _term_sizes(self) -> dict[str, float]:
         reporter = self.reports.reporter
         points, sizes = with_numbers(reporter.run.everywhere(), reporter.numbers), dict[str, float]()
+        # A control that stays off is zero up to noise, and that noise is no scale for it.
+        ranges = np.nan_to_num(np.ptp(reporter.run.system.control_bounds, axis=0), posinf=0)[:, None]
+        is_off = abs(points.controls).max(axis=1, keepdims=True) < DOUBTFUL * ranges
+        points = replace(points, controls=np.where(is_off, ranges, points.controls))
 
         def size(term: sympy.Expr) -> float:
             factor, core = term.as_independent(Functional, as_Add=False)
@@ -96,11 +108,15 @@ def change(name: str, answers: Iterable[Reports]) -> float:
     An answer that is too short to give it a value is passed over. If one denies it a value, as when a
     threshold is just reached or just missed, the change is infinite.
     """
-    values = [answer.values[name] for answer in answers if name not in answer.unsettled]
+    values = [answer.values[name] for answer in answers if not _is_too_short(answer, name)]
     known = [value for value in values if value is not None]
     if len(known) < len(values):
         return math.inf if known else 0.0
     return sum(abs(first - second) for first, second in zip(known, known[1:], strict=False))
+
+
+def _is_too_short(answer: Reports, name: str) -> bool:
+    return name in answer.unsettled and answer.values[name] is None
 
 
 def _doubt(name: str, error: float) -> tuple[str, str]:

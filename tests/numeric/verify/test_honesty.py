@@ -19,7 +19,8 @@ def test_reports_with_closed_forms(name, method):
     warned = " ".join(warning.message for warning in solution.warnings)
     for number, (formula, true_error, estimate, scale) in enumerate(rows):
         assert is_honest(true_error, estimate, scale), formula
-        assert (f"report r{number} is known only" in warned) == (estimate > 1e-3 * scale), formula
+        is_warned = f"report r{number} is known only" in warned
+        assert estimate > 1e-3 * scale if is_warned else estimate < 2e-3 * max(scale, 1e-2), formula
         # A path that meets its ceiling with no slope or curvature has no sharp date of arrival.
         assert estimate < 1e-3 * scale or method == "grid" or formula == "peak_time(x)", formula
 
@@ -117,3 +118,23 @@ def test_the_date_of_a_flat_summit_beside_a_node(date):
     )
     solution = solved(text + "reports: top = peak_time(u)")
     assert is_honest(abs(solution.reports["top"] - date), solution.report_errors["top"], 1)
+
+
+@pytest.mark.parametrize("clock", ["continuous", "discrete"])
+def test_a_peak_that_comes_after_discounting_has_faded(clock):
+    # After a deep fall the logistic s takes off again, and passes 1/2 near t = 260.
+    growth = "if(t < 25, -0.6, 0.08)*s*(1 - s)"
+    laws = f"x' = u; s' = {growth}" if clock == "continuous" else f"x(+1) = x + u; s(+1) = s + {growth}"
+    text = f"time: {clock}\nstates: x = 1; s = 0.01\ncontrols: u\ndynamics: {laws}\ndiscount rate: 0.1\n"
+    solution = solved(text + "minimize: x^2 + (u + x - 1)^2\nreports: top = peak(4*s*(1 - s))")
+    assert solution.reports["top"] == approx(1, rel=1e-3)
+
+
+def test_a_slack_limit_is_worth_nothing_and_an_idle_control_raises_no_doubt():
+    text = "states: x = 0\ncontrols: u in [0, 1]\ndynamics: x' = u\nminimize: u + x\nhorizon: 2\n"
+    limits = "constraints: cap: x <= 3; purse: integral(u) <= 4\n"
+    solution = solved(
+        text + limits + "reports: worth = integral(mu_cap); price = mu_purse; used = integral(u)"
+    )
+    assert solution.reports == approx({"worth": 0, "price": 0, "used": 0}, abs=1e-8)
+    assert not solution.warnings

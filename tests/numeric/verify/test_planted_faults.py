@@ -50,6 +50,10 @@ SUITED = {
         "compartments: S = 1; I = 0\ncontrols: u in [0, 1]\nflows: S -> I: 3*S*I; I ->: I; S ->: u*S\n"
         "minimize: S + u^2\nhorizon: 20"
     ),
+    "flat kinks": (
+        "states: x = 1\ncontrols: u in [0, inf)\ndynamics: x' = u - 1\nminimize: max(2 - u, 0) + x\n"
+        "horizon: 3"
+    ),
     "cycles": SIRS,
     "chains": CHAIN,
     "per head": (

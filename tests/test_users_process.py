@@ -34,18 +34,38 @@ assert {{"scipy.linalg", "scipy.linalg._flapack"}} <= set(sys.modules)
 """)
 
 
-def test_a_process_of_our_own_skips_tensors_and_scipy_yet_both_work():
+def test_a_process_of_our_own_skips_most_of_sympy_and_scipy_yet_both_work():
     run(f"""
 import sys, epidsl.own_process
 epidsl.own_process.claim()
 assert epidsl.solve(epidsl.parse({REGULATOR!r})).status == "solved"
-assert not {{"sympy.combinatorics", "scipy.linalg"}} & set(sys.modules)
+assert not {{"sympy.combinatorics", "sympy.solvers", "scipy.linalg", "numpy.ma.core"}} & set(sys.modules)
 from sympy.tensor.tensor import *
 import scipy.linalg, sympy
 space = TensorIndexType("L")
 a, b = (TensorHead(name, [space])(TensorIndex("i", space)) for name in "ab")
 assert isinstance(sympy.Add(a, b), sympy.tensor.tensor.TensAdd)
 assert scipy.linalg.solve([[2.0]], [4.0]) == 2
+import numpy as np
+assert np.median(np.ma.masked_invalid([1, np.nan, 3]).compressed()) == 2 and np.ma.is_masked(np.ma.masked)
+""")
+
+
+def test_the_core_of_sympy_is_given_the_real_names_or_ones_that_nothing_is_an_instance_of():
+    run("""
+import epidsl.own_process
+from epidsl.own_process import deferred_sympy as deferred
+epidsl.own_process.claim()
+import sympy as first
+given = {name: getattr(first, name) for names in deferred._LOADED.values() for name in names.split()}
+x, y = first.Symbol("x", positive=True), first.Symbol("y", positive=True)
+assert first.exp(-x * y).diff(x) == -y * first.exp(-x * y) and deferred._PLACEHOLDERS
+assert first.exp(2 * first.log(x)) == x**2  # which needs the rest
+import sympy
+assert sympy is not first and sympy.integrate(sympy.factorial(3) * x, (x, 0, 1)) == 3
+assert all(getattr(sympy, name) is value for name, value in given.items())
+reals = map(deferred._real, deferred._PLACEHOLDERS.values())
+assert not [real for real in reals if deferred._is_loaded(real.__module__)]
 """)
 
 

@@ -45,7 +45,7 @@ def reproduction_formula(point: AtPoint, forms: Mapping[str, sympy.Expr], number
     return found[0] if found else None
 
 
-def _solved(matrix: sympy.Matrix, right: sympy.Matrix) -> sympy.Matrix:
+def _solved(matrix: "sympy.Matrix", right: "sympy.Matrix") -> "sympy.Matrix":
     """Solve as `LUsolve` does, which spends longer on importing permutations than on solving.
 
     Raise ValueError if it cannot.

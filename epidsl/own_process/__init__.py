@@ -1,0 +1,49 @@
+"""These shortcuts speed up a process that is epidsl's own: the command, or a worker of a sweep.
+
+They change the state of the interpreter, so the library never takes them in a user's process.
+"""
+
+import dataclasses
+import gc
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from epidsl.own_process import deferred_numpy, deferred_sympy
+
+# The matrices are small and sparse: more threads only spin, and starting them costs time.
+ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+is_claimed = False
+
+
+def claim() -> None:
+    """Take the shortcuts, which pay most before anything heavy is imported."""
+    global is_claimed
+    if is_claimed:
+        return
+    is_claimed = True
+    gc.set_threshold(200_000)  # at Python's default, collections take a fifth of the time of importing
+    deferred_sympy.install()
+    deferred_numpy.install()
+    _defer_dataclass_methods()
+
+
+def _defer_dataclass_methods() -> None:
+    """Compile our dataclasses' methods on their first call. Before Python 3.13, each takes 0.1 ms."""
+    create: Callable[..., Any] | None = getattr(dataclasses, "_create_fn", None)
+
+    def deferred(name: str, *parts: Any, **named: Any) -> Any:
+        assert create
+        if not (named.get("globals") or {}).get("__name__", "").startswith("epidsl."):
+            return create(name, *parts, **named)
+        compiled = cache(lambda: create(name, *parts, **named))
+
+        def method(*arguments: Any, **keywords: Any) -> Any:
+            return compiled()(*arguments, **keywords)
+
+        method.__name__ = name
+        return method
+
+    if create:
+        vars(dataclasses)["_create_fn"] = deferred

@@ -17,7 +17,7 @@ _WHOLE_PACKAGES = {"core", "external", "multipledispatch", "release", "utilities
 # The modules that are loaded at once, with those of their names that the packages above them give too.
 _LOADED = {
     "core": "Add Basic Dummy Eq Expr Float Function Ge Gt Integer Le Lt Mul Ne Pow Rational Rel S Symbol "
-    "Tuple default_sort_key diff expand_mul factor_terms nan oo pi preorder_traversal zoo",
+    "Tuple default_sort_key expand_mul factor_terms nan oo pi preorder_traversal zoo",
     "logic.boolalg": "And Not Or false true",
     "ntheory.factor_": "factorint multiplicity perfect_power",
     "functions.elementary.complexes": "Abs im re sign",
@@ -29,7 +29,6 @@ _LOADED = {
     "printing.str": "sstr",
     "sets.fancysets": "",
     "simplify.radsimp": "",
-    "ntheory.multinomial": "",
     "polys.orderings": "",
     "polys.polyerrors": "",
 }
@@ -43,8 +42,6 @@ _THEIR_IMPORTS = {
 _SERVED = {
     "Add.flatten",
     "Mul.flatten",
-    "Derivative.__new__",
-    "_derivative_dispatch",
     "exp.eval",
     "log.eval",
     "factor_terms.<locals>.do",

@@ -186,7 +186,7 @@ class Shadows:
             i, state = next(
                 (i, s) for i, s in enumerate(problem.model.states) if constraint.excess.has(s.symbol)
             )
-            from_below = constraint.excess.diff(state.symbol) == -1
+            from_below = constraint.excess.coeff(state.symbol) == -1
             self._unmatched[..., i] *= not from_below
             masses = (duals.lower_bounds if from_below else duals.upper_bounds)[..., i]
             return masses / _exp(self.candidate.path.z.values[:, 1:, i] * self._logs[i])

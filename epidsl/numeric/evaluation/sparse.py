@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.evaluation.arrays import Array, Mask
 from epidsl.numeric.evaluation.scipy_routines import extension
 
 Index = NDArray[np.int_]
@@ -26,6 +26,9 @@ class Sparse(NamedTuple):
     @property
     def transposed(self) -> "Sparse":
         return Sparse(self.columns, self.rows, self.values)
+
+    def where(self, is_kept: Mask) -> "Sparse":
+        return Sparse(self.rows[is_kept], self.columns[is_kept], self.values[is_kept])
 
     def times(self, x: Array, height: int) -> Array:
         return product(*self, x, height)
@@ -52,7 +55,7 @@ def product(rows: Index, columns: Index, values: Array, x: Array, height: int) -
 
 def summed(places: Index, values: Array, size: int) -> Array:
     """Return a vector of zeros, with each value added at its place."""
-    if len(places) > len(_FIRST_COLUMN):
+    if len(places) > len(_FIRST_COLUMN) or places.dtype != _FIRST_COLUMN.dtype:
         return np.bincount(places, values, size)  # type: ignore[return-value]
     return product(places, _FIRST_COLUMN, values, _ONE, size)
 

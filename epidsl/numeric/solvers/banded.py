@@ -5,16 +5,18 @@ definite just when the step goes downhill along the constraints, so one factoris
 and tests it. Variables and rows that reach across all time form a small dense border.
 """
 
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.evaluation.scipy_routines import lapack
 from epidsl.numeric.evaluation.sparse import Index, Sparse, product, summed
+from epidsl.numeric.solvers.blocks import OBJECTIVE_ROW
+from epidsl.numeric.solvers.derivatives import Evaluator
 from epidsl.numeric.solvers.wiring import Wiring
 
-_WIDEST_BORDER = 48  # each of its columns costs a solve with the band
+WIDEST_BORDER = 48  # each of its columns costs a solve with the band
 _NARROW = 100  # up to this width a band pays even if it is mostly zeros
 _DENSE = 0.1  # the share of nonzeros from which a wider band pays
 _MOST_ENTRIES = 2e7  # 160 MB in one array
@@ -25,6 +27,56 @@ class Unsuitable(Exception):
 
 
 class BandedSystem:
+    """This is a `NewtonSystem` with the chain rule written out, entry by entry. Raises Unsuitable."""
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        wiring, jacobian = evaluator.wiring, evaluator.wiring.jacobian
+        self._evaluator, self._jacobian, self._pattern = evaluator, jacobian, wiring.hessian
+        self._size, count = len(evaluator.program.free), np.count_nonzero(jacobian.rows == OBJECTIVE_ROW)
+        self._in_objective, self._in_rows = slice(count), slice(count, None)
+        self._rows = jacobian.rows[self._in_rows]
+        wiring.band = wiring.band or Band(wiring, self._rows, jacobian.columns[self._in_rows])
+        self._band: Band = wiring.band
+        self.first = self._band.first
+
+    def linearise(self, y: Array) -> Array:
+        self._slopes, self._hessian = self._evaluator.derivatives(y)
+        return product(self._jacobian.columns, self._jacobian.rows, self._slopes, y, self._size)
+
+    def objective_gradient(self) -> Array:
+        return summed(
+            self._jacobian.columns[self._in_objective], self._slopes[self._in_objective], self._size
+        )
+
+    def diagonal(self) -> Array:
+        return self._diagonal.times(self._hessian, self._size)
+
+    def hessian_sums(self) -> Array:
+        return self.column_sums() + summed(self._pattern.rows, abs(self._hessian), self._size)
+
+    def column_sums(self) -> Array:
+        return summed(self._pattern.columns, abs(self._hessian), self._size)
+
+    def row_lengths(self) -> Array:
+        return summed(self._rows, self._slopes[self._in_rows] ** 2, len(self.first))
+
+    def assemble(self, stiffness: Array, has_hessian: bool) -> None:
+        hessian = self._hessian if has_hessian else 0 * self._hessian
+        self._band.assemble(hessian, self._slopes[self._in_rows], stiffness)
+
+    def factorise(self, diagonal: Array) -> bool:
+        return self._band.factorise(diagonal)
+
+    def solve(self, gradient: Array, residual: Array) -> tuple[Array, Array]:
+        return self._band.solve(gradient, residual)
+
+    @cached_property
+    def _diagonal(self) -> Sparse:
+        entries = (self._pattern.rows == self._pattern.columns).nonzero()[0]
+        return Sparse(self._pattern.rows[entries], entries, np.ones(len(entries)))
+
+
+class Band:
     """Rows are numbered as in the program. `rows` and `columns` place the constraints' entries."""
 
     def __init__(self, wiring: Wiring, rows: Index, columns: Index) -> None:
@@ -38,7 +90,7 @@ class BandedSystem:
         is_long = stages[last] - stages[self.first] > 1
         self._long = program.imposed[is_long[program.imposed]]
         self._border = self.size - timed + len(self._long)
-        if self._border > _WIDEST_BORDER:
+        if self._border > WIDEST_BORDER:
             raise Unsuitable
 
         # The rows of each stage form a dense block, on a window of the band and on the border.
@@ -116,14 +168,8 @@ class BandedSystem:
         border = matrix[timed * self._width :].reshape(self._border, -1)
         self._reach = lapack().dpbtrs(self._factor, border[:, :timed].T, 1)[0].T
         corner = border[:, timed:] + np.tril(border[:, timed:], -1).T - self._reach @ border[:, :timed].T
-        sizes = np.sqrt(abs(corner).max(axis=1))
-        corner /= np.outer(sizes, sizes)
-        if not np.isfinite(corner).all():
-            return False
-        values, vectors = np.linalg.eigh(corner)
-        vectors /= sizes[:, None]
-        self._corner = (vectors / values) @ vectors.T
-        return int((values <= 0).sum()) == len(self._long)
+        self._corner, negative_count = corner_inverse(corner)
+        return negative_count == len(self._long)
 
     def _times(self, x: Array) -> Array:
         return product(self._rows, self._columns, self._jacobian, x, self._row_count)
@@ -144,6 +190,17 @@ class BandedSystem:
         y = self._stiffness * self._times(x) + pulls
         y[self._long] = rest[self.size - timed :]
         return x, y
+
+
+def corner_inverse(corner: Array) -> tuple[Array, int]:
+    """Return the inverse of a symmetric matrix, and how many eigenvalues are not positive, or -1 for NaN."""
+    sizes = np.sqrt(abs(corner).max(axis=1))
+    corner = corner / np.outer(sizes, sizes)
+    if not np.isfinite(corner).all():
+        return corner, -1
+    values, vectors = np.linalg.eigh(corner)
+    vectors /= sizes[:, None]
+    return (vectors / values) @ vectors.T, int((values <= 0).sum())
 
 
 @cache

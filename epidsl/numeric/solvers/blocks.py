@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.evaluation.arrays import Array, Mask
 from epidsl.numeric.evaluation.sparse import Index, Sparse, stacked
 
 Verdict = Literal["converged", "known", "infeasible", "diverging", "not a number", "stalled", "stopped"]
@@ -67,8 +67,17 @@ class Kernel:
     def hessian_places(self) -> Index:
         return np.array(self._hessian.sparsity().get_triplet(), int)
 
+    @cached_property
+    def entry_counts(self) -> tuple[int, int]:
+        """Return the numbers of entries in the Jacobian and the Hessian."""
+        return self.jacobian_places.shape[1], self.hessian_places.shape[1]
+
+    @cached_property
+    def is_read(self) -> Mask:
+        return np.bincount(self.jacobian_places[1], minlength=self.input_count) > 0
+
     def reads(self, index: int) -> bool:
-        return index in self.jacobian_places[1]
+        return bool(self.is_read[index])
 
     def is_linear_in(self, index: int) -> bool:
         return not (self.hessian_places == index).all(axis=0).any()
@@ -152,22 +161,28 @@ class Statement:
     row_upper: Array
 
     @cached_property
+    def unscaled_fed(self) -> Sparse:
+        return stacked([b.fed.triplets() for b in self.blocks], [b.inputs.size for b in self.blocks])
+
+    @cached_property
     def fed(self) -> Sparse:
         """Return the map from the scaled variables to the inputs of all blocks."""
-        blocks = self.blocks
-        slots, variables, factors = stacked(
-            [b.fed.triplets() for b in blocks], [b.inputs.size for b in blocks]
-        )
+        slots, variables, factors = self.unscaled_fed
         return Sparse(slots, variables, factors * self.scale[variables])
+
+    @cached_property
+    def unscaled_collected(self) -> Sparse:
+        parts = [
+            entries.triplets().transposed for entries in (*(b.collected for b in self.blocks), self.linear)
+        ]
+        return stacked(parts, [block.outputs.size for block in self.blocks]).transposed
 
     @cached_property
     def collected(self) -> Sparse:
         """Return the map from all blocks' outputs, and then the scaled variables, to the scaled rows."""
-        rows, variables, factors = self.linear.triplets()
-        parts = [block.collected.triplets().transposed for block in self.blocks]
-        parts.append(Sparse(variables, rows, factors * self.scale[variables]))
-        slots, rows, factors = stacked(parts, [block.outputs.size for block in self.blocks])
-        return Sparse(rows, slots, factors / self.row_scale[rows])
+        rows, slots, factors = self.unscaled_collected
+        units = np.concatenate([np.ones(sum(block.outputs.size for block in self.blocks)), self.scale])
+        return Sparse(rows, slots, factors * units[slots] / self.row_scale[rows])
 
     @cached_property
     def imposed(self) -> Index:

@@ -21,26 +21,30 @@ class Evaluator:
         self._fixed_inputs = program.fed.times(
             np.where(wiring.position < 0, program.guess, 0), len(wiring.inputs)
         )
-        self._fed = Sparse(wiring.slots, wiring.feeders, program.fed.values[wiring.moving])
+        self.fed = Sparse(wiring.slots, wiring.feeders, program.fed.values[wiring.moving])
         self._weighing = program.collected.transposed
 
     def rows(self, x: Array) -> Array:
         wiring, program = self.wiring, self.program
         wiring.inputs[:] = self._fixed_inputs
-        self._fed.add_product(x, wiring.inputs)
+        self.fed.add_product(x, wiring.inputs)
         self.values[program.free] = x
         for call in wiring.value_calls:
             call()
         return program.collected.times(wiring.outputs, len(program.row_scale))
 
-    def derivatives(self, weights: Array) -> tuple[Array, Array]:
-        """Return the entries of the Jacobian, and of the Hessian of the rows' weighted sum."""
-        wiring = self.wiring
-        output_weights, slopes, hessian, calls = wiring.derivative_calls
+    def kernel_derivatives(self, weights: Array) -> tuple[Array, Array]:
+        """Return the entries of the kernels' Jacobians and weighted Hessians, until the next call."""
+        output_weights, slopes, hessian, calls = self.wiring.derivative_calls
         output_weights.fill(0)
         self._weighing.add_product(weights, output_weights)
         for call in calls:
             call()
+        return slopes, hessian
+
+    def derivatives(self, weights: Array) -> tuple[Array, Array]:
+        """Return the entries of the Jacobian, and of the Hessian of the rows' weighted sum."""
+        wiring, (slopes, hessian) = self.wiring, self.kernel_derivatives(weights)
         return (
             self._slope_factors * slopes[wiring.jacobian.sources],
             self._hessian_factors * hessian[wiring.hessian.sources],
@@ -56,9 +60,9 @@ class Evaluator:
     @cached_property
     def _slope_factors(self) -> Array:
         pattern = self.wiring.jacobian
-        return self.program.collected.values[pattern.outer] * np.append(self._fed.values, 1)[pattern.inner]
+        return self.program.collected.values[pattern.outer] * np.append(self.fed.values, 1)[pattern.inner]
 
     @cached_property
     def _hessian_factors(self) -> Array:
         pattern = self.wiring.hessian
-        return self._fed.values[pattern.outer] * self._fed.values[pattern.inner]
+        return self.fed.values[pattern.outer] * self.fed.values[pattern.inner]

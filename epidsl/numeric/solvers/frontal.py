@@ -1,97 +1,85 @@
 """With many states, the Newton system of `banded` is factorised in one dense front for each stage.
 
 A stage hands only its last states on to the next, so this needs under half the work of a band, and dense
-routines do it three times as fast. It has no border.
+routines do it three times as fast. The chain rule is not written out: the Jacobian is kept as the product
+`B J A` of the program's maps and its kernels' slopes, and the Hessian as `A' H A`.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.evaluation.scipy_routines import blas, lapack
-from epidsl.numeric.evaluation.sparse import Index, matches, product, summed
-from epidsl.numeric.solvers.banded import Unsuitable
-from epidsl.numeric.solvers.wiring import Wiring
+from epidsl.numeric.evaluation.sparse import Sparse, summed
+from epidsl.numeric.solvers.banded import corner_inverse
+from epidsl.numeric.solvers.blocks import OBJECTIVE_ROW
+from epidsl.numeric.solvers.derivatives import Evaluator
+from epidsl.numeric.solvers.fronts import Front, Fronts
 
-_DENSE_ROW = 14  # entries, from which a row's square is better formed by a matrix product
-_WIDEST = 900  # variables in a front, whose cost grows as their cube
-_MOST_ENTRIES = 1.5e8  # 1.2 GB of factors
-
-
-class _Front(NamedTuple):
-    """A front covers the variables from `start` to `end`, and eliminates those before `split`."""
-
-    start: int
-    split: int
-    end: int
-    entries: slice  # of those that are added one by one
-    dense: slice  # of the dense rows' entries
-    dense_rows: Index
+_MOST_KEPT = 6e6  # entries of assembled fronts, which serve again if the Hessian has to be shifted
 
 
 class FrontalSystem:
-    def __init__(self, wiring: Wiring, rows: Index, columns: Index) -> None:
-        program, hessian = wiring.program, wiring.hessian
-        self.size, self._row_count = len(program.free), len(program.row_scale)
-        if not np.isfinite(program.stages[program.free]).all():
-            raise Unsuitable
-        stage_of = np.unique(program.stages[program.free].astype(int), return_inverse=True)[1]
-        places, self._merged = np.unique(rows * self.size + columns, return_inverse=True)
-        self._rows, self._columns = rows, columns = np.divmod(places, self.size)
-        self.first, last = np.full(self._row_count, self.size - 1), np.zeros(self._row_count, int)
-        self.first[rows[::-1]], last[rows] = columns[::-1], columns
-        ends, stage = np.cumsum(np.bincount(stage_of)), stage_of[last]
-        starts = np.append(0, ends[:-1])
-        np.minimum.at(starts, stage[rows], columns)
-        np.minimum.at(starts, stage_of[hessian.rows], hessian.columns)
-        starts = np.minimum.accumulate(starts[::-1])[::-1]
-        widths = ends - starts
-        if widths.max() > min(_WIDEST, 3 * np.diff(ends, prepend=0).max()) or widths @ widths > _MOST_ENTRIES:
-            raise Unsuitable
+    """This is a `NewtonSystem`. Raises Unsuitable.
 
-        is_dense = np.bincount(rows, minlength=self._row_count) >= _DENSE_ROW
-        sparse, dense = np.flatnonzero(~is_dense[rows]), np.flatnonzero(is_dense[rows])
-        left, right = (sparse[each] for each in matches(rows[sparse], rows[sparse], self._row_count))
-        self._pairs = left, right = left[left >= right], right[left >= right]
-        below, beside = np.append(hessian.rows, columns[left]), np.append(hessian.columns, columns[right])
-        owner = np.append(stage_of[hessian.rows], stage[rows[left]])
-        self._order = np.argsort(owner, kind="stable")
-        self._places = (below - starts[owner] + (beside - starts[owner]) * widths[owner])[self._order]
-        entry_starts = np.searchsorted(owner[self._order], np.arange(len(ends) + 1))
+    The fronts are in the model's own units, which makes no difference to a Cholesky factor's accuracy.
+    """
 
-        self._dense = dense = dense[np.argsort(stage[rows[dense]], kind="stable")]
-        owner, is_new_row = stage[rows[dense]], np.diff(rows[dense], prepend=-1) != 0
-        dense_starts = np.searchsorted(owner, np.arange(len(ends) + 1))
-        slot = np.cumsum(is_new_row) - 1
-        self._dense_places = (
-            (slot - slot[dense_starts[owner]]) * widths[owner] + columns[dense] - starts[owner]
-        )
-        self._fronts = []
-        for k, split in enumerate([*starts[1:].tolist(), self.size]):
-            own = slice(*dense_starts[k : k + 2])
-            entries, dense_rows = slice(*entry_starts[k : k + 2]), rows[dense[own][is_new_row[own]]]
-            self._fronts.append(_Front(int(starts[k]), split, int(ends[k]), entries, own, dense_rows))
+    def __init__(self, evaluator: Evaluator) -> None:
+        program, wiring = evaluator.program, evaluator.wiring
+        self._evaluator, self._layout = evaluator, Fronts(wiring)
+        self.first, self._size = self._layout.first, len(program.free)
+        self._units, self._row_units = program.scale[program.free], program.row_scale
+        self._fed, self._input_count = evaluator.fed, len(wiring.inputs)
+        self._copies = len(wiring.outputs) - len(wiring.values) + program.free
+        self._collected, self._output_count = program.collected, len(wiring.outputs)
+        self._slope_places, self._hessian_places = wiring.kernel_places
+        self._on_diagonal = np.flatnonzero(np.equal(*self._hessian_places))
 
-    def assemble(self, hessian: Array, jacobian: Array, stiffness: Array) -> None:
-        self._jacobian, self._stiffness = summed(self._merged, jacobian, len(self._rows)), stiffness
-        weighted, (left, right) = self._jacobian * np.sqrt(stiffness)[self._rows], self._pairs
-        self._entries = np.append(hessian, weighted[left] * weighted[right])[self._order]
-        self._dense_entries = weighted[self._dense]
+    def linearise(self, y: Array) -> Array:
+        self._slopes, self._hessians = self._evaluator.kernel_derivatives(y)
+        self._jacobian = Sparse(*self._slope_places, self._slopes[:-1])
+        return self._transposed_times(y)
+
+    def objective_gradient(self) -> Array:
+        return self._transposed_times(1.0 * (np.arange(len(self._row_units)) == OBJECTIVE_ROW))
+
+    def diagonal(self) -> Array:
+        """Return the Hessian's diagonal, but for the cross terms of a variable that feeds two inputs."""
+        inputs, entries = self._hessian_places[0][self._on_diagonal], self._hessians[self._on_diagonal]
+        return _squared(self._fed).transposed.times(summed(inputs, entries, self._input_count), self._size)
+
+    def hessian_sums(self) -> Array:
+        fed = self._fed._replace(values=abs(self._fed.values))
+        hessian = Sparse(*self._hessian_places, abs(self._hessians[:-1]))
+        by_input = hessian.times(fed.times(np.ones(self._size), self._input_count), self._input_count)
+        return fed.transposed.times(by_input, self._size)
+
+    column_sums = hessian_sums
+
+    def row_lengths(self) -> Array:
+        collected, jacobian, fed = map(_squared, (self._collected, self._jacobian, self._fed))
+        return self._chained(collected, jacobian, fed, np.ones(self._size))
+
+    def assemble(self, stiffness: Array, has_hessian: bool) -> None:
+        self._stiffness, self._has_hessian = stiffness, has_hessian
+        self._roots, self._assembled = np.sqrt(stiffness) / self._row_units, list[Array]()
 
     def factorise(self, diagonal: Array) -> bool:
-        """Factorise with `diagonal` added to the Hessian, and return whether it is positive definite."""
+        layout, diagonal = self._layout, diagonal / self._units**2
         self._factors: list[tuple[Array, Array]] = []
-        carried = np.empty((0, 0))
-        for start, split, end, entries, dense, dense_rows in self._fronts:
-            width, own = end - start, split - start
-            flat = summed(self._places[entries], self._entries[entries], width * width)
-            flat[: own * (width + 1) : width + 1] += diagonal[start:split]
-            front = flat.reshape(width, width).T
-            front[: len(carried), : len(carried)] += carried
-            if len(dense_rows):
-                block = summed(self._dense_places[dense], self._dense_entries[dense], len(dense_rows) * width)
-                front = blas().dsyrk(1.0, block.reshape(-1, width).T, 1.0, front, 0, 1, 1)
+        border, carried = layout.border, np.zeros((layout.border, layout.border))
+        for k, stage in enumerate(layout.fronts):
+            if layout.entry_count > _MOST_KEPT:
+                front = self._front(stage)
+            else:
+                self._assembled += [self._front(stage)] if k == len(self._assembled) else []
+                front = self._assembled[k].copy("F")
+            own, passed, edge = stage.split - stage.start, len(carried) - border, len(front) - border
+            front.T.ravel()[: own * (len(front) + 1) : len(front) + 1] += diagonal[stage.start : stage.split]
+            front[:passed, :passed] += carried[:passed, :passed]
+            if border:
+                front[edge:, :passed] += carried[passed:, :passed]
+                front[edge:, edge:] += carried[passed:, passed:]
             factor, reach, carried = front[:own, :own], front[own:, :own], front[own:, own:]
             if own:
                 factor, failure = lapack().dpotrf(factor, 1, 0, 1)
@@ -101,19 +89,66 @@ class FrontalSystem:
                 reach = blas().dtrsm(1.0, factor, reach, 1, 1, 1)
                 carried = blas().dsyrk(-1.0, reach, 1.0, carried, 0, 1)
             self._factors.append((factor, reach))
-        return True
+        if not border:
+            return True
+        corner = np.tril(carried) + np.tril(carried, -1).T
+        corner += np.diag(np.append(diagonal[layout.timed :], -1 / self._stiffness[layout.long]))
+        self._corner, negative_count = corner_inverse(corner)
+        return negative_count == len(layout.long)
 
     def solve(self, gradient: Array, residual: Array) -> tuple[Array, Array]:
-        """Return the x and y for which `H x + J'y = -gradient` and `J x - y/D = -residual`."""
-        pulls, substitute = self._stiffness * residual, blas().dtrsv
-        x = -gradient - product(self._columns, self._rows, self._jacobian, pulls, self.size)
-        fronts = [(front, *factors) for front, factors in zip(self._fronts, self._factors, strict=True)]
-        fronts = [entry for entry in fronts if entry[1].size]
+        layout, pulls, substitute = self._layout, self._stiffness * residual, blas().dtrsv
+        pulls[layout.long] = 0
+        x = np.append((-gradient - self._transposed_times(pulls)) / self._units, -residual[layout.long])
+        rest = x[layout.timed :]
+        fronts = [
+            (f, *factors)
+            for f, factors in zip(layout.fronts, self._factors, strict=True)
+            if f.split > f.start
+        ]
         for (start, split, end, *_), factor, reach in fronts:
             x[start:split] = substitute(factor, x[start:split], lower=1)
-            x[split:end] -= reach @ x[start:split]
+            handed = reach @ x[start:split]
+            x[split:end] -= handed[: end - split]
+            rest -= handed[end - split :]
+        if layout.border:
+            rest[:] = self._corner @ rest
         for (start, split, end, *_), factor, reach in reversed(fronts):
-            x[start:split] = substitute(factor, x[start:split] - x[split:end] @ reach, lower=1, trans=1)
-        return x, self._stiffness * product(
-            self._rows, self._columns, self._jacobian, x, self._row_count
-        ) + pulls
+            known = np.concatenate([x[split:end], rest]) @ reach
+            x[start:split] = substitute(factor, x[start:split] - known, lower=1, trans=1)
+        step = x[: self._size] / self._units
+        y = self._stiffness * self._chained(self._collected, self._jacobian, self._fed, step) + pulls
+        y[layout.long] = x[self._size :]
+        return step, y
+
+    def _front(self, stage: Front) -> Array:
+        """Return the lower triangle of the stage's share of `H + J'DJ`."""
+        template, width = stage.template, stage.end - stage.start + self._layout.border
+        flat, slopes = np.zeros(width * width), np.concatenate([self._slopes[part] for part in stage.slopes])
+        if self._has_hessian:
+            template.hessian.add_product(
+                np.concatenate([self._hessians[part] for part in stage.hessians]), flat
+            )
+        template.long.add_product(slopes, flat)
+        entries = template.jacobian.times(slopes, len(stage.rows) * width)
+        rows = entries.reshape(-1, width)
+        rows *= self._roots[stage.rows, None]
+        places, left, right = template.pairs
+        if len(places):
+            Sparse(places, left, entries[right]).add_product(entries, flat)
+        front = flat.reshape(width, width).T
+        return blas().dsyrk(1.0, rows[: template.dense].T, 1.0, front, 0, 1, 1) if template.dense else front
+
+    def _chained(self, collected: Sparse, jacobian: Sparse, fed: Sparse, x: Array) -> Array:
+        outputs = jacobian.times(fed.times(x, self._input_count), self._output_count)
+        outputs[self._copies] = x
+        return collected.times(outputs, len(self._row_units))
+
+    def _transposed_times(self, y: Array) -> Array:
+        weights = self._collected.transposed.times(y, self._output_count)
+        by_input = self._jacobian.transposed.times(weights, self._input_count)
+        return self._fed.transposed.times(by_input, self._size) + weights[self._copies]
+
+
+def _squared(matrix: Sparse) -> Sparse:
+    return matrix._replace(values=matrix.values**2)

@@ -1,18 +1,17 @@
 """The banded methods share these Newton steps on a program's optimality conditions."""
 
 from contextlib import suppress
-from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.evaluation.scipy_routines import blas
-from epidsl.numeric.evaluation.sparse import Index, Sparse, largest, product, summed
+from epidsl.numeric.evaluation.sparse import Index, largest
 from epidsl.numeric.solvers.banded import BandedSystem, Unsuitable
 from epidsl.numeric.solvers.blocks import OBJECTIVE_ROW, Iterate, Verdict
 from epidsl.numeric.solvers.derivatives import Evaluator
 from epidsl.numeric.solvers.frontal import FrontalSystem
-from epidsl.numeric.solvers.wiring import Wiring
 
 TOLERANCE = 1e-9  # of the scaled optimality conditions, far below that of any check
 
@@ -22,6 +21,40 @@ _USUAL_ROW = 100.0  # its squared length; a longer row is made less stiff
 _MANY_IN_A_STAGE = 36  # variables, from which dense fronts are quicker than a band
 
 
+class NewtonSystem(Protocol):
+    """This holds the Jacobian J and the Hessian H at one point, and factorises `H + J'DJ`.
+
+    All is scaled, and in the free variables. `first` has the earliest variable that each row reads.
+    """
+
+    first: Index
+
+    def linearise(self, y: Array) -> Array:
+        """Take the derivatives at the point last evaluated, with multipliers y, and return J'y."""
+
+    def objective_gradient(self) -> Array: ...
+
+    def diagonal(self) -> Array: ...
+
+    def hessian_sums(self) -> Array:
+        """Return about the sum of the magnitudes in each row of H."""
+
+    def column_sums(self) -> Array:
+        """Return the same, perhaps only from the diagonal on."""
+
+    def row_lengths(self) -> Array:
+        """Return about the squared length of each row of J."""
+
+    def assemble(self, stiffness: Array, has_hessian: bool) -> None:
+        """Set D, and whether H counts."""
+
+    def factorise(self, diagonal: Array) -> bool:
+        """Factorise with `diagonal` added to H, and return whether the step goes downhill."""
+
+    def solve(self, gradient: Array, residual: Array) -> tuple[Array, Array]:
+        """Return the x and y for which `H x + J'y = -gradient` and `J x - y/D = -residual`."""
+
+
 class Steps:
     """A point `v` holds the free variables and then a slack for each inequality. Raises Unsuitable.
 
@@ -29,14 +62,8 @@ class Steps:
     """
 
     def __init__(self, evaluator: Evaluator) -> None:
-        program, jacobian = evaluator.program, evaluator.wiring.jacobian
-        self.evaluator, self.size = evaluator, len(program.free)
-        count = np.count_nonzero(jacobian.rows == OBJECTIVE_ROW)
-        self._in_objective, self._in_rows = slice(count), slice(count, None)
-        self._rows = jacobian.rows[self._in_rows]
-        if (wiring := evaluator.wiring).newton_system is None:
-            wiring.newton_system = _system(wiring, self._rows, jacobian.columns[self._in_rows])
-        self._system: BandedSystem | FrontalSystem = wiring.newton_system
+        program = evaluator.program
+        self.evaluator, self.size, self._system = evaluator, len(program.free), _system(evaluator)
         is_equality = program.row_lower == program.row_upper
         self.slack_rows = program.imposed[~is_equality[program.imposed]]
         self._is_imposed = np.zeros(len(is_equality))
@@ -57,41 +84,31 @@ class Steps:
 
     def gradient(self, y: Array) -> Array:
         """Return the gradient of the Lagrangian, without bounds, at the point that steps then start from."""
-        jacobian = self.evaluator.wiring.jacobian
-        self._slopes, self._hessian = self.evaluator.derivatives(y)
-        gradient = product(jacobian.columns, jacobian.rows, self._slopes, y, len(self.lower))
-        if len(self.slack_rows):
-            gradient[self.size :] = -y[self.slack_rows]
-        return gradient
+        gradient = self._system.linearise(y)
+        return np.concatenate([gradient, -y[self.slack_rows]]) if len(self.slack_rows) else gradient
 
     def objective_gradient(self) -> Array:
-        columns = self.evaluator.wiring.jacobian.columns
-        return summed(columns[self._in_objective], self._slopes[self._in_objective], len(self.lower))
+        return self._with_slacks(self._system.objective_gradient())
 
     def curvatures(self) -> Array:
         """Return the diagonal of the Hessian."""
-        return self._diagonal.times(self._hessian, len(self.lower))
+        return self._with_slacks(self._system.diagonal())
 
     def hessian_shares(self) -> Array:
         """Return how much of the Hessian each variable's row holds, over the mean of all rows."""
-        pattern, sizes = self.evaluator.wiring.hessian, abs(self._hessian)
-        totals = summed(pattern.rows, sizes, len(self.lower)) + summed(
-            pattern.columns, sizes, len(self.lower)
-        )
+        totals = self._with_slacks(self._system.hessian_sums())
         return totals / (totals.mean() + 1e-300)
 
-    @cached_property
-    def _diagonal(self) -> Sparse:
-        hessian = self.evaluator.wiring.hessian
-        entries = (hessian.rows == hessian.columns).nonzero()[0]
-        return Sparse(hessian.rows[entries], entries, np.ones(len(entries)))
+    def _with_slacks(self, by_variable: Array) -> Array:
+        count = len(self.slack_rows)
+        return np.concatenate([by_variable, np.zeros(count)]) if count else by_variable
 
     def fitted_multipliers(self, bound_forces: Array | float, weights: Array) -> Array | None:
         """Return least-squares multipliers. A condition counts for less where `weights` is large."""
         y = np.zeros(len(self._targets))
         y[OBJECTIVE_ROW] = 1
         gradient = self.gradient(y) - bound_forces
-        self._assemble(0 * self._hessian, np.full(len(y), 1e-9), weights)
+        self._assemble(np.full(len(y), 1e-9), weights, has_hessian=False)
         if not self._system.factorise(weights[: self.size]):
             return None
         return y + self.step(gradient, 0 * y, accuracy=np.inf)[1]
@@ -101,17 +118,16 @@ class Steps:
     ) -> Array | None:
         """Return the Gauss-Newton step on `weight` times half the squared residual, plus the barrier."""
         self.gradient(np.zeros(len(residual)))
-        self._assemble(self._hessian, np.full(len(residual), 1 / weight), barrier_hessian)
+        self._assemble(np.full(len(residual), 1 / weight), barrier_hessian)
         return self.step(push, residual, accuracy=np.inf)[0] if self.factorise(barrier_hessian) else None
 
     def prepare(self, barrier_hessian: Array, least_curvature: float = 0.0) -> None:
-        curvature = summed(self.evaluator.wiring.hessian.columns, abs(self._hessian), self.size)
+        curvature = self._system.column_sums()
         # Discounting makes late stages flat, and a uniform stiffness would drown their curvature in rounding.
         ahead = np.maximum.accumulate(curvature[::-1])[::-1] + max(least_curvature, _FLATTEST)
-        slopes = self._slopes[self._in_rows]
-        lengths = summed(self._rows, slopes * slopes, len(self._targets))
+        lengths = self._system.row_lengths()
         regularisation = np.maximum(lengths / _USUAL_ROW, 1) / (self._stiffness * ahead[self._system.first])
-        self._assemble(self._hessian, regularisation, barrier_hessian)
+        self._assemble(regularisation, barrier_hessian)
 
     def factorise(self, barrier_hessian: Array) -> bool:
         """Factorise the Newton system, and return whether its step goes downhill."""
@@ -145,21 +161,21 @@ class Steps:
         bounds[program.free] = -bound_forces[: self.size]
         return Iterate(verdict, self.evaluator.values.copy(), y[program.imposed], bounds, iterations)
 
-    def _assemble(self, hessian: Array, regularisation: Array, barrier_hessian: Array) -> None:
+    def _assemble(self, regularisation: Array, barrier_hessian: Array, has_hessian: bool = True) -> None:
         """The dual `regularisation` is how far a row may be missed for a unit change in its multiplier."""
         self._regularisation = total = regularisation
         if len(self.slack_rows):
             self._slack_regularisation, total = 1 / barrier_hessian[self.size :], regularisation.copy()
             total[self.slack_rows] += self._slack_regularisation
-        self._system.assemble(hessian, self._slopes[self._in_rows], self._is_imposed / total)
+        self._system.assemble(self._is_imposed / total, has_hessian)
 
 
-def _system(wiring: Wiring, rows: Index, columns: Index) -> BandedSystem | FrontalSystem:
-    stages = wiring.program.stages[wiring.program.free]
-    if np.count_nonzero(stages < 1) > _MANY_IN_A_STAGE:
+def _system(evaluator: Evaluator) -> NewtonSystem:
+    program = evaluator.program
+    if np.count_nonzero(program.stages[program.free] < 1) > _MANY_IN_A_STAGE:
         with suppress(Unsuitable):
-            return FrontalSystem(wiring, rows, columns)
-    return BandedSystem(wiring, rows, columns)
+            return FrontalSystem(evaluator)
+    return BandedSystem(evaluator)
 
 
 def dual_unit(y: Array, bound_multipliers: Array) -> float:

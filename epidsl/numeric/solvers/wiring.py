@@ -28,6 +28,16 @@ class Pattern(NamedTuple):
     inner: Index
 
 
+def chained_hessian(first: Index, second: Index, slots: Index, feeders: Index, input_count: int) -> Pattern:
+    """Return the lower triangle of A'HA, where H has entries at `first, second` and A at `slots, feeders`."""
+    entry, left = matches(first, slots, input_count)
+    k, right = matches(second[entry], slots, input_count)
+    lower = (feeders[left[k]] >= feeders[right]).nonzero()[0]
+    k, right = k[lower], right[lower]
+    entry, left = entry[k], left[k]
+    return Pattern(feeders[left], feeders[right], entry, left, right)
+
+
 class Wiring:
     """A wiring serves each program that it `fits`, one at a time. Free variables are numbered in order.
 
@@ -48,7 +58,7 @@ class Wiring:
         self.moving = moving[slots[moving].argsort(kind="stable")]  # the entries of `fed` that can change
         self.slots, self.feeders = slots[self.moving], self.position[variables[self.moving]]
         self.value_calls = self._calls("value", [], [(self.outputs, self._output_starts)])
-        self.newton_system: Any = None  # kept here by whoever builds it
+        self.band: Any = None  # kept here by whoever builds it
 
     def fits(self, program: Statement) -> bool:
         own, other = (
@@ -75,7 +85,7 @@ class Wiring:
         terms = np.concatenate([(rows == OBJECTIVE_ROW).nonzero()[0], is_imposed[rows].nonzero()[0]])
         outputs, inputs = self._places("jacobian_places", self._output_starts)
         by_output = outputs.argsort(kind="stable")
-        entry, feed = self._fed_by(inputs[by_output])
+        entry, feed = matches(inputs[by_output], self.slots, len(self.inputs))
         entry, free = by_output[entry], (self.position >= 0).nonzero()[0]
         # Each variable's own copy has a slope of one, which is kept after the kernels' slopes.
         outputs = np.concatenate([outputs[entry], kernel_outputs + free])
@@ -89,13 +99,16 @@ class Wiring:
     @cached_property
     def hessian(self) -> Pattern:
         """Return the lower triangle's pattern. `outer` and `inner` both count through `moving`."""
-        first, second = self._places("hessian_places", self._input_starts)
-        entry, left = self._fed_by(first)
-        k, right = self._fed_by(second[entry])
-        lower = (self.feeders[left[k]] >= self.feeders[right]).nonzero()[0]
-        k, right = k[lower], right[lower]
-        entry, left = entry[k], left[k]
-        return Pattern(self.feeders[left], self.feeders[right], entry, left, right)
+        places = self._places("hessian_places", self._input_starts)
+        return chained_hessian(*places, self.slots, self.feeders, len(self.inputs))
+
+    @cached_property
+    def kernel_places(self) -> tuple[tuple[Index, Index], tuple[Index, Index]]:
+        """Return where the entries of the kernels' Jacobians and Hessians lie, among outputs and inputs."""
+        return (
+            self._places("jacobian_places", self._output_starts, np.int32),
+            self._places("hessian_places", self._input_starts, np.int32),
+        )
 
     @cached_property
     def slope_calls(self) -> tuple[Array, Calls]:
@@ -110,18 +123,19 @@ class Wiring:
         calls = self._calls("derivatives", [(weights, self._output_starts)], [slopes, hessian])
         return weights, slopes[0], hessian[0], calls
 
-    def _fed_by(self, inputs: Index) -> tuple[Index, Index]:
-        return matches(inputs, self.slots, len(self.inputs))
-
-    def _places(self, name: str, row_starts: list[int]) -> tuple[Index, Index]:
+    def _places(self, name: str, row_starts: list[int], kind: type = int) -> tuple[Index, Index]:
         """Return the rows and columns of every kernel's entries, at every point."""
-        all_rows, all_columns = [np.empty(0, int)], [np.empty(0, int)]
-        for block, row, column in zip(self.program.blocks, row_starts, self._input_starts, strict=False):
-            rows, columns = getattr(block.kernel, name)
+        blocks, end = self.program.blocks, 0
+        places = [getattr(block.kernel, name) for block in blocks]
+        found: Index = np.empty(
+            (2, sum(b.count * p.shape[1] for b, p in zip(blocks, places, strict=True))), kind
+        )
+        for i, (block, (rows, columns)) in enumerate(zip(blocks, places, strict=True)):
+            start, end, shape = end, end + block.count * len(rows), (block.count, len(rows))
             firsts = block.outputs if row_starts is self._output_starts else block.inputs
-            all_rows.append((firsts[:, :1] + (row + rows)).ravel())
-            all_columns.append((block.inputs[:, :1] + (column + columns)).ravel())
-        return np.concatenate(all_rows), np.concatenate(all_columns)
+            np.add(firsts[:, :1], row_starts[i] + rows, found[0, start:end].reshape(shape))
+            np.add(block.inputs[:, :1], self._input_starts[i] + columns, found[1, start:end].reshape(shape))
+        return found[0], found[1]
 
     def _entries(self, name: str) -> tuple[Array, list[int]]:
         """Return room for every kernel's entries, with a one at the end, and where each block starts."""

@@ -29,10 +29,8 @@ def staged_program(text):
     return Transcription(search.setup, search.first_guesses[2], warm=False).program
 
 
-@pytest.mark.parametrize(
-    ("name", "is_frontal"),
-    [*((name, False) for name in MODELS), ("bounds", True), ("a path constraint", True)],
-)
+@pytest.mark.parametrize("is_frontal", [False, True])
+@pytest.mark.parametrize("name", MODELS)
 def test_the_optimum_and_its_multipliers_are_ipopts(name, is_frontal, monkeypatch):
     program = staged_program(MODELS[name])
     with monkeypatch.context() as patch:

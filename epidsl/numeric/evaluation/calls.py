@@ -12,7 +12,8 @@ from epidsl.numeric.evaluation.tape import Tape
 
 _LARGEST_BATCH = 128  # spreads the cost of a call, and is still quick to set up
 _MANY_POINTS = 300  # from here on a tape pays even for one call
-_MANY_POINTS_IF_REPEATED = 40  # recording a tape is then paid off over many calls
+_MANY_POINTS_IF_REPEATED = 150  # numpy's overhead on an operation is then less than CasADi's on all points
+_LONG = 2000  # instructions: recording more than these takes as long as CasADi does on as many points
 _MOST_KEPT = 300  # batches and tapes, so that a long sweep does not fill the memory
 _Kept = TypeVar("_Kept")
 
@@ -51,7 +52,7 @@ def call_at_columns(function: ca.Function, *inputs: Array | float) -> list[Array
     given = [np.asarray(value, float) for value in inputs]
     widths = [value.shape[1] if value.ndim == 2 else -1 for value in given]
     count = max(widths)
-    if count >= _MANY_POINTS:
+    if count >= _MANY_POINTS and (count >= _LONG or not _is_long(function)):
         shared = tuple([i for i, width in enumerate(widths) if width < count])
         if tape := _tape(function, shared):
             return tape.at_columns(count, given)
@@ -71,6 +72,12 @@ def call_at_columns(function: ca.Function, *inputs: Array | float) -> list[Array
         for first in range(0, count, size)
     ]
     return [np.concatenate(output, axis=1) for output in zip(*parts, strict=True)]
+
+
+def _is_long(function: ca.Function) -> bool:
+    return _RECENT.kept(
+        function, "length", lambda: not function.is_a("SXFunction") or function.n_instructions() > _LONG
+    )
 
 
 def _tape(function: ca.Function, shared: tuple[int, ...]) -> Tape | None:

@@ -5,7 +5,9 @@ They change the state of the interpreter, so the library never takes them in a u
 
 import dataclasses
 import gc
+import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -13,6 +15,8 @@ from epidsl.own_process import deferred_numpy, deferred_sympy
 
 # The matrices are small and sparse: more threads only spin, and starting them costs time.
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3  # as in malloc.h
 
 is_claimed = False
 
@@ -27,6 +31,17 @@ def claim() -> None:
     deferred_sympy.install()
     deferred_numpy.install()
     _defer_dataclass_methods()
+    _keep_freed_memory()
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from returning memory that the next iteration asks for again, a page fault at a time."""
+    if sys.platform == "linux":
+        import ctypes
+
+        with suppress(AttributeError, OSError):
+            for setting, size in ((_TRIM_THRESHOLD, 2**28), (_MMAP_THRESHOLD, 2**25), (_TOP_PAD, 2**23)):
+                ctypes.CDLL(None).mallopt(setting, size)
 
 
 def _defer_dataclass_methods() -> None:

@@ -2,6 +2,8 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—", ".", "..", "..."}
@@ -23,7 +25,8 @@ class Cell(NamedTuple):
     line: int
 
 
-def readings(text: str) -> dict[str, float]:
+@lru_cache(maxsize=1 << 14)  # a cell is read several times while its table is made out
+def readings(text: str) -> Mapping[str, float]:
     """Return the value under each decimal mark that makes `text` a number. `1,234` has two, and `0,5` one."""
     if not text.isascii():
         # Only spaces and wide digits are made plain: the superscript in 10² is no digit.

@@ -55,9 +55,13 @@ def product(rows: Index, columns: Index, values: Array, x: Array, height: int) -
 
 def summed(places: Index, values: Array, size: int) -> Array:
     """Return a vector of zeros, with each value added at its place."""
-    if len(places) > len(_FIRST_COLUMN) or places.dtype != _FIRST_COLUMN.dtype:
+    if places.dtype != _FIRST_COLUMN.dtype:
         return np.bincount(places, values, size)  # type: ignore[return-value]
-    return product(places, _FIRST_COLUMN, values, _ONE, size)
+    total, most = np.zeros(size), len(_FIRST_COLUMN)
+    for first in range(0, len(places), most):
+        part = places[first : first + most]
+        _add_product(len(part), part, _FIRST_COLUMN, values[first : first + most], _ONE, total)
+    return total
 
 
 def largest(values: Array) -> float:

@@ -3,8 +3,9 @@
 CasADi interprets every instruction once for each point. From a few dozen points on, this is quicker.
 """
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from functools import cached_property, partial
+import math
+from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import cache, cached_property
 from itertools import chain
 from operator import itemgetter
 from typing import Any
@@ -13,6 +14,8 @@ import casadi as ca
 import numpy as np
 
 from epidsl.numeric.evaluation.arrays import Array
+
+_BATCH = 128  # points in one call of another function, since each new number of them is slow to set up
 
 
 def _if_else_zero(condition: Array, then: Array, out: Array | None) -> Array:
@@ -23,21 +26,50 @@ def _if_else_zero(condition: Array, then: Array, out: Array | None) -> Array:
     return out
 
 
-def _calls(function: ca.Function) -> Iterator[Callable[..., Array] | None]:
-    """Yield an operation for each call in `function`, or None for one that is not from number to number."""
-    for node in function.instructions_sx().elements():
-        if node.is_call():
-            called = node.which_function()
-            yield partial(_at_each, called) if called.nnz_in() == called.nnz_out() == 1 else None
+class _Call:
+    """This is a call of another function, such as the lookup in a series, from numbers to one number.
+
+    Its arguments are mostly times, which stay the same during a solve. So it keeps its last values.
+    """
+
+    def __init__(self, function: ca.Function, batch: ca.Function) -> None:
+        self._buffer, self._run = batch.buffer()
+        self._inputs = [i for i in range(function.n_in()) if function.nnz_in(i)]
+        self._given, self._found = np.empty((0, 0)), np.empty(0)
+
+    def __call__(self, *arrays: Any) -> Array:
+        *operands, out = arrays
+        shape = np.broadcast_shapes(*map(np.shape, operands))
+        size = math.prod(shape)
+        given = np.zeros((len(operands), -(-size // _BATCH) * _BATCH))
+        for row, values in zip(given, operands, strict=True):
+            row[:size].reshape(shape)[...] = values
+        if not np.array_equal(given, self._given):
+            found = np.empty(given.shape[1])
+            for first in range(0, len(found), _BATCH):
+                for i, row in zip(self._inputs, given, strict=True):
+                    self._buffer.set_arg(i, row[first : first + _BATCH].data)
+                self._buffer.set_res(0, found[first : first + _BATCH].data)
+                self._run()
+            self._given, self._found = given, found
+        return np.positive(self._found[:size].reshape(shape), out)
 
 
-def _at_each(function: ca.Function, values: Array, out: Array | None) -> Array:
-    given, found = np.array(values, float, order="C").ravel(), np.empty(np.size(values))
-    buffer, run = function.map(len(given)).buffer()
-    buffer.set_arg(0, given.data)
-    buffer.set_res(0, found.data)
-    run()
-    return np.positive(found.reshape(np.shape(values)), out)
+def _calls(function: ca.Function) -> Callable[[int], _Call | None]:
+    """Return what gives the operation for an instruction that is a call, or None if it has other shapes."""
+    nodes, batches = cache(function.instructions_sx), dict[int, ca.Function]()
+
+    def at(instruction: int) -> _Call | None:
+        if not (node := nodes()[instruction]).is_call():
+            return None
+        called = node.which_function()
+        if called.nnz_out() != 1 or called.n_out() != 1 or max(map(called.nnz_in, range(called.n_in()))) != 1:
+            return None
+        if (key := called.__hash__()) not in batches:
+            batches[key] = called.map(_BATCH)
+        return _Call(called, batches[key])
+
+    return at
 
 
 # Each takes its operands and then the array to fill, or None for a new one.
@@ -179,7 +211,7 @@ class Tape:
                 else:
                     part = self._constant_outputs if source >= fixed else self._steps
                     part.append((np.positive, (source, output)))
-            elif operation := _OPERATIONS.get(code) or (next(calls) if code == ca.OP_CALL else None):
+            elif operation := _OPERATIONS.get(code) or (calls(k) if code == ca.OP_CALL else None):
                 operands = [held[register] for register in read] * (2 if code == ca.OP_TWICE else 1)
                 is_fixed = min(operands) >= fixed
                 held[written[0]] = computed + len(self._fixed) if is_fixed else work + written[0]

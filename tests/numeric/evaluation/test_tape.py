@@ -48,5 +48,15 @@ def test_inputs_broadcast():
     assert np.reshape(found, (len(FORMULAS), -1)) == approx(FUNCTION(GRID, 0.7).full())
 
 
+def test_a_lookup_and_its_slope_are_replayed_and_follow_their_argument():
+    looked_up = ca.interpolant("table", "linear", [[-1, 0, 2]], [1, 3, 2])(X) * Y
+    function = ca.Function("f", [ca.vertcat(X, Y)], [ca.vertcat(looked_up, ca.jacobian(looked_up, X))])
+    tape = Tape(function, shared=())
+    assert tape.is_complete
+    for x, y in (GRID, GRID * [[1], [2]], GRID[:, ::-1]):
+        expected = y * [np.interp(x, [-1, 0, 2], [1, 3, 2]), np.where(x < 0, 2, -0.5)]
+        assert tape.at_columns(len(x), [np.array([x, y])])[0] == approx(expected)
+
+
 def test_an_operation_that_numpy_lacks_is_left_to_casadi():
     assert Vectorised([X], [ca.erf(X)])(GRID[0])[0] == approx(ca.erf(ca.DM(GRID[0])).full().ravel())

@@ -78,7 +78,8 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_SUB: np.subtract,
     ca.OP_MUL: np.multiply,
     ca.OP_DIV: np.divide,
-    ca.OP_NEG: np.negative,
+    # np.negative reads the wrong elements from a stride of eight into a strided output (seen in numpy 2.4).
+    ca.OP_NEG: lambda a, out: np.multiply(a, -1.0, out),
     ca.OP_INV: np.reciprocal,
     ca.OP_TWICE: np.add,
     ca.OP_SQ: np.square,

@@ -1,6 +1,6 @@
 import casadi as ca
 import numpy as np
-from pytest import approx
+from pytest import approx, mark
 
 from epidsl.numeric.evaluation.tape import Tape
 from epidsl.numeric.evaluation.vectorised import Vectorised
@@ -60,3 +60,12 @@ def test_a_lookup_and_its_slope_are_replayed_and_follow_their_argument():
 
 def test_an_operation_that_numpy_lacks_is_left_to_casadi():
     assert Vectorised([X], [ca.erf(X)])(GRID[0])[0] == approx(ca.erf(ca.DM(GRID[0])).full().ravel())
+
+
+@mark.parametrize("width", [4, 8, 16])
+def test_a_tape_reads_and_writes_arrays_that_hold_one_point_after_another(width):
+    x, settings = ca.SX.sym("x", width), ca.SX.sym("settings", 0)
+    function = ca.Function("f", [x, settings], [ca.vertcat(-x[0], -x[1], x[2] ** 2)])
+    points, found = np.random.default_rng(0).random((200, width)), np.empty((200, 3))
+    Tape(function, (1,)).bound(200, np.empty(0), [*points.T, *found.T])()
+    assert (found == np.column_stack([-points[:, 0], -points[:, 1], points[:, 2] ** 2])).all()

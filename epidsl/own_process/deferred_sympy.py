@@ -26,6 +26,7 @@ _LOADED = {
     "functions.elementary.integers": "ceiling floor",
     "functions.elementary.miscellaneous": "sqrt",
     "functions.elementary.trigonometric": "cos sin tan",
+    "printing.repr": "srepr",
     "printing.str": "sstr",
     "sets.fancysets": "",
     "simplify.radsimp": "",

@@ -1,6 +1,7 @@
 """A candidate's multipliers as the user's shadow values, under the names that the derived conditions use."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import sympy
@@ -59,7 +60,11 @@ class Shadows:
             except NoValue:
                 self.numbers[name.name] = np.nan
         run = Trajectory(system, path.edges, self._sample, problem.infinite, _PATH_ACCURACY, path.sample)
-        self.run = with_faded_shadows(conditions, run, self._faded_from())
+        # Reports seldom read a shadow value, and a sweep reads nothing else of the coarser answers.
+        mended = cache(
+            np.errstate(all="ignore")(lambda: with_faded_shadows(conditions, run, self._faded_from()))
+        )
+        self.run = replace(run, sample=lambda t, side: mended().sample(t, side))
 
     def public_run(self) -> Trajectory:
         """On the user's model, with the shadow values and the multipliers of named constraints."""

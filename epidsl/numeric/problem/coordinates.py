@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from typing import TypeVar
+from weakref import WeakKeyDictionary
 
 import casadi as ca
 import numpy as np
@@ -17,6 +18,7 @@ from epidsl.numeric.problem.probing import Probe
 _Lowering = TypeVar("_Lowering", bound=LogLowering)
 
 _SMALL_SHARE = 0.05  # of the population: a compartment that starts below this may grow by orders of magnitude
+_CHOICES = WeakKeyDictionary[Probe, tuple[Mask, Array, Array]]()  # the logs and shifts of each probe
 
 
 class Coordinates:
@@ -39,7 +41,10 @@ class Coordinates:
         self.in_logs: Mask = np.zeros(self.size, bool)
         self._shift, self._shift_rate = np.zeros(self.count), np.zeros(self.count)
         if use_logs and self.count:
-            self._choose_logs()
+            if probe not in _CHOICES:
+                self._choose_logs()
+                _CHOICES[probe] = self.in_logs, self._shift, self._shift_rate
+            self.in_logs, self._shift, self._shift_rate = _CHOICES[probe]
         self._logged, self._is_shifted = np.flatnonzero(self.in_logs), bool(self._shift.any())
         log_shift = np.log(np.where(self._shift, self._shift, 1))
         self.settings = np.concatenate([self.system.parameters, log_shift, self._shift_rate])
@@ -61,10 +66,9 @@ class Coordinates:
         grown = np.exp(np.minimum(z.take(logs, 0), 700.0))
         states[logs] = np.maximum(grown - self.shift(t)[logs], 0) if self._is_shifted else grown
         if np.count_nonzero(t) < len(t):
-            for k in (t == 0).nonzero()[0].tolist():
-                np.copyto(
-                    states[:, k], self.system.initial_state, where=(z[:, k] == self.start)[: self.count]
-                )
+            first = (t == 0).nonzero()[0]
+            is_initial = z[: self.count, first] == self.start[: self.count, None]
+            states[:, first] = np.where(is_initial, self.system.initial_state[:, None], states[:, first])
         return states
 
     def from_states(self, t: Array, states: Array, discount: Array) -> Array:
@@ -161,13 +165,13 @@ class Coordinates:
         controls[:, 0] = np.where(np.isfinite(lower) & np.isinf(upper) & ~is_open, lower, controls[:, 0])
         rates = probe.values(probe.laws, states, controls, times)
         exit_rate, fed = np.zeros(self.count), np.zeros(self.count, bool)
-        for i in np.flatnonzero(probe.stays_positive):
-            emptied = states.copy()
-            emptied[i] = 0
-            inflow = probe.values(probe.laws, emptied, controls, times)[i]
-            with np.errstate(all="ignore"):
-                exit_rate[i] = np.nan_to_num(abs((rates[i] - inflow) / states[i]), posinf=0).max()
-            fed[i] = inflow.min() > 1e-6 * inflow.max() > 0
+        tried = np.flatnonzero(probe.stays_positive)
+        inflows = probe.own_rates(tried, np.zeros(len(tried)), states, controls, times)
+        with np.errstate(all="ignore"):
+            exit_rate[tried] = np.nan_to_num(abs((rates[tried] - inflows) / states[tried]), posinf=0).max(
+                axis=1
+            )
+        fed[tried] = (inflows.min(axis=1) > 1e-6 * inflows.max(axis=1)) & (inflows.max(axis=1) > 0)
         candidates = (
             probe.stays_positive & (exit_rate > 0) & (probe.measured_against == np.arange(self.count))
         )

@@ -1,5 +1,6 @@
 """What a model's equations reveal when tried at sample points: signs, domains, sizes and speeds."""
 
+import threading
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -17,7 +18,9 @@ from epidsl.numeric.problem.dates import Dates
 from epidsl.numeric.problem.system import Points, System
 
 _SAMPLES = 48  # enough to meet most pairs of signs and bounds, and evaluated in one batch
+_MOST_AT_ONCE = 4000  # points in one evaluation of all laws
 _MOST_STRETCHES = 16  # between dates, in which the domain is tried; a series can have thousands
+_LAST = threading.local()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +51,11 @@ class Probe:
 
     @classmethod
     def of(cls, model: Model) -> "Probe":
-        return cls(System(model))
+        """Return the model's probe. A solver and the verifier often ask for the same one in turn."""
+        probe: Probe | None = getattr(_LAST, "probe", None)
+        if probe is None or probe.system.model is not model or type(probe) is not cls:
+            probe = _LAST.probe = cls(System(model))
+        return probe
 
     @cached_property
     def measured_against(self) -> NDArray[np.int_]:
@@ -84,12 +91,12 @@ class Probe:
         point = np.concatenate([np.where(self.start, self.start, 0.01 * self.size), self._tentative_controls])
         count = len(self.start)
         defined = ~np.isnan(self.values(exprs, point[:count], point[count:], t))
-        positive = np.zeros(len(point), bool)
-        for i in np.flatnonzero(point > 0):
-            moved = np.repeat(point[:, None], 4, axis=1)
-            moved[i] *= [1e-9, -1e-9, -0.5, -1e3]
-            lost = (np.isnan(self.values(exprs, moved[:count], moved[count:], t)) & defined).sum(axis=0) > 0
-            positive[i] = lost[1:].all() and not lost[0]
+        positive, tried = np.zeros(len(point), bool), np.flatnonzero(point > 0)
+        moved = np.tile(point[:, None, None], (1, len(tried), 4))
+        moved[tried, np.arange(len(tried))] *= [1e-9, -1e-9, -0.5, -1e3]
+        moved = moved.reshape(len(point), 4 * len(tried))
+        lost = (np.isnan(self.values(exprs, moved[:count], moved[count:], t)) & defined).any(axis=0)
+        positive[tried] = (lost.reshape(-1, 4) == [False, True, True, True]).all(axis=1)
         return positive
 
     @cached_property
@@ -226,11 +233,13 @@ class Probe:
         while True:
             states, controls, times = self.extreme_samples(positive | assumed)
             kept = positive & (self.after_resets(states, controls, times) >= 0).all(axis=1)
-            for i in np.flatnonzero(positive).tolist():
-                small, tiny = (self._per_head(i, share, states, controls, times) for share in (1e-15, 1e-30))
-                known = np.isfinite(small) & np.isfinite(tiny)
-                drains = tiny < 10 * np.minimum(small, 0) - 1e-6 / self.quick_time
-                kept[i] &= known.any() and not (drains & known).any()
+            tried = np.flatnonzero(positive)
+            levels = np.outer([1e-15, 1e-30], self.size[tried])
+            rates = self.own_rates(np.tile(tried, 2), levels.ravel(), states, controls, times)
+            small, tiny = rates.reshape(2, len(tried), len(times)) / levels[..., None]
+            known = np.isfinite(small) & np.isfinite(tiny)
+            drains = tiny < 10 * np.minimum(small, 0) - 1e-6 / self.quick_time
+            kept[tried] &= known.any(axis=1) & ~(drains & known).any(axis=1)
             if (kept == positive).all():
                 return positive
             positive = kept
@@ -244,10 +253,19 @@ class Probe:
             )
         return least
 
-    def _per_head(self, i: int, share: float, states: Array, controls: Array, times: Array) -> Array:
-        emptied = states.copy()
-        emptied[i] = share * self.size[i]
-        return self.values(self.laws, emptied, controls, times)[i] / emptied[i]
+    def own_rates(
+        self, chosen: NDArray[np.intp], levels: Array, states: Array, controls: Array, times: Array
+    ) -> Array:
+        """Return a row for each chosen state: its law at the samples, with that state alone at its level."""
+        rates, most = np.empty((len(chosen), len(times))), _MOST_AT_ONCE // len(times)
+        for first in range(0, len(chosen), most):
+            own = chosen[part := slice(first, first + most)]
+            moved, each = states[:, None].repeat(len(own), axis=1), np.arange(len(own))
+            moved[own, each] = levels[part, None]
+            repeated = np.tile(controls, len(own)), np.tile(times, len(own))
+            found = self.values(self.laws, moved.reshape(len(states), -1), *repeated)
+            rates[part] = found.reshape(moved.shape)[own, each]
+        return rates
 
     @cached_property
     def state_bounds(self) -> tuple[Array, Array]:

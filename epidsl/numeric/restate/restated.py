@@ -34,7 +34,7 @@ class Restated:
 
     @cached_property
     def probe(self) -> Probe:
-        return self.probing(System(self.model))
+        return Probe.of(self.model) if self.probing is Probe else self.probing(System(self.model))
 
     @property
     def original(self) -> Model:

@@ -66,6 +66,9 @@ def _is_explosive(probe: Probe, empty: Mask) -> bool:
 def _stays_empty(probe: Probe) -> Mask:
     """Shown by the formulas and not by samples, which could miss a brief import of cases."""
     system, empty = probe.system, (probe.start == 0) & probe.is_compartment
+    empty &= ~(abs(probe.values(probe.laws, probe.start, probe.controls_at(0.5))[:, 0]) > 0)  # filled at once
+    if not empty.any():
+        return empty
     stated = column([system.lower(law) for law in probe.laws])
     while empty.any():
         inputs = ca.vertcat(system.x[np.flatnonzero(empty).tolist()], system.p)

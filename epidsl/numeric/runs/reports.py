@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -57,7 +57,13 @@ class Run(Protocol):
 
 
 def with_numbers(points: Points, numbers: Numbers) -> Points:
-    return replace(points, extras={**points.extras, **numbers})
+    extras = {**points.extras, **numbers}
+    return Points(points.t, points.side, points.states, points.controls, points.discount, extras)
+
+
+@lru_cache(maxsize=4096)
+def _has_functional(expr: sympy.Basic) -> bool:
+    return bool(expr.has(Functional))
 
 
 class Reporter:
@@ -93,8 +99,12 @@ class Reporter:
                 yield copy
 
     def _without_functionals(self, expr: sympy.Basic) -> sympy.Basic:
-        inlined = self.run.system.model.inline_functions(expr)
-        return inlined.replace(lambda node: isinstance(node, Functional), self._named)
+        def visit(node: sympy.Basic) -> sympy.Basic:
+            arguments = tuple([visit(part) if _has_functional(part) else part for part in node.args])
+            node = node if arguments == node.args else node.func(*arguments)
+            return self._named(node) if isinstance(node, Functional) else node
+
+        return visit(self.run.system.model.inline_functions(expr))
 
     def _named(self, node: Functional) -> sympy.Symbol:
         if node not in self._names:

@@ -1,9 +1,9 @@
 """The accuracy that an outcome states, from the further answers that its driver supplies."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +49,22 @@ class Step(NamedTuple):
     after: Reading
     until: float = math.inf
     weight: float = 1.0
+
+
+class _OnDemand(Mapping[str, float | None]):
+    """These errors are estimated when first read, which a sweep never does."""
+
+    def __init__(self, estimate: Callable[[], dict[str, float | None]]) -> None:
+        self._errors = cache(estimate)
+
+    def __getitem__(self, name: str) -> float | None:
+        return self._errors()[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._errors())
+
+    def __len__(self) -> int:
+        return len(self._errors())
 
 
 class Evidence:
@@ -106,7 +122,7 @@ class Evidence:
             outcome,
             reports=self.answer.reports.values,
             report_errors=self.accuracy.errors,
-            path_errors=self._path_errors(outcome),
+            path_errors=_OnDemand(lambda: self._path_errors(outcome)),
             multiplier_errors={name: self._multiplier_error(name) for name in outcome.multipliers},
             warnings=(*outcome.warnings, *self.accuracy.warnings),
         )

@@ -43,6 +43,7 @@ class Solution(Outcome):
         **settings: Any,
     ) -> Self:
         values = {part.name: getattr(outcome, part.name) for part in fields(Outcome)}
+        values["path_errors"] = dict(outcome.path_errors)
         values["warnings"] = tuple(dict.fromkeys((*outcome.model.warnings, *outcome.warnings)))
         return cls(
             **values,

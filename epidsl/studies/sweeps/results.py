@@ -84,11 +84,13 @@ def _telling_times(t: Array, rows: Array) -> np.ndarray:
     """Indices between which every row is nearly straight: each stretch is split where it bends most."""
     sizes = np.maximum(np.ptp(rows, axis=1), 1e-4 * abs(rows).max(axis=1)) + 1e-300
     kept = np.unique([0, len(t) - 1])
-    while len(kept) < _MOST_TIMES:
+    while 1 < len(kept) < _MOST_TIMES:
         straight = np.array([np.interp(t, t[kept], row[kept]) for row in rows])
         errors = (abs(rows - straight) / sizes[:, None]).max(axis=0)
-        worst = [start + errors[start:end].argmax() for start, end in zip(kept[:-1], kept[1:], strict=True)]
-        if not (added := [index for index in worst if errors[index] > _PATH_ERROR]):
+        stretches = np.repeat(np.arange(len(kept) - 1), np.diff(kept))
+        is_worst = errors[:-1] == np.maximum.reduceat(errors[:-1], kept[:-1])[stretches]
+        worst = np.flatnonzero(is_worst & (errors[:-1] > _PATH_ERROR))
+        if not len(worst):
             break
-        kept = np.union1d(kept, added)
+        kept = np.sort(np.append(kept, worst[np.diff(stretches[worst], prepend=-1) > 0]))
     return kept

@@ -87,6 +87,8 @@ class Transcription:
         self.program.allow_surplus([self.end_rows, *(rows for rows, _ in self.path_rows)], _SURPLUS_LEEWAY)
         self.tail = add_tail(self)
         self.surcharge = add_regularisation(self)
+        if isinstance(like, Candidate) and like.converged and warm and not (self.tail or self.path_rows):
+            self._expect(like.duals)
 
     @property
     def points(self) -> Points:
@@ -247,6 +249,14 @@ class Transcription:
         sizes = [constraint_size(self.problem.system, constraint, self.points) for constraint in constraints]
         self.end_rows = self.program.rows(sizes, [0 if c.relation == "==" else -np.inf for c in constraints])
         block.collect(np.append(OBJECTIVE_ROW, self.end_rows), block.outputs[0])
+
+    def _expect(self, duals: Duals) -> None:
+        """Guess the multipliers from those on another mesh, as `_duals` reads them."""
+        costates = duals.costates.on(self.mesh.edges, radau.POINTS)
+        self.program.expect(self.defects, costates * radau.WEIGHTS[:, None])
+        self.program.expect(self.end_rows, duals.end_rows)
+        for name, row in self.quantity_rows.items():
+            self.program.expect(row, duals.quantities.get(name, np.nan))
 
     def read(self, answer: Answer) -> Candidate:
         values, guess = answer.values, self.guess

@@ -38,10 +38,12 @@ class FrontalSystem:
     def linearise(self, y: Array) -> Array:
         self._slopes, self._hessians = self._evaluator.kernel_derivatives(y)
         self._jacobian = Sparse(*self._slope_places, self._slopes[:-1])
-        return self._transposed_times(y)
+        return self._transposed_times(self._jacobian, y)
 
     def objective_gradient(self) -> Array:
-        return self._transposed_times(1.0 * (np.arange(len(self._row_units)) == OBJECTIVE_ROW))
+        return self._transposed_times(
+            self._jacobian, 1.0 * (np.arange(len(self._row_units)) == OBJECTIVE_ROW)
+        )
 
     def diagonal(self) -> Array:
         """Return the Hessian's diagonal, but for the cross terms of a variable that feeds two inputs."""
@@ -62,6 +64,9 @@ class FrontalSystem:
 
     def assemble(self, stiffness: Array, has_hessian: bool) -> None:
         self._stiffness, self._has_hessian = stiffness, has_hessian
+        self._factorised = self._jacobian._replace(
+            values=self._jacobian.values.copy()
+        )  # outlives `linearise`
         self._roots, self._assembled = np.sqrt(stiffness) / self._row_units, list[Array]()
 
     def factorise(self, diagonal: Array) -> bool:
@@ -99,7 +104,10 @@ class FrontalSystem:
     def solve(self, gradient: Array, residual: Array) -> tuple[Array, Array]:
         layout, pulls, substitute = self._layout, self._stiffness * residual, blas().dtrsv
         pulls[layout.long] = 0
-        x = np.append((-gradient - self._transposed_times(pulls)) / self._units, -residual[layout.long])
+        x = np.append(
+            (-gradient - self._transposed_times(self._factorised, pulls)) / self._units,
+            -residual[layout.long],
+        )
         rest = x[layout.timed :]
         fronts = [
             (f, *factors)
@@ -117,7 +125,7 @@ class FrontalSystem:
             known = np.concatenate([x[split:end], rest]) @ reach
             x[start:split] = substitute(factor, x[start:split] - known, lower=1, trans=1)
         step = x[: self._size] / self._units
-        y = self._stiffness * self._chained(self._collected, self._jacobian, self._fed, step) + pulls
+        y = self._stiffness * self._chained(self._collected, self._factorised, self._fed, step) + pulls
         y[layout.long] = x[self._size :]
         return step, y
 
@@ -144,9 +152,9 @@ class FrontalSystem:
         outputs[self._copies] = x
         return collected.times(outputs, len(self._row_units))
 
-    def _transposed_times(self, y: Array) -> Array:
+    def _transposed_times(self, jacobian: Sparse, y: Array) -> Array:
         weights = self._collected.transposed.times(y, self._output_count)
-        by_input = self._jacobian.transposed.times(weights, self._input_count)
+        by_input = jacobian.transposed.times(weights, self._input_count)
         return self._fed.transposed.times(by_input, self._size) + weights[self._copies]
 
 

@@ -89,6 +89,7 @@ class Program:
         self._spare = [] if spare is None else spare
         self._variables, self._rows = _Table(5), _Table(3)
         self._rows.add(objective_scale, -np.inf, np.inf)
+        self._expected: list[tuple[Index, Array | float]] = []
         self._blocks: list[Block] = []
         self._linear = Entries()
         self._constraints, self._leeway = np.empty(0, int), 0.0
@@ -111,6 +112,10 @@ class Program:
 
     def rows(self, scale: ArrayLike, lower: ArrayLike = 0.0, upper: ArrayLike = 0.0) -> Index:
         return self._rows.add(scale, lower, upper)
+
+    def expect(self, rows: Index, multipliers: Array | float) -> None:
+        """Guess some rows' multipliers. A warm solve need not fit any, if all are guessed."""
+        self._expected.append((rows, multipliers))
 
     def allow_surplus(self, rows: Sequence[Index], leeway: float) -> None:
         """Name the user's constraints, whose equalities may be surplus and disagree by `leeway`, scaled."""
@@ -144,7 +149,7 @@ class Program:
             )
         )
         try:
-            found = _by_stages(evaluator, warm, most, recognise)
+            found = _by_stages(evaluator, warm, most, recognise, self._multipliers(program))
         except Unsuitable:
             found, insist = None, True
         if found is None and budget.is_spent():
@@ -168,6 +173,14 @@ class Program:
             found.iterations,
         )
 
+    def _multipliers(self, program: Statement) -> Array | None:
+        """Return the scaled multipliers that were guessed, or None if one is missing."""
+        guessed, y = np.full(len(program.row_scale), np.nan), np.zeros(len(program.row_scale))
+        for rows, multipliers in self._expected:
+            guessed[rows] = multipliers * program.row_scale[rows] / program.row_scale[OBJECTIVE_ROW]
+        y[OBJECTIVE_ROW], y[program.imposed] = 1.0, guessed[program.imposed]
+        return y if np.isfinite(y).all() else None
+
     def _no_answer(self, verdict: Verdict, iterations: int = 0) -> Answer:
         rows = np.full(self._rows.count, np.nan)
         return Answer(
@@ -182,7 +195,9 @@ class Program:
         return Statement(self._blocks, self._linear, scale, guess, lower, upper, stages, row_scale, *limits)
 
 
-def _by_stages(evaluator: Evaluator, warm: bool, most: int, is_known: Recogniser | None) -> Iterate | None:
+def _by_stages(
+    evaluator: Evaluator, warm: bool, most: int, is_known: Recogniser | None, y: Array | None
+) -> Iterate | None:
     """Return the optimum by the banded methods, or None where they give up. Raises Unsuitable."""
     program = evaluator.program
     if _optimizer.get() == "ipopt" or not np.isfinite(program.stages[program.free]).any():
@@ -191,7 +206,7 @@ def _by_stages(evaluator: Evaluator, warm: bool, most: int, is_known: Recogniser
     if (
         warm
         and not len(steps.slack_rows)
-        and (found := solve_on_active_set(steps, program.guess[program.free]))
+        and (found := solve_on_active_set(steps, program.guess[program.free], y))
     ):
         return found
     return InteriorPoint(steps, warm).solve(min(most, _MOST_BANDED_ITERATIONS[warm]), is_known)

@@ -48,6 +48,12 @@ def _tenfold(name: str, command: str, parameter: str, usual: int, once: bool = F
     return Race("scaling", f"{10 * usual} over {usual} {name}", large, small, 13, memory_too=True, once=once)
 
 
+def _long_series(model: str, column: str) -> Race:
+    short = f"solve benchmarks/models/{model}.epi"
+    long = f"""{short} --set T=1599 --set '{column}=series("benchmarks/models/days_1600.csv", "{column}")'"""
+    return Race("series", f"{model}: 1,600 rows over 100", _epidsl(long), _epidsl(short), 4)
+
+
 LOCKDOWN = Entrant("epidsl solve lockdown --json", WELFARE_LOSS, ("reports", "welfare_loss"))
 SAIS = Entrant("epidsl solve sais --json", PEAK_ILL, ("reports", "peak_ill"))
 NEW_VSL = _again("lockdown vsl 21 20 welfare_loss", WELFARE_LOSS)
@@ -60,25 +66,31 @@ SWEEP = Entrant(
     ("rows", "20", "welfare_loss"),
 )
 PERIODS, CHAIN = "benchmarks/models/periods.epi", "benchmarks/models/chain.epi"
+GROUPS = "benchmarks/models/groups.epi"
 PAPERS = ("lockdown", "tracing", "logistic", "waning", "sais", "capacity", "capacity_daily")
 
 RACES = (
     *(
         Race("peers", f"solve lockdown over {name}", LOCKDOWN, _peer(name), bar, most_mib=400)
-        for name, bar in (("YAPSS", 1), ("GEKKO", None), ("rockit", None))
+        for name, bar in (("YAPSS", 0.7), ("GEKKO", 0.9), ("rockit", None))
     ),
     Race(
-        "peers", "solve sais over the hand-written solver", SAIS, _by_hand("sais", PEAK_ILL), 3, most_mib=600
+        "peers",
+        "solve sais over the hand-written solver",
+        SAIS,
+        _by_hand("sais", PEAK_ILL),
+        1.4,
+        most_mib=600,
     ),
     Race(
         "again",
         "lockdown again, new vsl, over the hand-written build and solve",
         NEW_VSL,
         BY_HAND,
-        2,
+        1.5,
         scatters=True,
     ),
-    Race("again", "lockdown again, new beta, over the same", NEW_BETA, BY_HAND, 2, scatters=True),
+    Race("again", "lockdown again, new beta, over the same", NEW_BETA, BY_HAND, 1.5, scatters=True),
     Race(
         "again",
         "lockdown again, new vsl, over a second build and solve",
@@ -94,14 +106,31 @@ RACES = (
         2,
         scatters=True,
     ),
-    Race("sweep", "100 points over one solve", SWEEP, LOCKDOWN, 8, most_mib=400),
+    Race("sweep", "100 points over one solve", SWEEP, LOCKDOWN, 4, most_mib=400),
     _tenfold("periods", f"solve {PERIODS}", "T", 300),
     _tenfold("periods", f"solve {PERIODS}", "T", 3000),
     _tenfold("stages, simulated", f"simulate {CHAIN} --fix L=0", "n", 10),
     _tenfold("stages, solved", f"solve {CHAIN}", "n", 5),
     _tenfold("stages, solved", f"solve {CHAIN}", "n", 10, once=True),
+    Race(
+        "groups",
+        "solve age_groups over solve lockdown",
+        _epidsl("solve age_groups"),
+        LOCKDOWN,
+        6,
+        most_mib=400,
+    ),
+    Race(
+        "groups",
+        "40 age groups over 4",
+        _epidsl(f"solve {GROUPS} --set n=40"),
+        _epidsl(f"solve {GROUPS}"),
+        15,
+        once=True,
+    ),
+    _long_series("stock", "demand"),
+    _long_series("contacts", "contacts"),
     Race("start", "--help over importing CasADi", _epidsl("--help"), Entrant("python -c 'import casadi'"), 1),
-    Race("methods", "solve age_groups", _epidsl("solve age_groups"), LOCKDOWN, 20, most_mib=2048, once=True),
     Race(
         "methods",
         "solve lockdown --method grid",

@@ -1,11 +1,16 @@
 """Why the boundary-value method does not apply to a problem."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from epidsl.model.diagnostics import Diagnostic, Source
+from epidsl.numeric.bvp.private.reach import Reach
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.setup import Setup
+from epidsl.numeric.collocation.transcription import DirectSetup
 from epidsl.numeric.runs.constraints import breaches
+from epidsl.numeric.runs.outcome import Outcome
 from epidsl.numeric.runs.reports import Reporter
 
 _CLEARLY_BROKEN = 0.03  # on a mesh that is not refined yet
@@ -30,6 +35,10 @@ def in_the_model(setup: Setup) -> Diagnostic | None:
         return obstacle(
             setup, f"its conditions are incomplete ({conditions.gaps[0].message})", conditions.gaps[0].source
         )
+    if any(moment != problem.end or moment.gap is not None for moment in problem.moments):
+        return obstacle(setup, "a control sets a date")
+    if isinstance(setup, DirectSetup):
+        return None
     if conditions.extremes:
         return obstacle(
             setup,
@@ -42,8 +51,6 @@ def in_the_model(setup: Setup) -> Diagnostic | None:
         isinstance(q.end, float) and q.end > 0 and q.kind == "value" for q in problem.quantities
     ):
         return obstacle(setup, "at(...) in the objective or a constraint makes the shadow values jump")
-    if any(moment != problem.end or moment.gap is not None for moment in problem.moments):
-        return obstacle(setup, "a control sets a date")
     return None
 
 
@@ -81,12 +88,50 @@ def on_the_path(setup: Setup, direct: Candidate) -> Diagnostic | None:
 
 
 def crossed_limit(setup: Setup, root: Candidate) -> Diagnostic | None:
-    """Return a constraint on the states alone that the root breaks, since the conditions omit those."""
-    system = setup.problem.system
+    """Return a constraint that an equilibrium breaks because the agents' conditions leave it out."""
+    model = setup.problem.model
+    reach = Reach(model)
     for breach in breaches(Reporter(root.path.trajectory()), root.path.at_nodes((0.5, 1.0))):
         constraint = breach.constraint
-        controls = {control.name for control in system.model.controls if not control.constant}
-        on_states = constraint.along_path and controls.isdisjoint(system.model.depends_on(constraint.excess))
-        if on_states and breach.relative > _CLEARLY_BROKEN:
-            return obstacle(setup, f"they ignore limits on the states, and {breach}", constraint.source)
+        if breach.relative > _CLEARLY_BROKEN and not reach.includes(constraint.excess):
+            hint = "give each agent a cost or a limit of its own, or solve the planner's problem"
+            return Diagnostic(
+                f"in equilibrium {breach}, and no one agent can prevent it", constraint.source, hint
+            )
+        if breach.relative > _CLEARLY_BROKEN and not isinstance(setup, DirectSetup):
+            return obstacle(
+                setup,
+                f"under a free horizon they ignore limits on the states, and {breach}",
+                constraint.source,
+            )
     return None
+
+
+def no_equilibrium(setup: Setup) -> Diagnostic:
+    message = "no equilibrium was found: Newton's method converged from no start"
+    hint = "give a `guess:`, shorten the horizon, or state the model in discrete time"
+    return _chatter(setup, message) or Diagnostic(message, setup.problem.model.source, hint)
+
+
+def with_chatter_named(setup: Setup, outcome: Outcome) -> Outcome:
+    """Return the outcome, with the likely cause if an equilibrium has no solution on a finer mesh."""
+    if outcome.agent == "private" and outcome.reason and np.isnan(outcome.checks["mesh"].error):
+        return replace(
+            outcome, reason=_chatter(setup, "no equilibrium was found on a finer mesh") or outcome.reason
+        )
+    return outcome
+
+
+def _chatter(setup: Setup, message: str) -> Diagnostic | None:
+    """Return the fault of a control that enters linearly, if there is one. With a lag, mixing overshoots."""
+    controls = [
+        each.control for each in setup.conditions.controls if each.is_linear and not each.control.constant
+    ]
+    if not controls:
+        return None
+    names = " or ".join(control.name for control in controls)
+    return Diagnostic(
+        f"{message}; {names} enters linearly, and may switch on and off ever faster if it acts with a lag",
+        controls[0].source,
+        f"add a small cost in {controls[0].name}^2, which ends the switching",
+    )

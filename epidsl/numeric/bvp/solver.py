@@ -8,23 +8,23 @@ from epidsl.model.diagnostics import Diagnostic
 from epidsl.model.model import Agent
 from epidsl.numeric import budget
 from epidsl.numeric.bvp import obstacles
-from epidsl.numeric.bvp.deviation import deviation_check
 from epidsl.numeric.bvp.method import ConditionsSetup
+from epidsl.numeric.bvp.private.equilibria import AgentsRefiner, equilibria
+from epidsl.numeric.bvp.private.transcribed import TranscribedSetup
 from epidsl.numeric.bvp.saddles import missing_saddle, rest_points, starts_towards_saddles
 from epidsl.numeric.collocation.candidate import Candidate
-from epidsl.numeric.collocation.diagnosis import conflicting_equalities
+from epidsl.numeric.collocation.diagnosis import conflicting_equalities, infeasibility
 from epidsl.numeric.collocation.refinement import Refiner
 from epidsl.numeric.collocation.results import outcome_of
 from epidsl.numeric.collocation.search import Search
 from epidsl.numeric.collocation.solver import solve_by_collocation
-from epidsl.numeric.collocation.starts import HIGH_START, LOW_START, MIDDLING_START, USERS_START, of_kind
-from epidsl.numeric.collocation.verification import Verified, verify
-from epidsl.numeric.restate.order import restated
+from epidsl.numeric.collocation.verification import Verified
+from epidsl.numeric.restate.order import restated, usual_form
 from epidsl.numeric.restate.relaxations import broken_from_the_start
 from epidsl.numeric.restate.restated import Restated
 from epidsl.numeric.runs.outcome import Check, Outcome, Progress, Status
 from epidsl.numeric.search.diagnosis import Diverges, divergence
-from epidsl.numeric.search.thresholds import ROUGH, SAME_REFINED, SAME_UNREFINED
+from epidsl.numeric.search.thresholds import ROUGH
 
 
 @np.errstate(all="ignore")
@@ -36,18 +36,25 @@ def solve_conditions(
     def no_answer(status: Status, reason: Diagnostic) -> Outcome:
         return Outcome(model=model, status=status, method=ConditionsSetup.method, agent=agent, reason=reason)
 
+    form = usual_form(form) if agent == "private" else form
     search = Search(form.probe, tol, intervals, progress)
     direct = search.setup
-    setup = ConditionsSetup(direct.problem, direct.coordinates, direct.kernels, direct.scaling, agent=agent)
+    # An agent who could stretch a transcription's mesh would stretch the aggregates with it.
+    scheme = TranscribedSetup if agent == "private" and not direct.problem.end else ConditionsSetup
+    setup = scheme(direct.problem, direct.coordinates, direct.kernels, direct.scaling, agent=agent)
     if reason := obstacles.in_the_model(setup):
         return no_answer("failed", reason)
     if reason := broken_from_the_start(direct.problem.system):
         return no_answer("infeasible", reason)
-    refiner = Refiner(setup, search.starts, tol, progress)
+    refiner = AgentsRefiner(setup, search.starts, tol, progress)
     try:
-        found = _planners_paths(search, refiner) if agent == "planner" else _equilibria(search, refiner)
+        found = _planners_paths(search, refiner) if agent == "planner" else equilibria(search, refiner)
     except Diverges:
         return no_answer("unbounded", divergence(model))
+    if found is None and agent == "private":
+        if isinstance(cause := infeasibility(search), Diagnostic):
+            return no_answer("infeasible", cause)
+        return no_answer("failed", obstacles.no_equilibrium(setup))
     if found is None and not budget.is_spent():
         diagnosed = solve_by_collocation(restated(model, "collocation"), tol, intervals, progress)
         if diagnosed.reason is not None and diagnosed.objective is None:
@@ -55,7 +62,7 @@ def solve_conditions(
     found = found or obstacles.obstacle(setup, "no start was found for Newton's method")
     if isinstance(found, Diagnostic):
         return no_answer("failed", found)
-    outcome = outcome_of(form, search, *found)
+    outcome = obstacles.with_chatter_named(setup, outcome_of(form, search, *found))
     conflict = conflicting_equalities(search, outcome)
     return no_answer("infeasible", conflict) if conflict else outcome
 
@@ -96,39 +103,3 @@ def _planners_paths(search: Search, refiner: Refiner) -> tuple[Verified, list[Ca
         "use --method collocation",
     )
     return replace(found[0], checks=found[0].checks | {"direct": agreement}), found[1]
-
-
-def _equilibria(search: Search, refiner: Refiner) -> tuple[Verified, list[Candidate]] | Diagnostic:
-    """Return the best equilibrium that passes its checks, and the others that unlike policies reach."""
-    optima = search.rough_optima(of_kind(search.first_guesses, MIDDLING_START))
-    planned = [replace(optimum, start="the planner's policy") for optimum in optima]
-    policies = of_kind(search.first_guesses, USERS_START, LOW_START, HIGH_START)
-    tried = [refiner.solve(optimum.on(optimum.mesh)) for optimum in planned]
-    tried += [refiner.solve(guess, warm=False) for guess in policies]
-    roots: list[Candidate] = []
-    for root in tried:
-        if root.converged and not any(root.distance(known) < SAME_UNREFINED for known in roots):
-            roots.append(root)
-    if not roots:
-        return obstacles.obstacle(refiner.setup, "Newton's method converged from no start")
-    crossed = [obstacles.crossed_limit(refiner.setup, root) for root in roots]
-    if crossed[0] and all(crossed):
-        return crossed[0]
-    verified: list[Verified] = []
-    for root in (
-        refiner.adapted(root, ROUGH) for root, limit in zip(roots, crossed, strict=True) if not limit
-    ):
-        if not any(root.distance(known.candidate) < 3 * ROUGH for known in verified):
-            verified.append(_with_deviation(refiner, verify(refiner, root)))
-    search.refiner = refiner
-    best, *others = sorted(verified, key=lambda each: (not each.passed, each.candidate.cost))
-    return best, [
-        o.candidate
-        for o in others
-        if o.passed and o.candidate.distance(best.candidate) > SAME_REFINED * search.tol
-    ]
-
-
-def _with_deviation(refiner: Refiner, verified: Verified) -> Verified:
-    check = deviation_check(refiner.shadows(verified.candidate), refiner.tol, refiner.progress)
-    return replace(verified, checks=verified.checks | {"deviation": check})

@@ -13,7 +13,7 @@ from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.errors import has_free_jump
 from epidsl.numeric.collocation.horizon import Piece, ever_longer, joined
 from epidsl.numeric.collocation.search import Search
-from epidsl.numeric.collocation.transcription import HAIR
+from epidsl.numeric.collocation.transcription import HAIR, DirectSetup
 from epidsl.numeric.collocation.verification import Verified, tightened
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.system import Points
@@ -108,9 +108,10 @@ def _ties(search: Search, best: Verified) -> Iterator[tuple[Candidate, Candidate
     if not best.passed:
         return
     coarser = best.steps["mesh"][0]
-    if refiner.setup.method == "collocation" and refiner.shadows(best.candidate).may_be_flat():
+    if isinstance(refiner.setup, DirectSetup) and refiner.shadows(best.candidate).may_be_flat():
         tilted = refiner.tilted(coarser)
-        if tilted.converged and tilted.distance(coarser) <= search.tol:
+        # An equilibrium is no optimum, so a price moves its payoff at first order.
+        if tilted.converged and (refiner.setup.agent == "private" or tilted.distance(coarser) <= search.tol):
             yield coarser, tilted
 
 
@@ -138,7 +139,9 @@ def _evidence(
     if len(pieces) > 1:
         steps["mesh"] = Step(reading(*(each.verified.steps["mesh"][0] for each in pieces)), answer)
     tied = [Step(reading(one), reading(other)) for one, other in ties]
-    evidence = Evidence(answer, steps, tied, _unseen_error(search, best.candidate))
+    # An equilibrium moves at first order with a limit that it passes between the points of both meshes.
+    breach = best.checks["constraints"].error if search.refiner.setup.agent == "private" else 0.0
+    evidence = Evidence(answer, steps, tied, _unseen_error(search, best.candidate) + breach)
     inherited = sum(piece.error_at_the_end(following) for piece, following in pairwise(pieces))
     for name in reading(best.candidate).reports.unsettled:
         if answer.reports.values[name] is not None:

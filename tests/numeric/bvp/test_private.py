@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import epidsl
-from epidsl.numeric.bvp.deviation import deviation_check
+from epidsl.numeric.bvp.private.deviation import deviation_check
 from epidsl.numeric.collocation.search import Search
 from epidsl.numeric.problem.probing import Probe
 from epidsl.numeric.solve import Solver
@@ -48,16 +48,18 @@ def test_the_shadow_value_is_the_agents_own():
 def test_the_planners_allocation_fails_the_deviation_check():
     search = Search(Probe.of(epidsl.parse(COMMONS)), 1e-5, None, lambda message: None)
     optimum = search.run()[0].candidate
-    check = deviation_check(search.refiner.shadows(optimum), 1e-5, lambda message: None)
+    check = deviation_check(search.refiner.shadows(optimum), optimum.mesh, 1e-5, lambda message: None)
     # The planner sets u = t and gets 1/6. Setting u = 1 alone would gain another 1/6.
     assert check.error == approx(1, rel=1e-4)
     assert not check.passed
 
 
-def test_a_limit_on_the_states_that_would_bind_is_named():
-    solution = epidsl.solve(epidsl.parse(COMMONS + "\nconstraints: wall: x <= 0.1 + t^2"), agent="private")
+def test_a_limit_that_no_one_agent_can_keep_is_named():
+    text = COMMONS + "\nconstraints: wall: aggregate(x) <= 0.1 + t^2"
+    solution = epidsl.solve(epidsl.parse(text), agent="private")
     assert solution.status == "failed"
     assert "wall is broken" in solution.reason.message
+    assert solved(text.replace("0.1", "0.3"), agent="private")["u"] == approx(1, rel=1e-6)
 
 
 def test_an_agents_worst_choice_is_no_equilibrium():
@@ -82,13 +84,7 @@ def test_a_guess_does_not_displace_the_other_starts():
     said = []
     Solver(agent="private", progress=said.append).solve(epidsl.parse(COMMONS + "\nguess: u = 3"))
     starts = list(dict.fromkeys(step.removeprefix("from ").partition(":")[0] for step in said))
-    assert starts[:5] == [
-        "middling controls",
-        "the planner's policy",
-        "the model's guess",
-        "low controls",
-        "high controls",
-    ]
+    assert starts[:4] == ["the model's guess", "low controls", "middling controls", "high controls"]
 
 
 def test_a_model_without_aggregates_has_no_externality():

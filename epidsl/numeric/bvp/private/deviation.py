@@ -11,40 +11,94 @@ from epidsl.model.expressions import TIME, Aggregate
 from epidsl.model.model import Model
 from epidsl.model.parts import Control, Formula, Horizon
 from epidsl.model.rewriting import placed_expressions, rewrite_expressions
-from epidsl.numeric.collocation.candidate import Candidate
-from epidsl.numeric.collocation.search import Hint, Search
+from epidsl.numeric.collocation.candidate import Candidate, Guess
+from epidsl.numeric.collocation.kernels import Kernels
+from epidsl.numeric.collocation.mesh import Mesh
+from epidsl.numeric.collocation.problem import Problem
+from epidsl.numeric.collocation.refinement import Refiner
+from epidsl.numeric.collocation.scaling import Scaling
 from epidsl.numeric.collocation.shadows import Shadows
-from epidsl.numeric.collocation.starts import HIGH_START, LOW_START, MIDDLING_START, of_kind
+from epidsl.numeric.collocation.starts import HIGH_START, LOW_START, MIDDLING_START, Starts
+from epidsl.numeric.collocation.transcription import DirectSetup, Transcription
 from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.problem.coordinates import Coordinates
 from epidsl.numeric.problem.lowering import Profile
 from epidsl.numeric.problem.probing import Probe
 from epidsl.numeric.runs.outcome import Check, Progress
+from epidsl.numeric.runs.path import Path
 from epidsl.numeric.runs.piecewise import node_times
 from epidsl.numeric.runs.trajectory import Trajectory
-from epidsl.numeric.search.diagnosis import Diverges
+from epidsl.numeric.search.thresholds import HIGH_LEVEL, LOW_LEVEL, RIVAL_EFFORT, ROUGH
+from epidsl.numeric.solvers.program import OBJECTIVE_ROW
 
 _NODES = (1 - np.cos(np.pi * (np.arange(5) + 0.5) / 5)) / 2  # Chebyshev's, at which interpolation errs least
 _REACH = 4  # times a control's size, so that the limits lie well clear of the equilibrium
 _serial = count()
 
 
-def deviation_check(shadows: Shadows, tol: float, progress: Progress) -> Check:
-    equilibrium, gain = shadows.candidate, np.nan
-    search = Search(Probe.of(_own_problem(shadows)), tol, None, progress)
-    # The aggregates may be a narrow pulse that the agent's own trials never notice.
-    following = search.guess_from(Hint.of("the equilibrium", equilibrium.path.trajectory()))
-    steady = of_kind(search.first_guesses, LOW_START, MIDDLING_START, HIGH_START)
-    others = [search.starts.guess(g.start, g.path, following.mesh.edges) for g in steady]
+def deviation_check(shadows: Shadows, mesh: Mesh, tol: float, progress: Progress) -> Check:
+    """Return the check that the agent's best reply, sought from four starts, earns what the equilibrium does.
+
+    `mesh` resolves the equilibrium, and so the aggregates.
+    """
+    equilibrium = shadows.candidate
     # Where profits are competed away, the equilibrium's own payoff is no yardstick.
     size = max(equilibrium.size, 1e-2 * shadows.setup.scaling.typical_cost)
-    search.measure_against(size)
-    try:
-        if (found := search.run([following, *others])) and found[0].checks["objective"].passed:
-            gain = (equilibrium.cost - found[0].candidate.cost) / size
-    except Diverges:
-        pass
-    advice = "the conditions hold, but the agent's problem has a better or no solution; it may not be concave"
-    return Check("one agent gains nothing by deviating from the equilibrium", abs(gain), 10 * tol, advice)
+    refiner, guesses = _alone(shadows, mesh, size, tol, progress)
+    gains: list[float] = []
+    for guess in guesses:
+        if not any(gain > 10 * tol for gain in gains):
+            gains.append(_gain(refiner, guess, equilibrium.cost, size))
+    advice = (
+        "the conditions hold, but an agent's problem is not concave, so all may not choose alike; "
+        "make its costs more convex, or give a `guess:` near another equilibrium"
+    )
+    description = "one agent gains nothing by deviating from the equilibrium"
+    return Check(description, float(abs(np.fmax.reduce(gains))), 10 * tol, advice)
+
+
+def _alone(
+    shadows: Shadows, mesh: Mesh, size: float, tol: float, progress: Progress
+) -> tuple[Refiner, list[Guess]]:
+    """Return the agent's problem and its starts. It is in levels, since nothing of one agent's spreads."""
+    problem = Problem(Probe.of(_own_problem(shadows)))
+    coordinates = Coordinates(problem.probe, use_logs=False)
+    starts, kernels = Starts(problem, coordinates, None, mesh.edges[-1]), Kernels.of(problem, coordinates)
+    path = Path.fitted(coordinates, mesh.edges, shadows.candidate.path.sample)
+    guesses = [starts.guess("the equilibrium", path, mesh.edges)]
+    for name, level in ((LOW_START, LOW_LEVEL), (MIDDLING_START, 0.5), (HIGH_START, HIGH_LEVEL)):
+        held = np.broadcast_to(problem.probe.controls_at(level), path.u.values.shape)
+        guesses.append(starts.guess(name, replace(path, u=replace(path.u, values=held)), mesh.edges))
+    scaling = replace(Scaling.from_trials(problem, kernels, guesses[:1]), least_cost=size)
+    # An agent who is indifferent would otherwise live on the errors of long intervals.
+    setup = DirectSetup(problem, coordinates, kernels, scaling, is_calmed=True)
+    return Refiner(setup, starts, tol, progress), guesses
+
+
+def _gain(refiner: Refiner, guess: Guess, cost: float, size: float) -> float:
+    """Return what the optimum reached from `guess` saves of `cost`, as a share of `size`, or NaN.
+
+    Where agents mix, every reply is about as good as any other and an optimiser takes long to settle. So it
+    stops once its duality gap shows that it will end within 3 tol of the equilibrium, and that bound counts.
+    """
+    refiner.progress(f"one agent's best reply, from {guess.start}")
+    stages, bound = Transcription(refiner.setup, guess, False), np.nan
+
+    def is_no_better(values: Array, rows: Array, gap: float) -> bool:
+        nonlocal bound
+        bound = (abs(rows[OBJECTIVE_ROW] - rows[stages.surcharge] - cost) + gap) / size
+        return bool(bound < 3 * refiner.tol)
+
+    answer = stages.program.solve(False, np.inf, is_no_better)
+    if answer.verdict == "known":
+        return bound
+    if not (reply := stages.read(answer)).converged:
+        return np.nan
+    gain = (cost - reply.cost) / size
+    if abs(gain) < 3 * refiner.tol or gain < -ROUGH:  # the equilibrium itself, or clearly a poorer optimum
+        return gain
+    with refiner.within(RIVAL_EFFORT):
+        return (cost - refiner.adapted(reply, 3 * refiner.tol).cost) / size
 
 
 def _own_problem(shadows: Shadows) -> Model:

@@ -1,0 +1,1 @@
+"""The equilibrium of private agents in continuous time."""

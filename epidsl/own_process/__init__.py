@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from itertools import count
 from typing import Any
 
 from epidsl.own_process import deferred_numpy, deferred_sympy
@@ -19,6 +20,7 @@ ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_
 _TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3  # as in malloc.h
 
 is_claimed = False
+_collections = count()
 
 
 def claim() -> None:
@@ -32,6 +34,12 @@ def claim() -> None:
     deferred_numpy.install()
     _defer_dataclass_methods()
     _keep_freed_memory()
+
+
+def collect_garbage() -> None:
+    """Free the arrays that the last solve left in cycles. What was there by the second solve is passed over."""
+    if is_claimed:
+        (gc.freeze if next(_collections) < 2 else gc.collect)()
 
 
 def _keep_freed_memory() -> None:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from epidsl import own_process
 from epidsl.model.diagnostics import Diagnostic, ModelError
 from epidsl.model.expressions import Final
 from epidsl.model.model import Agent, Model
@@ -59,6 +60,7 @@ class Runner:
 
     def result(self, point: Point) -> Result:
         """Whatever goes wrong at the point is its row."""
+        own_process.collect_garbage()
         drawn: dict[str, float] = {}
         is_linked, self._last_key = point.after and point.after == self._last_key, ""
         link: Link = "none" if not is_linked else "followed" if point.is_inside_leg else "confirmed"

@@ -18,7 +18,7 @@ TOLERANCE = 1e-9  # of the scaled optimality conditions, far below that of any c
 _STIFFNESS, _MOST_STIFFNESS = 1e8, 1e14  # of a constraint, over the curvature from its stage on
 _FLATTEST = 1e-7  # a floor on that curvature, which keeps the stiffness of a flat stage above zero
 _USUAL_ROW = 100.0  # its squared length; a longer row is made less stiff
-_MANY_IN_A_STAGE = 36  # variables, from which dense fronts are quicker than a band
+_MANY_IN_A_STAGE = 50  # variables, from which dense fronts are quicker than a band
 
 
 class NewtonSystem(Protocol):

@@ -37,7 +37,7 @@ def claim() -> None:
 
 
 def collect_garbage() -> None:
-    """Free the arrays that the last solve left in cycles. What was there by the second solve is passed over."""
+    """Free the arrays that the last solve left in cycles. What the first one built is passed over."""
     if is_claimed:
         (gc.freeze if next(_collections) < 2 else gc.collect)()
 

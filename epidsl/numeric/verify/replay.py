@@ -25,6 +25,7 @@ from epidsl.numeric.verify.timetable import Timetable
 
 _VANISHED = 1e-140  # a state below this is not followed, since its square would leave the range of doubles
 _NOISE = 1e-14  # of a state's nominal size
+_FILLING = 1e-6  # of the size that a state will reach: the least scale of its steps, if it starts empty
 _FAINT = 0.05  # a discount factor after which growth no longer sets a state's scale
 _MOST_INTERVALS = 20_000
 _MOST_PIECES = 32  # into which one round splits an interval
@@ -79,7 +80,7 @@ def replay_path(timetable: Timetable, answer: Answer, tol: float) -> Replay | No
         return rows.T.reshape(count, len(NODES), len(rows))
 
     z = by_interval(coordinates.from_states(points.t, points.states, np.exp(-own.values.ravel())))
-    sizes = np.where(coordinates.in_logs, 1.0, _step_scales(z))
+    sizes = np.where(coordinates.in_logs, 1.0, _step_scales(z, coordinates))
     u = Piecewise(edges, CONTROL_NODES, lagrange(NODES, CONTROL_NODES) @ by_interval(points.controls))
     stepper = Stepper(coordinates, accuracy := min(max(1e-6 * tol, 1e-13), 1e-10), enough=30 * accuracy)
     shot = stepper.across(Piecewise(edges, NODES, z), u.values, sizes).values
@@ -136,9 +137,14 @@ def _accumulated(edges: Array, rates: Array) -> Piecewise:
     return Piecewise(edges, NODES, within[..., None])
 
 
-def _step_scales(z: Array) -> Array:
-    """Return each state's largest magnitude in each interval, or where that is zero, in the whole run."""
-    local = abs(z).max(axis=1)
+def _step_scales(z: Array, coordinates: Coordinates) -> Array:
+    """Return each state's largest magnitude in each interval, or where that is zero, in the whole run.
+
+    A state that starts empty may be fed mere rounding at first, which no integrator can follow.
+    """
+    local, count = abs(z).max(axis=1), coordinates.count
+    floor = _FILLING * np.minimum(local.max(axis=0)[:count], coordinates.probe.size)
+    local[:, :count] = np.maximum(local[:, :count], floor * (coordinates.probe.start == 0))
     return np.where(local > _VANISHED, local, np.where(local.any(axis=0), local.max(axis=0), 1.0))
 
 

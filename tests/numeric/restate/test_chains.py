@@ -42,6 +42,12 @@ def test_each_stage_is_priced_at_the_illness_still_to_come_once_the_epidemic_is_
     assert not any("chain" in name for name in solution.paths)
 
 
+def test_the_verifier_follows_a_compartment_that_a_long_chain_is_slow_to_fill():
+    goal = "controls: L in [0, 0.8]\nminimize: L^2 + 5*sick\ndiscount rate: 0.01"
+    solution = solved(epidsl.parse(STAGES + goal).set(n=12))
+    assert solution["S"] + solution["sick"] + solution["R"] == approx(1, abs=1e-4)
+
+
 def test_the_immune_outlast_the_chain_and_are_no_part_of_it():
     goal = "  R -> S: R/150\ncontrols: L in [0, 0.8]\nminimize: L^2 + 5*sick\ndiscount rate: 0.01"
     chain = scale_chain(Restated(epidsl.parse(STAGES + goal))).probe

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cache
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -64,6 +65,15 @@ def summed(places: Index, values: Array, size: int) -> Array:
     return total
 
 
+def times_matrix(starts: Index, columns: Index, values: Array, matrix: Array) -> Array:
+    """Return a sparse matrix times a dense one. Row i of the first has the entries from `starts[i]` on."""
+    total = np.zeros((len(starts) - 1, matrix.shape[1]))
+    _quickest_for_matrices()(
+        len(total), *matrix.shape, starts, columns, values, matrix.ravel(), total.ravel()
+    )
+    return total
+
+
 def largest(values: Array) -> float:
     """Return the largest magnitude, or NaN if there is one.
 
@@ -90,6 +100,21 @@ def _quickest() -> Callable[[int, Index, Index, Array, Array, Array], None]:
     with suppress(TypeError, ValueError):
         routine(2, np.array([1, 1]), np.array([0, 1]), np.array([2.0, 3.0]), np.array([5.0, 7.0]), total)
     return routine if total.tolist() == [1, 32] else _in_numpy
+
+
+@cache
+def _quickest_for_matrices() -> Callable[..., None]:
+    """SciPy's loop is ten times as fast, and is used on the same terms."""
+
+    def in_numpy(height: int, inner: int, width: int, *arrays: NDArray[Any]) -> None:
+        starts, columns, values, matrix, total = arrays
+        terms = values[:, None] * matrix.reshape(inner, width)[columns]
+        np.add.at(total.reshape(height, width), np.arange(height).repeat(np.diff(starts)), terms)
+
+    routine, total = getattr(extension("sparse", "_sparsetools"), "csr_matvecs", in_numpy), np.ones(2)
+    with suppress(TypeError, ValueError):
+        routine(1, 2, 2, np.array([0, 1]), np.array([1]), np.array([2.0]), np.arange(4.0), total)
+    return routine if total.tolist() == [5, 7] else in_numpy
 
 
 _add_product = _quickest()

@@ -138,14 +138,9 @@ class FrontalSystem:
                 np.concatenate([self._hessians[part] for part in stage.hessians]), flat
             )
         template.long.add_product(slopes, flat)
-        entries = template.jacobian.times(slopes, len(stage.rows) * width)
-        rows = entries.reshape(-1, width)
-        rows *= self._roots[stage.rows, None]
-        places, left, right = template.pairs
-        if len(places):
-            Sparse(places, left, entries[right]).add_product(entries, flat)
-        front = flat.reshape(width, width).T
-        return blas().dsyrk(1.0, rows[: template.dense].T, 1.0, front, 0, 1, 1) if template.dense else front
+        entries = template.jacobian.times(slopes, template.squaring.size)
+        template.squaring.add(entries, self._roots[stage.rows], flat)
+        return flat.reshape(width, width).T
 
     def _chained(self, collected: Sparse, jacobian: Sparse, fed: Sparse, x: Array) -> Array:
         outputs = jacobian.times(fed.times(x, self._input_count), self._output_count)

@@ -13,9 +13,9 @@ import numpy as np
 from epidsl.numeric.evaluation.sparse import Index, Sparse, matches
 from epidsl.numeric.solvers.banded import WIDEST_BORDER, Unsuitable
 from epidsl.numeric.solvers.blocks import Kernel
+from epidsl.numeric.solvers.squaring import Squaring
 from epidsl.numeric.solvers.wiring import Wiring, chained_hessian
 
-_DENSE_ROW = 14  # entries, from which a row's square is better formed by a matrix product
 _WIDEST = 1400  # variables in a front, whose cost grows as their cube
 _MOST_ENTRIES = 2e8  # 1.6 GB of factors
 
@@ -23,9 +23,8 @@ _MOST_ENTRIES = 2e8  # 1.6 GB of factors
 class Template:
     """A template maps the derivatives of a stage's kernels to its front, which is stored by columns.
 
-    `jacobian` fills the stage's rows, one after another in the order `rows`, of which `dense` are dense.
-    The squares of the others are the products of their entries in `pairs`. The border's rows go straight
-    into the front, by `long`. Both maps read the slopes followed by a one, and `hessian` reads the Hessians.
+    `jacobian` lists the entries of the stage's rows for `squaring`. The border's rows go straight into the
+    front, by `long`. Both maps read the slopes followed by a one, and `hessian` reads the Hessians.
     """
 
     def __init__(
@@ -53,15 +52,8 @@ class Template:
 
         is_used = np.zeros((height, width), bool)
         is_used[rows[own], columns[own]] = True
-        is_sparse = is_used.sum(axis=1) < _DENSE_ROW
-        self.rows, self.dense = is_sparse.argsort(kind="stable"), height - int(is_sparse.sum())
-        places = self.rows.argsort()[rows[own]] * width + columns[own]
-        self.jacobian = Sparse(places, sources[own], factors[own])
-        rows, columns = is_used[self.rows[self.dense :]].nonzero()
-        left, right = matches(rows, rows, height)
-        left, right = left[left >= right], right[left >= right]
-        places = (self.dense + rows) * width + columns
-        self.pairs = columns[left] + columns[right] * width, places[left], places[right]
+        self.squaring = Squaring(is_used)
+        self.jacobian = Sparse(self.squaring.places[rows[own], columns[own]], sources[own], factors[own])
 
 
 class Front(NamedTuple):
@@ -180,8 +172,9 @@ class Fronts:
             if key not in templates:
                 templates[key] = Template(kernels, parts[0], parts[1], parts[2], *shape)
             slopes, hessians = (_joined([spans[point][i] for point in own]) for i in (0, 1))
-            rows = local_rows[k][templates[key].rows]
-            yield Front(start, split, end, templates[key], rows, [*slopes, slice(-1, None)], hessians)
+            yield Front(
+                start, split, end, templates[key], local_rows[k], [*slopes, slice(-1, None)], hessians
+            )
 
     def _grouped(self, stages: Index) -> list[Index]:
         """Return the places at which each stage occurs."""

@@ -62,8 +62,10 @@ def _defer_dataclass_methods() -> None:
             return create(name, *parts, **named)
         compiled = cache(lambda: create(name, *parts, **named))
 
-        def method(*arguments: Any, **keywords: Any) -> Any:
-            return compiled()(*arguments, **keywords)
+        def method(self: object, /, *arguments: Any, **keywords: Any) -> Any:
+            if vars(type(self)).get(name) is method:
+                setattr(type(self), name, compiled())
+            return compiled()(self, *arguments, **keywords)
 
         method.__name__ = name
         return method

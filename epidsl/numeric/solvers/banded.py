@@ -122,12 +122,12 @@ class Band:
             long_rows = self.size + np.searchsorted(self._long, rows[self._is_long])
             self._long_places = self._place(long_rows, columns[self._is_long])
 
-        reached = np.empty((breadth, count), int)
-        reached[:window] = np.minimum(starts + np.arange(window)[:, None], timed - 1)
-        reached[window:] = np.arange(timed, self.size)[:, None]
+        reached = np.empty((count, breadth), int)
+        reached[:, :window] = np.minimum(starts[:, None] + np.arange(window), timed - 1)
+        reached[:, window:] = np.arange(timed, self.size)
         below, beside = _triangle(breadth)
-        sources = ((below * breadth + beside)[:, None] + np.arange(count) * breadth**2).ravel()
-        places = self._place(reached[below].ravel(), reached[beside].ravel())
+        sources = (np.arange(count)[:, None] * breadth**2 + (below * breadth + beside)).ravel()
+        places = self._place(reached.take(below, 1).ravel(), reached.take(beside, 1).ravel())
         self._from_products = Sparse(places, sources, np.ones(len(places)))
         everything = np.arange(self.size + len(self._long))
         self._diagonal = self._place(everything, everything)

@@ -5,12 +5,11 @@ strengthened Legendre-Clebsch condition). If it does not, a faint price on the c
 a unique optimum hardly moves, and one of many slides to the far side of them.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.system import Points, System
+from epidsl.numeric.runs.periods import select
 from epidsl.symbolic.conditions import Conditions
 
 TILT = 2e-6  # of the objective: what the faint price comes to, were a control to cross its whole range
@@ -36,11 +35,11 @@ def may_be_flat(
         return bool(is_free.any())
     slopes = [condition.slope for condition in conditions.controls]
     here, curvature = system.evaluate(slopes, points), np.zeros((len(points.t), len(slopes), len(slopes)))
-    for j in np.flatnonzero(is_free.any(axis=1)):
-        moved = controls.copy()
-        moved[j] += _STEP * sizes[j] * is_free[j]
-        bent = (here - system.evaluate(slopes, replace(points, controls=moved))) * sizes / _STEP
-        curvature[:, j] = np.nan_to_num(conditions.sign * bent * is_free * weights.sum() / size).T
+    j, k = is_free.nonzero()  # each free control at each point
+    there = select(points, k)
+    there.controls[j, np.arange(len(k))] += _STEP * sizes[j, k]
+    bent = (here[:, k] - system.evaluate(slopes, there)) * sizes[:, k] / _STEP
+    curvature[k, j] = np.nan_to_num(conditions.sign * bent * is_free[:, k] * weights.sum() / size).T
     curvature += np.eye(len(slopes)) * ~is_free.T[:, None]
     is_flat = np.linalg.eigvalsh(curvature).min(axis=1, initial=np.inf) < _FLAT
     return bool(weights[is_flat].sum() > _BRIEF * weights.sum())

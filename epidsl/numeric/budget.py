@@ -6,7 +6,8 @@ their best answer whenever a solve gives up, so they unwind with that answer in 
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 
@@ -63,6 +64,16 @@ def is_spent() -> bool:
         hint = "allow more time with --time-limit, or loosen --tol"
         budget.refusal = f"the time limit of {budget.time_limit:g} s was reached", hint
     return budget.refusal is not None
+
+
+@contextmanager
+def suspended() -> Iterator[None]:
+    """Let the work inside finish whatever is left, as the checks of an answer that was cut short must."""
+    token = _current.set(None)
+    try:
+        yield
+    finally:
+        _current.reset(token)
 
 
 def seconds_left() -> float:

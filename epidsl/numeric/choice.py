@@ -26,6 +26,10 @@ def reason_for(model: Model, method: str, agent: Agent) -> str:
         return "a range for the grid was given"
     if method == "simulation":
         reason = "no control is free"
+    elif method == "search":
+        reason = (
+            "every control is a constant in a rule that switches on the states, which simulations follow best"
+        )
     elif agent == "private":
         reason = "an equilibrium solves conditions, and is not the optimum of one objective"
     else:

@@ -7,7 +7,7 @@ from typing import Literal
 from epidsl.interrupts import keeping_interrupts
 from epidsl.model.diagnostics import refusal
 from epidsl.model.model import Agent, Model
-from epidsl.numeric.budget import within_budget
+from epidsl.numeric.budget import is_spent, within_budget
 from epidsl.numeric.choice import reason_for
 from epidsl.numeric.collocation.continuation import Branches
 from epidsl.numeric.collocation.search import Hint
@@ -20,6 +20,7 @@ from epidsl.numeric.runs.outcome import DEFAULT_TOLERANCE, Outcome, Progress
 from epidsl.numeric.search.fences import solved_within_fences
 from epidsl.numeric.solvers.program import using_optimizer
 from epidsl.numeric.support import require_supported
+from epidsl.numeric.triggers.scope import is_a_rule
 from epidsl.numeric.verify.verifier import verified
 from epidsl.symbolic.conditions import derive_conditions
 
@@ -58,7 +59,7 @@ class Solver:
             outcome = within_budget(
                 lambda: replace(self._dispatch(without_idle_constraints(model)), model=model)
             )
-        if outcome.method != "simulation":  # which `simulate` has verified
+        if outcome.method not in ("simulation", "search"):  # which `simulate` has verified
             outcome = verified(outcome, self.tol)
         if self.method == "auto":
             why = reason_for(model, outcome.method, self.agent)
@@ -81,7 +82,23 @@ class Solver:
         form = restated(model, "bvp" if self.agent == "private" or self.method == "bvp" else "collocation")
         if random_switches(form.model):
             return self._on_grid(model)
-        solve = self._discrete if model.clock == "discrete" else self._continuous
+        if (self.method, self.agent, self.intervals) == ("auto", "planner", None) and is_a_rule(model):
+            return self._by_search(form)
+        return self._along_a_path(form)
+
+    def _by_search(self, form: Restated) -> Outcome:
+        """A path that only crosses fixed thresholds may suit collocation, which gives shadow values too."""
+        from epidsl.numeric.triggers.solver import is_beaten, solve_by_search
+
+        searched, needs_search = solve_by_search(restated(form.original, "search"), self.tol, self.progress)
+        if needs_search or is_spent():
+            return searched
+        followed = self._along_a_path(form)
+        is_sound = verified(replace(followed, model=form.original), self.tol).status == "solved"
+        return followed if is_sound and not is_beaten(followed, searched, self.tol) else searched
+
+    def _along_a_path(self, form: Restated) -> Outcome:
+        solve = self._discrete if form.model.clock == "discrete" else self._continuous
         is_direct = self.agent == "planner" and self.method != "bvp"
         return (solved_within_fences(form, solve) if is_direct else None) or solve(form)
 

@@ -45,7 +45,8 @@ def simulate_continuous(model: Model, until: float | None, tol: float, progress:
         raise refusal("a free horizon has no end to simulate to", model.horizon.source, "give --until")
     end, failed = until or probe.fixed_end, Outcome(model=model, status="failed", method=_METHOD)
     stuck = []
-    for march in _marches(probe, tol):
+    # A run is a million times as exact as asked, since errors add up and reports subtract.
+    for march in _marches(probe, min(max(1e-6 * tol, 1e-13), 1e-9), tol):
         march, features = _through_pulses(march, end, progress)
         if not march.values and budget.is_spent():
             return Simulated(failed)
@@ -56,13 +57,29 @@ def simulate_continuous(model: Model, until: float | None, tol: float, progress:
     return Simulated(replace(failed, reason=march.fault() or _stall(march)))
 
 
-def _marches(probe: Probe, tol: float) -> Iterator[March]:
+def quick_run(model: Model, accuracy: float, least_swing: float) -> tuple[Trajectory, float, bool] | None:
+    """Return a run with no checks, for a search, or None if it cannot be made.
+
+    With it come the size of the swings that their mean replaces, and whether it slides along a threshold.
+    Pulses that the states set off are not searched for.
+    """
+    probe = Probe.of(model)
+    for march in _marches(probe, accuracy, least_swing):
+        _run(march, probe.fixed_end, lambda message: None, is_quick=True)
+        if march.values and not march.stuck:
+            run, ruled = _trajectory(march, probe.fixed_end is None), isinstance(march, RuledMarch) and march
+            windows = PathFeatures(march.path()).inside_windows(ruled.rules.conditions if ruled else [])
+            swings = sum(swing.share for swing in ruled.swings) if ruled else 0.0
+            slides = bool(ruled and any(stretch.mode.holds for stretch in ruled.stretches))
+            return replace(run, edges=np.union1d(run.edges, windows)), swings, slides
+    return None
+
+
+def _marches(probe: Probe, accuracy: float, tol: float) -> Iterator[March]:
     """Yield the ways to integrate, best first: in logs or levels, with rules located or read as written.
 
     A rule that is kept on one side must be defined a little beyond it, which sqrt(x) for x > 0 is not.
     """
-    # A run is a million times as exact as asked, since errors add up and reports subtract.
-    accuracy = min(max(1e-6 * tol, 1e-13), 1e-9)
     layouts = [Coordinates(probe)]
     if layouts[0].in_logs.any():
         layouts.append(Coordinates(probe, use_logs=False))
@@ -76,7 +93,7 @@ def _marches(probe: Probe, tol: float) -> Iterator[March]:
 def _through_pulses(march: March, end: float | None, progress: Progress) -> tuple[March, PathFeatures]:
     """Return a finished march, made again for as long as its path shows pulses that it may have missed."""
     for reruns in range(_MOST_RERUNS + 1):
-        _run(march, end, progress)
+        _run(march, end, progress, is_quick=False)
         features = PathFeatures(march.path())
         if (
             march.stuck
@@ -90,24 +107,30 @@ def _through_pulses(march: March, end: float | None, progress: Progress) -> tupl
     return march, features
 
 
-def _run(march: March, end: float | None, progress: Progress) -> None:
+def _run(march: March, end: float | None, progress: Progress, is_quick: bool) -> None:
+    """March to the end, or in doublings for as long as is needed. A quick march has no path to show."""
+    least = 1 if is_quick else 8
     if end is not None:
-        march.advance(end, lambda t, z: not budget.is_spent())
+        march.advance(end, lambda t, z: not budget.is_spent(), least)
         return
     coordinates = march.stepper.coordinates
     end = max(16 * coordinates.probe.quick_time, 2 * coordinates.probe.dates.last_known)
     ceiling = np.where(coordinates.in_logs, np.log(_HUGE), _HUGE)
+    objective = coordinates.system.model.objective
+    is_decided_at_rest = (
+        is_quick and objective and not objective.is_whole and coordinates.probe.discount_rate > 0
+    )
 
     def may_go_on(t: float, z: Array) -> bool:
         return bool((np.where(coordinates.in_logs, z, abs(z)) < ceiling).all()) and not budget.is_spent()
 
     for doubling in range(_MOST_DOUBLINGS):
         progress(f"simulating to t = {end:.4g}")
-        if not march.advance(end, may_go_on):
+        if not march.advance(end, may_go_on, least):
             break
         at_rest = march.path().is_at_rest(1e-7)
         is_cycling = len(march.values) - march.faded_intervals > _ENOUGH_INTERVALS
-        if is_cycling or (at_rest and doubling >= 12):
+        if is_cycling or (at_rest and (doubling >= 12 or is_decided_at_rest)):
             break
         if (at_rest or doubling >= 8) and not _wants_more_time(march, at_rest):
             break

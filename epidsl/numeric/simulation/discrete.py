@@ -46,6 +46,14 @@ def simulate_discrete(model: Model, until: float | None, tol: float, progress: P
     return _simulated(outcome, probe, run, tol)
 
 
+def quick_periods(model: Model, first_end: int) -> Periods:
+    """Return a run with no checks, for a search. An endless one is first tried up to `first_end`."""
+    probe = DiscreteProbe(System(model))
+    if probe.fixed_end is None:
+        return _until_decided(probe, lambda message: None, max(first_end, _FIRST_END))
+    return Periods(probe.system, _points(Recursion(probe.system), period_count(model, probe.fixed_end)))
+
+
 def period_count(model: Model, end: float) -> int:
     """Return the number of periods up to `end`, or refuse one that is too large."""
     if end > MOST_PERIODS:
@@ -58,8 +66,8 @@ def _points(recursion: Recursion, end: int) -> Points:
     return recursion.run(recursion.system.initial_state, np.empty((0, end + 1)), stop=budget.is_spent)
 
 
-def _until_decided(probe: DiscreteProbe, progress: Progress) -> Periods:
-    system, end = probe.system, _FIRST_END
+def _until_decided(probe: DiscreteProbe, progress: Progress, end: int = _FIRST_END) -> Periods:
+    system = probe.system
     recursion = Recursion(system)
     while end < min(2 * probe.dates.last_known, _LONGEST_WAIT):
         end *= 2

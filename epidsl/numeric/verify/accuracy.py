@@ -67,7 +67,7 @@ class Accuracy:
     def warnings(self) -> list[Diagnostic]:
         """The warnings of the reports that have no value, and one for each with a doubtful value."""
         sources = {report.name: report.source for report in self._model.reports}
-        doubts = [_doubt(name, self._errors[name]) + (sources[name],) for name in self.beyond(DOUBTFUL)]
+        doubts = [doubt(name, self._errors[name]) + (sources[name],) for name in self.beyond(DOUBTFUL)]
         hint = "the path is not computed further, so a later peak would be missed"
         doubts += [
             (f"report {name} reads the peak of a quantity that is rising at the end", hint, sources[name])
@@ -119,7 +119,7 @@ def _is_too_short(answer: Reports, name: str) -> bool:
     return name in answer.unsettled and answer.values[name] is None
 
 
-def _doubt(name: str, error: float) -> tuple[str, str]:
+def doubt(name: str, error: float) -> tuple[str, str]:
     if math.isfinite(error):
         return f"report {name} is known only to within {error:.2g}", "a smaller --tol may narrow that"
     message = f"report {name} is not determined: answers that are equally good give it other values"

@@ -18,7 +18,7 @@ from epidsl.numeric.verify.accuracy import DOUBTFUL, Accuracy, change
 
 _AIM = 50  # tolerances, as a share of a report's scale: refining for the reports stops there
 _SOLVER_NOISE = 3e-9  # of a number: optimisers and Newton's method stop this short, on any mesh
-_UNDETERMINED = 5e-3  # of a report's scale or a path's size: equally good answers differ by more
+UNDETERMINED = 5e-3  # of a report's scale or a path's size: equally good answers differ by more
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,7 @@ class Evidence:
             for name, value in answer.reports.values.items()
             for one, other, *_ in ties
             if value is not None
-            and accuracy.exceeds(name, change(name, (one.reports, other.reports)), _UNDETERMINED)
+            and accuracy.exceeds(name, change(name, (one.reports, other.reports)), UNDETERMINED)
         }
         for name in self._undetermined:
             accuracy.widen(name, math.inf)
@@ -144,7 +144,7 @@ class Evidence:
         counted = np.isfinite(own)
         if outcome.model.clock == "continuous":
             may_jump = slice(0 if outcome.model.switches else len(outcome.model.states), None)
-            counted[may_jump] &= ~_beside_a_jump(t, own[may_jump])
+            counted[may_jump] &= ~beside_a_jump(t, own[may_jump])
         sampled = {self.answer: own}
 
         def apart(step: Step) -> Array:
@@ -159,7 +159,7 @@ class Evidence:
         sizes = np.where(counted, abs(own), 0).max(axis=1)
         errors = sum(map(apart, self.steps.values()), self._floor * sizes)
         for tie in self.ties:
-            errors[apart(tie) > 3 * errors + _UNDETERMINED * sizes] = np.inf
+            errors[apart(tie) > 3 * errors + UNDETERMINED * sizes] = np.inf
         errors[~np.isfinite(own).any(axis=1)] = np.inf
         return {n: float(e) if math.isfinite(e) else None for n, e in zip(names, errors, strict=True)}
 
@@ -168,7 +168,7 @@ def _aim(tol: float) -> float:
     return min(_AIM * tol, DOUBTFUL / 2)
 
 
-def _beside_a_jump(t: Array, rows: Array) -> Mask:
+def beside_a_jump(t: Array, rows: Array) -> Mask:
     """Return where each path is close to a jump, whose date is uncertain but whose two sides are not."""
     reach = BESIDE_A_JUMP * np.maximum(t, BESIDE_A_JUMP * t[-1])
     first, last = t.searchsorted(t - reach), t.searchsorted(t + reach, "right") - 1

@@ -8,9 +8,10 @@ from epidsl.numeric.runs.outcome import Check, Outcome, status_of
 def required_checks(outcome: Outcome) -> list[str]:
     """Return the names of the checks without which an answer by this method is not `solved`."""
     model, is_private = outcome.model, outcome.agent == "private"
-    if outcome.method == "simulation":
+    if outcome.method in ("simulation", "search"):
         stocks = ["compartments"] * any(state.is_compartment for state in model.states)
-        return [*stocks, "rounding" if model.clock == "discrete" else "integration"]
+        best = ["objective", "constraints", "neighbours", "starts"] * (outcome.method == "search")
+        return [*stocks, "rounding" if model.clock == "discrete" else "integration", *best]
     if outcome.method == "grid":
         return ["horizon", "domain", "refinement", "objective", "constraints", "iteration"]
     names = ["objective", "constraints", "paths"]

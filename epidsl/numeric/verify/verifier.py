@@ -63,7 +63,7 @@ def _of_a_run(outcome: Outcome) -> Answer | None:
     model, t, sampler = outcome.model, outcome.t, outcome.sampler
     if sampler is None or not model.regimes or random_switches(model):
         return None
-    if model.clock == "continuous" and (outcome.method == "grid" or _thresholds(model)):
+    if model.clock == "continuous" and (outcome.method == "grid" or thresholds(model)):
         return None
 
     def sample(times: Array, side: Array) -> Points:
@@ -184,7 +184,7 @@ def _eased(timetable: Timetable, answer: Answer, tol: float) -> Timetable | None
     Such a threshold acts as a constraint, and is kept to the same tolerance as one.
     """
     system, points, moved = System(timetable.model), _along(timetable, answer), {}
-    for node in _thresholds(timetable.model):
+    for node in thresholds(timetable.model):
         limit = Constraint(left=node.gts, relation=">=", right=node.lts, text="", source=system.model.source)
         gaps, band = system.evaluate([node.gts - node.lts], points)[0], 10 * tol
         band *= constraint_size(system, limit, points)
@@ -197,7 +197,7 @@ def _eased(timetable: Timetable, answer: Answer, tol: float) -> Timetable | None
     return Timetable(rewrite_expressions(loaded, lambda e: loaded.inline_functions(e).xreplace(moved)))
 
 
-def _thresholds(model: Model) -> set[Relational]:
+def thresholds(model: Model) -> set[Relational]:
     """Return the inequalities in the model's formulas that a state moves."""
     found = {n for e, _ in placed_expressions(model) for n in model.inline_functions(e).atoms(Relational)}
     return {

@@ -1,0 +1,17 @@
+"""Which problems are a choice of the constants in a rule that switches on the states."""
+
+from epidsl.model.expressions import OBJECTIVE, names_in
+from epidsl.model.model import Model
+from epidsl.numeric.problem.system import System
+from epidsl.numeric.verify.verifier import thresholds
+
+_MOST_CONSTANTS = 8  # a search takes about their number squared in trials, times thirty
+
+
+def is_a_rule(model: Model) -> bool:
+    """Return whether simulations can find the optimum, and every report: they give no shadow values."""
+    if not all(control.constant for control in model.controls) or len(model.controls) > _MOST_CONSTANTS:
+        return False
+    known = System(model).names | {report.name for report in model.reports} | {OBJECTIVE.name}
+    reads_prices = any(not names_in(model.inline_functions(report.expr)) <= known for report in model.reports)
+    return model.horizon.kind != "free" and not reads_prices and bool(thresholds(model))

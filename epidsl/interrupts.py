@@ -15,6 +15,9 @@ _Result = TypeVar("_Result")
 
 _SIGNALS = tuple(signal.valid_signals())
 
+# The command sets this on Ctrl-C, and a solve then ends as at a time limit. The library never sets it.
+asked_to_finish = threading.Event()
+
 
 class _Unwinding(BaseException):
     """Carries a handler's exception past every `except Exception`, up to the outermost call."""

@@ -7,6 +7,7 @@ from epidsl.interrupts import keeping_interrupts
 from epidsl.model.diagnostics import ModelError
 from epidsl.model.model import Agent
 from epidsl.output.errors import require_choice
+from epidsl.output.text.progress import terminal_progress
 from epidsl.studies.calibration import calibrated
 from epidsl.studies.extremes import blaming_extremes
 
@@ -26,7 +27,8 @@ def derive(model: ModelLike, *, agent: Agent = "planner", expand: bool = False) 
 
     if errors := unsupported_chances(model):
         raise ModelError(errors)
-    return Derivation(in_one_regime(model), agent, expand)
+    with terminal_progress("Deriving"):
+        return Derivation(in_one_regime(model), agent, expand)
 
 
 @keeping_interrupts
@@ -38,5 +40,5 @@ def steady_states(model: ModelLike, *, agent: Agent = "planner") -> "SteadyState
     from epidsl.numeric.steady.search import find_steady_states
     from epidsl.output.results.steady import SteadyStates
 
-    with blaming_extremes(model):
+    with terminal_progress("Finding steady states"), blaming_extremes(model):
         return SteadyStates(find_steady_states(calibrated(model), agent))

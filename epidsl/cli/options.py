@@ -3,13 +3,13 @@
 import re
 import sys
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import epidsl
-from epidsl.cli.process import write
+from epidsl.cli.process import best_so_far, write
 from epidsl.cli.reply import DONE, NO_SOLUTION, Reply
 from epidsl.language.inputs import InputFile
 from epidsl.model.diagnostics import Diagnostic
@@ -136,8 +136,9 @@ def write_files(options: Namespace, solution: "Solution | None") -> list[Diagnos
     return skipped
 
 
-def solution_reply(options: Namespace, solution: "Solution") -> Reply:
-    """Write the files that were asked for, and say how the run went."""
+def solution_reply(options: Namespace, run: "Callable[[], Solution]") -> Reply:
+    """Make the run, write the files that were asked for, and say how it went."""
+    solution = best_so_far(run, lambda found: bool(found.paths))
     solution = replace(solution, warnings=(*solution.warnings, *write_files(options, solution)))
 
     def text() -> "Page":

@@ -9,9 +9,10 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NoReturn, TextIO
+from typing import NoReturn, TextIO, TypeVar
 
 from epidsl import own_process
+from epidsl.interrupts import asked_to_finish
 from epidsl.output.documents import document, json_text
 from epidsl.output.files import WRITING
 
@@ -20,7 +21,9 @@ INTERRUPTED, PIPE_CLOSED = 130, 141
 _CANNOT_WRITE = 2
 _ERASE_PROGRESS = "\r\x1b[2K\x1b[?25h"
 
-_replying = threading.Event()
+_replying, _may_finish = threading.Event(), threading.Event()
+_Result = TypeVar("_Result")
+_json_stream: TextIO | None = None
 
 
 class OutputError(Exception):
@@ -57,12 +60,29 @@ def write(text: str, stream: TextIO) -> None:
         raise OutputError(error.strerror) from error
 
 
+def best_so_far(run: Callable[[], _Result], has_answer: Callable[[_Result], bool]) -> _Result:
+    """Return the result of a run that the first Ctrl-C cuts short. Without an answer, the process ends."""
+    _may_finish.set()
+    try:
+        result = run()
+    except Exception:
+        if asked_to_finish.is_set():  # as when a calibration's solves were refused
+            _stop()
+        raise
+    finally:
+        _may_finish.clear()
+    if asked_to_finish.is_set() and not has_answer(result):
+        _stop()
+    return result
+
+
 def finish(command: Callable[[], int]) -> NoReturn:
     final: list[int] = []
     # Registered first, so it runs after every other handler. It only skips taking sympy's objects apart.
     atexit.register(lambda: final and os._exit(*final))
     try:
         status = command()
+        status = INTERRUPTED if asked_to_finish.is_set() else status
     except OutputError as error:
         status = PIPE_CLOSED if isinstance(error.__cause__, BrokenPipeError) else _CANNOT_WRITE
         if status != PIPE_CLOSED:
@@ -86,23 +106,38 @@ def _reserve_stdout() -> None:
 def _watch_for_interrupt(json_stream: TextIO | None) -> None:
     """Python runs a signal's handler only between bytecodes, so a long compiled call would not see Ctrl-C.
 
-    The wake-up descriptor is written at once, and a thread that waits on it ends the process.
+    The wake-up descriptor is written at once, and a thread that waits on it ends the process, or first asks a
+    solve to finish.
     """
-    receiver, sender = socket.socketpair()
+    global _json_stream
+    _json_stream, (receiver, sender) = json_stream, socket.socketpair()
     sender.setblocking(False)
 
     def stop_on_interrupt() -> None:
         with receiver, sender:
-            while receiver.recv(1)[0] != signal.SIGINT:
-                pass
-            with WRITING:
-                with suppress(OSError):
-                    erase = _ERASE_PROGRESS if os.isatty(2) else ""
-                    os.write(2, f"{erase}epidsl: interrupted\n".encode())
-                    if json_stream and not _replying.is_set():
-                        os.write(json_stream.fileno(), f"{json_text(document('interrupted'))}\n".encode())
-                os._exit(INTERRUPTED)
+            while True:
+                if receiver.recv(1)[0] != signal.SIGINT:
+                    continue
+                if asked_to_finish.is_set() or not _may_finish.is_set():
+                    _stop()
+                _say("checking the best answer so far; Ctrl-C again stops at once")
+                asked_to_finish.set()
 
     signal.set_wakeup_fd(sender.fileno())
     signal.signal(signal.SIGINT, lambda *_: None)
     threading.Thread(target=stop_on_interrupt, daemon=True).start()
+
+
+def _stop() -> NoReturn:
+    with WRITING:
+        _say("interrupted")
+        if _json_stream and not _replying.is_set():
+            with suppress(OSError):
+                os.write(_json_stream.fileno(), f"{json_text(document('interrupted'))}\n".encode())
+        os._exit(INTERRUPTED)
+
+
+def _say(message: str) -> None:
+    """Write straight to stderr's descriptor, since the main thread may hold or have swapped the stream."""
+    with suppress(OSError):
+        os.write(2, f"{_ERASE_PROGRESS if os.isatty(2) else ''}epidsl: {message}\n".encode())

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 
+from epidsl.interrupts import asked_to_finish
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.numeric.runs.outcome import Check, Outcome
 
@@ -63,6 +64,8 @@ def is_spent() -> bool:
     if budget.refusal is None and time.monotonic() >= budget.deadline:
         hint = "allow more time with --time-limit, or loosen --tol"
         budget.refusal = f"the time limit of {budget.time_limit:g} s was reached", hint
+    if budget.refusal is None and asked_to_finish.is_set():
+        budget.refusal = "the run was stopped by Ctrl-C", "let it run to its end, or loosen --tol"
     return budget.refusal is not None
 
 

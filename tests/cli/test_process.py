@@ -88,6 +88,38 @@ def test_ctrl_c_stops_compiled_code(start):
     )
 
 
+PRESSED_AFTER_A_START = """
+import os, signal, time
+from epidsl.cli.commands.solve import run
+from epidsl.interrupts import asked_to_finish
+from epidsl.numeric.collocation.refinement import Refiner
+def pressed(self, *arguments, solve=Refiner.solve, **options):
+    found = solve(self, *arguments, **options) if {has_answer} else None
+    for _ in range(0 if asked_to_finish.is_set() else {presses}):
+        os.kill(os.getpid(), signal.SIGINT)
+        asked_to_finish.wait()
+    time.sleep(60 * ({presses} - 1))
+    return found or solve(self, *arguments, **options)
+Refiner.solve = pressed
+"""
+
+
+@pytest.mark.parametrize(
+    ("has_answer", "presses", "status"),
+    [(True, 1, "inaccurate"), (False, 1, "interrupted"), (True, 2, "interrupted")],
+)
+def test_ctrl_c_gives_the_best_answer_so_far_unless_pressed_again(start, has_answer, presses, status):
+    script = PRESSED_AFTER_A_START.format(has_answer=has_answer, presses=presses)
+    process = start([*with_solve(script)[:-1], "sir_private", "--json"])
+    out, err = process.communicate(timeout=50)
+    reply = json.loads(out)
+    assert (process.returncode, reply["status"]) == (130, status)
+    assert b"Ctrl-C again" in err
+    if status == "inaccurate":
+        assert "Ctrl-C; this is the best answer so far" in reply["reason"]["message"]
+        assert {"objective", "finished"} <= reply["checks"].keys()
+
+
 def test_a_terminal_shows_progress_and_is_left_clean_by_ctrl_c(start):
     screen, terminal = pty.openpty()
     process = start(with_solve(ENDLESS_SOLVE), stderr=terminal, TERM="xterm", TTY_INTERACTIVE="1")

@@ -1,6 +1,7 @@
 """Run a model whose controls are all fixed."""
 
 from argparse import ArgumentParser, Namespace
+from functools import partial
 
 import epidsl
 from epidsl.cli import options as shared
@@ -23,5 +24,5 @@ def run(options: Namespace) -> Reply:
     shared.check_files(options, model)
     settings = shared.given(options, "until", "tol", "time_limit")
     return shared.solution_reply(
-        options, epidsl.simulate(model, switches=shared.chosen_switches(options), **settings)
+        options, partial(epidsl.simulate, model, switches=shared.chosen_switches(options), **settings)
     )

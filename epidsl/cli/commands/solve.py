@@ -1,6 +1,7 @@
 """Find the optimal policy, and check it."""
 
 from argparse import ArgumentParser, Namespace
+from functools import partial
 
 import epidsl
 from epidsl.cli import options as shared
@@ -46,5 +47,5 @@ def run(options: Namespace) -> Reply:
         name: (low, high)
         for name, (low, high) in shared.named_numbers("--range", options.range, "STATE=LOW:HIGH")
     }
-    solution = epidsl.solve(model, ranges=ranges, switches=shared.chosen_switches(options), **settings)
-    return shared.solution_reply(options, solution)
+    solve = partial(epidsl.solve, model, ranges=ranges, switches=shared.chosen_switches(options), **settings)
+    return shared.solution_reply(options, solve)

@@ -51,7 +51,7 @@ def solve_conditions(
         found = _planners_paths(search, refiner) if agent == "planner" else equilibria(search, refiner)
     except Diverges:
         return no_answer("unbounded", divergence(model))
-    if found is None and agent == "private":
+    if found is None and agent == "private" and not budget.is_spent():
         if isinstance(cause := infeasibility(search), Diagnostic):
             return no_answer("infeasible", cause)
         return no_answer("failed", obstacles.no_equilibrium(setup))

@@ -26,11 +26,11 @@ def start_check(starts: Starts, path: Path, tol: float) -> Check:
     problem = starts.problem
     policies = [(starts.best_constant, problem.first_end if problem.infinite else path.end)]
     policies += [(starts.hinted, path.end)] if problem.model.guesses else []
-    gain, advice = 0.0, ""
+    gain, advice, tail = 0.0, "", problem.tails[0] if path.cycle else path.tail
     for simulate, end in policies:
-        value = reached(starts, start := simulate(end), path.tail)
+        value = reached(starts, start := simulate(end), tail)
         if problem.infinite and value > problem.sign * path.objective:
-            later = reached(starts, simulate(2 * end), path.tail)
+            later = reached(starts, simulate(2 * end), tail)
             value = later - _MARGIN * abs(later - value)
         if (more := (value - problem.sign * path.objective) / starts.size(path)) > gain:
             gain, advice = more, f"simulating {start.name} does better; try the other --method"

@@ -22,6 +22,7 @@ _FOR_A_LONG_RIVAL = replace(_FOR_A_RIVAL, jacobians=12)
 _SHORT = 200  # periods
 _MOST_DIRECT_UNKNOWNS = 20_000
 _WARM = Effort(10)
+_BRIEF = Effort(12, shortest_step=0.02)
 _PATIENCE = 600_000  # unknowns, summed over the solves that failed
 _MOST_FAILURES_IF_LINEAR = 30  # since the last solution over the whole horizon
 
@@ -59,6 +60,7 @@ class BoundaryValue:
         ]
         if settled:
             guesses.insert(0, settled.starting_from(self.problem.probe.start))
+            guesses.insert(1, self._under_its_controls(guesses[0]))
         may_optimise = self._may_optimise(end)
         if not may_optimise and (grown := self._from_a_short_horizon(end)):
             return self._from_each(guesses[:3], grown, _FOR_A_LONG_RIVAL)
@@ -74,6 +76,16 @@ class BoundaryValue:
     def solve(self, guess: Path, slack: float = 0.0, effort: Effort = USUAL_EFFORT) -> Path | None:
         return None if self._is_out_of_patience else self._root(Stacked(self.stages, guess, slack), effort)
 
+    def _under_its_controls(self, settled: Path) -> Path:
+        """Return the long run's policy with its epidemic: stocks like capital are held, and the rest run."""
+        is_run = ~self.problem.probe.can_grow_steadily[:, None]
+        anchors, width = settled.states[:, 1:], np.where(is_run, np.inf, 0)
+        points = self.problem.recursion.run(
+            settled.states[:, 0], settled.controls, (anchors - width, anchors + width), anchors
+        )
+        path = replace(settled, states=points.states, name="the long-run policy").ending_in(settled.tail)
+        return with_swept_shadows(self.problem, path, is_run)
+
     def _may_optimise(self, end: int) -> bool:
         problem = self.problem
         is_affordable = end * problem.unknowns_per_period <= _MOST_DIRECT_UNKNOWNS
@@ -81,7 +93,7 @@ class BoundaryValue:
 
     def _from_optima(self, guesses: list[Path]) -> list[Path]:
         """An optimiser knows which way is up, so it gets further from a cold start than Newton's method."""
-        optima = self.direct.cold_optima(guesses, is_hasty=True)
+        optima = self.direct.cold_optima(guesses)
         return self.starts.distinct(filter(None, map(self.solve_patiently, optima)))
 
     def _from_a_short_horizon(self, end: int) -> list[Path]:
@@ -120,6 +132,13 @@ class BoundaryValue:
 
     def solve_patiently(self, guess: Path) -> Path | None:
         return self.solve(guess) or self._by_tightening(guess)
+
+    def solve_briefly(self, guess: Path) -> Path | None:
+        return self._root(Stacked(self.stages, guess), _BRIEF)
+
+    def lengthened_briefly(self, path: Path, end: int) -> Path | None:
+        guesses = list(path.continuations(end))[:: -1 if path.is_far_from_its_tail else 1]
+        return next(filter(None, map(self.solve_briefly, guesses)), None)
 
     def lengthened(self, path: Path, end: int) -> Path | None:
         self._wasted = 0.0

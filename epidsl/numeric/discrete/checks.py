@@ -141,7 +141,7 @@ def _costate_residual(starts: Starts, path: Path, points: Points, weights: Array
     adjoints, system = problem.conditions.adjoints, problem.derived
     shadows = np.reshape([path.prices[adjoint.symbol.name] for adjoint in adjoints], (-1, path.end + 1))
     wanted = system.evaluate([adjoint.law for adjoint in adjoints], points)
-    if path.tail is None:
+    if not path.goes_on:
         wanted[:, -1] = system.evaluate(
             [adjoint.terminal for adjoint in adjoints], select(points, slice(-1, None))
         )[:, 0]

@@ -13,6 +13,7 @@ from epidsl.numeric.runs.outcome import Check
 _MOST_UNKNOWNS = 5000
 _FEW_UNKNOWNS = 2500
 _FADED = 1e-6
+_VANISHED, _FEW_PERIODS = 1e-40, 20  # of a state's size, and the periods that empty ones may take to fill
 _ROUNDING = 1e-5
 _NUDGE = 1e-5
 _NEAR_REACH, _FAR_REACH = 1.0, 10.0  # of a control's size, where the optimiser has to be fenced in
@@ -36,10 +37,15 @@ def _gain(starts: Starts, path: Path) -> float:
     kernels = Kernels.of(starts, takes_aggregates_as_given=problem.agent == "private")
     points = path.points(problem.system)
     end = min(path.end, _MOST_UNKNOWNS // problem.unknowns_per_period, int((points.discount > _FADED).sum()))
+    # Once a stock has vanished the direct transcription can no longer follow its log.
+    has_vanished = (path.states < _VANISHED * starts.state_size[:, None])[kernels.in_logs, _FEW_PERIODS:].any(
+        axis=0
+    )
+    end = min(end, _FEW_PERIODS + int(has_vanished.argmax())) if has_vanished.any() else end
     ties_all_periods = (
         problem.totals.items or kernels.constants or any(c.constant for c in problem.model.controls)
     )
-    is_window = not ties_all_periods and (end < path.end or path.tail is not None)
+    is_window = not ties_all_periods and (end < path.end or path.goes_on)
     window, value = path, path.objective
     if is_window:
         window = path.until(end).ending_in(None)

@@ -1,6 +1,6 @@
 """Solving the direct transcription from several starts."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -16,11 +16,11 @@ from epidsl.numeric.discrete.starts import Starts
 from epidsl.numeric.discrete.transcription import Transcription
 from epidsl.numeric.evaluation.arrays import Array, Mask
 from epidsl.numeric.runs.outcome import Progress
-from epidsl.numeric.search.thresholds import ROUNDINGS_IN_PERIODS
+from epidsl.numeric.search.thresholds import IDENTICAL, LARGE_PROGRAM, ROUNDINGS_IN_PERIODS
 from epidsl.numeric.verify.flatness import TILT, tilt
 
 _MOST_PEAK_MOVES = 30
-_MANY_UNKNOWNS, _FEW_STEPS = 5000, 100
+_FEW_STEPS = 120
 _FAINT = 1e-6  # of a state's size, discounted
 
 
@@ -35,13 +35,26 @@ class Direct:
     def optima(self, end: int, tail: Tail | None = None, most_starts: int | None = None) -> list[Path]:
         """The distinct local optima that the first guesses lead to, best first."""
         guesses = [guess.ending_in(tail) for guess in self.starts.guesses(end)[:most_starts]]
-        is_large = end * self.problem.unknowns_per_period > _MANY_UNKNOWNS and not self.problem.is_rough
-        found = (is_large and self.cold_optima(guesses, is_hasty=True)) or self.cold_optima(guesses)
+        found = self.cold_optima(guesses)
         return self.starts.distinct([*found, *self.climbed(end, tail, next(iter(found), None))])
 
-    def cold_optima(self, guesses: list[Path], is_hasty: bool = False) -> list[Path]:
-        """Haste drops a start that needs many steps, or IPOPT, which may take minutes on a large program."""
-        return self.starts.distinct(filter(None, (self.solve(guess, False, is_hasty) for guess in guesses)))
+    def cold_optima(self, guesses: list[Path]) -> list[Path]:
+        """Return the optima, best first. A start that meets an earlier one's optimum is not sharpened.
+
+        IPOPT may take a minute over one start. So it gets only those that the quick method fails on, after
+        the others, and once there is an optimum it gets only what a usual start takes.
+        """
+        rough, found, attempts = list[float](), list[Path](), [(guess, False) for guess in guesses]
+        for guess, insist in attempts:
+            if insist and found and guess.end * self.problem.unknowns_per_period > LARGE_PROGRAM:
+                break
+            patience = _FEW_STEPS if insist and found else np.inf
+            if (first := self._sharpened(guess, ROUNDINGS_IN_PERIODS[:1], False, insist, patience)) is None:
+                attempts += [] if insist else [(guess, True)]
+            elif all(abs(first.objective - known) > IDENTICAL * self.starts.size(first) for known in rough):
+                rough.append(first.objective)
+                found.append(self.solve(first, insist=not found) or first)
+        return self.starts.distinct(found)
 
     def climbed(self, end: int, tail: Tail | None, best: Path | None) -> list[Path]:
         """The optima beside the starts that beat `best`. A cold solve may leave a narrow peak behind."""
@@ -80,18 +93,26 @@ class Direct:
     def first_solved(self, guesses: Iterable[Path]) -> Path | None:
         return next(filter(None, map(self.solve, guesses)), None)
 
-    def solve(self, guess: Path, is_close: bool = True, is_hasty: bool = False) -> Path | None:
+    def solve(self, guess: Path, is_close: bool = True, insist: bool = True) -> Path | None:
         """A peak that is wanted high is pushed up where the guess has it, and followed until it stays."""
-        found = self._sharpened(guess, is_close, is_hasty)
+        roundings = ROUNDINGS_IN_PERIODS[is_close : None if self.kernels.smoothing.sizes else 2]
+        found = self._sharpened(guess, roundings, is_close, insist)
         follows_a_peak = any(isinstance(total.node, Peak | Trough) for total in self.problem.totals.items)
         for _ in range(_MOST_PEAK_MOVES if follows_a_peak else 0):
-            moved = found and self._sharpened(found, is_close=True)
+            moved = found and self._sharpened(found, roundings[not is_close :], True)
             if found is None or moved is None or self.starts.is_same(moved, found):
                 return moved or found
             found = moved
         return found
 
-    def _sharpened(self, guess: Path, is_close: bool, is_hasty: bool = False) -> Path | None:
+    def _sharpened(
+        self,
+        guess: Path,
+        roundings: Sequence[float],
+        is_close: bool,
+        insist: bool = True,
+        patience: float = np.inf,
+    ) -> Path | None:
         """Kinks are sharpened step by step, and each solve is scaled by the one before."""
         points = guess.weighted_points(self.problem.system)
         if budget.is_spent() or not all(
@@ -100,14 +121,11 @@ class Direct:
         ):
             return None
         self.progress(f"optimising {guess.end} periods, from {guess.name}")
-        roundings = ROUNDINGS_IN_PERIODS[is_close : None if self.kernels.smoothing.sizes else 2]
         found = None
         for rounding in roundings:
             is_warm = is_close or found is not None
             transcription = Transcription(self.kernels, self.starts, found or guess, is_warm, rounding)
-            answer = transcription.program.solve(
-                is_warm, _FEW_STEPS if is_hasty else np.inf, insist=not is_hasty
-            )
+            answer = transcription.program.solve(is_warm, patience, insist=insist)
             if answer.verdict != "converged":
                 break
             found = self._with_idle_controls(transcription.read(answer))

@@ -43,7 +43,7 @@ def settled(
             break
         changes.append(longer.objective - path.objective)
         error = abs(changes[-1]) / starts.size(longer)
-        cut = Cut(longer, _free_of_end_effects(starts, path, longer), error, path)
+        cut = Cut(longer, free_of_end_effects(starts, path, longer), error, path)
         if is_enough(cut):
             return cut
         if cut.error > 1e-2 and _diverges(starts, path, longer, changes):
@@ -92,7 +92,7 @@ def _keeps_growing(changes: list[float], count: int) -> bool:
     return len(recent) == count and bool((recent[1:] / recent[:-1] > 0.99).all())
 
 
-def _free_of_end_effects(starts: Starts, short: Path, long: Path) -> int:
+def free_of_end_effects(starts: Starts, short: Path, long: Path) -> int:
     """The short path shows how far back an end effect reaches. The long one is given twice that margin."""
     before, after = (path.states[:, : short.end + 1] for path in (short, long))
     sizes = np.maximum(np.maximum.accumulate(abs(after), axis=1), 1e-3 * starts.state_size[:, None])

@@ -43,6 +43,7 @@ class Path:
     name: str  # of the start that it came from
     first: int = 0
     tail: Tail | None = None
+    cycle: int = 0  # in place of a tail, so many of the last periods repeat for ever
     prices: Mapping[str, Array] = field(default_factory=dict)  # shadow values and path multipliers
     numbers: Mapping[str, float] = field(default_factory=dict)  # multipliers of the other constraints
     objective: float = np.nan
@@ -50,6 +51,11 @@ class Path:
     @property
     def end(self) -> int:
         return self.states.shape[1] - 1
+
+    @property
+    def goes_on(self) -> bool:
+        """Return whether anything stands for the time after the last period."""
+        return self.tail is not None or self.cycle > 0
 
     def points(self, system: System) -> Points:
         t = self.first + np.arange(self.end + 1.0)
@@ -60,6 +66,11 @@ class Path:
     def weighted_points(self, system: System) -> Points:
         """The periods in which something is chosen, with their weights in a discounted sum as `discount`."""
         points = self.points(system)
+        if self.cycle:
+            left = points.discount[-1] / points.discount[-1 - self.cycle]
+            points = select(points, np.r_[: self.end, self.end - self.cycle : self.end])
+            points.discount[self.end :] *= left / (1 - left)
+            return points
         if self.tail is None:
             return select(points, slice(-1))
         points = replace(points, states=np.column_stack([self.states[:, :-1], self.tail.mean]))
@@ -69,7 +80,7 @@ class Path:
     def run(self, system: System, end: int | None = None) -> Periods:
         """As the solver sees it, or with `end` as an infinite run that is shown up to there."""
         is_infinite, end = end is not None, self.end if end is None else end
-        has_later = self.tail is not None or end < self.end
+        has_later = self.goes_on or end < self.end
         later = select(self.weighted_points(system), slice(end, None)) if has_later else None
         return Periods(system, select(self.points(system), slice(end + 1)), is_infinite, later)
 
@@ -81,7 +92,7 @@ class Path:
 
     def ending_in(self, tail: Tail | None) -> "Path":
         """A guess with the same kind of tail as `tail`."""
-        return replace(self, tail=tail and Tail(self.states[:, -1], tail.geometric))
+        return replace(self, tail=tail and Tail(self.states[:, -1], tail.geometric), cycle=0)
 
     def starting_from(self, state: Array) -> "Path":
         return replace(self, states=np.column_stack([state, self.states[:, 1:]]))

@@ -51,6 +51,7 @@ class Problem:
         form = Form(self.probe, not self.has_tail, levels)
         self.payoff, self.outer, self.end_rows = form.payoff, form.outer, form.end_rows
         self.totals, self._outer = form.measures, form.whole
+        self.terminal_value = form.whole.args[0] if isinstance(form.whole, TerminalValue) else sympy.S.Zero
         for measure in self.totals.items:
             require_summable(measure)
 
@@ -171,6 +172,11 @@ class Problem:
     def kinks(self) -> list[sympy.Expr]:
         """The gaps, moved by states or controls, whose sign decides a kink or a jump."""
         return self.system.shared("kinks", lambda: _kinks(self.model))
+
+    @property
+    def has_capital(self) -> bool:
+        """Return whether an unlimited control meets a stock that can grow, which a held policy would ruin."""
+        return bool(self.probe.can_grow_steadily.any() and np.isinf(self.probe.control_bounds).any())
 
     @property
     def is_rough(self) -> bool:

@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from epidsl.numeric.discrete.baselines import start_check
 from epidsl.numeric.discrete.bvp import BoundaryValue
 from epidsl.numeric.discrete.checks import condition_checks, recursion_checks
+from epidsl.numeric.discrete.ddp.descent import Descent
+from epidsl.numeric.discrete.ddp.extension import Ending
+from epidsl.numeric.discrete.ddp.search import DynamicSearch
 from epidsl.numeric.discrete.deviation import deviation_check
 from epidsl.numeric.discrete.direct import Direct
 from epidsl.numeric.discrete.horizon import Cut, FreeEnd, settled
@@ -22,8 +25,10 @@ from epidsl.numeric.search.thresholds import (
     FEW_STACKED_UNKNOWNS,
     MOST_DIRECT_UNKNOWNS,
     MOST_OF_THE_WEIGHT,
+    MOST_POLISHED_UNKNOWNS,
     MOST_RIVALS,
     MOST_STACKED_UNKNOWNS,
+    ROUGH,
 )
 from epidsl.numeric.verify.flatness import may_be_flat
 
@@ -38,6 +43,7 @@ class Found:
     rivals: Sequence[Path]
     has_conditions: bool  # whether the path is a root of the derived conditions
     second: Path | None = None
+    may_lengthen: bool = True
 
     @property
     def passed(self) -> bool:
@@ -52,6 +58,57 @@ class Search:
     @cached_property
     def bvp(self) -> BoundaryValue:
         return BoundaryValue(self.direct)
+
+    @cached_property
+    def descent(self) -> Descent:
+        return Descent(self.starts, self.direct.progress)
+
+    def by_dynamic_programming(self, tail: Tail | None) -> Found | None:
+        """Return the best solution that passes the checks, or else the best."""
+        search = DynamicSearch(
+            self.descent,
+            self.tol,
+            partial(self._polished, tail),
+            partial(self._is_enough, faded=MOST_OF_THE_WEIGHT),
+        )
+        (solutions, losers), doubtful = search.solutions(), None
+        others = [*(each.cut.path for each in solutions if each.cut.error <= ROUGH), *losers]
+        for solution in solutions:
+            cut, is_exact = solution.cut, solution.rougher is None
+            rivals = [
+                path for path in self.starts.distinct(others) if not self.starts.is_same(path, cut.path)
+            ]
+            checks = self._checks(cut, cut.path)
+            checks["deviation"] = deviation_check(self.starts, cut.path, self.tol)
+            found = Found(cut, self._run(cut, True), checks, rivals, is_exact, solution.rougher, is_exact)
+            if found.passed or self.problem.agent == "planner":
+                return found
+            doubtful = doubtful or found
+        return doubtful
+
+    def _polished(self, tail: Tail | None, path: Path) -> Cut | None:
+        """Return the root of the stacked conditions beside `path`, if its cut is soon settled."""
+        if path.end * self.bvp.stages.layout.width > FEW_STACKED_UNKNOWNS:
+            return None
+        found = self.bvp.solve_briefly(path.ending_in(tail))
+        if found is None or not self.starts.is_beside(found, path):
+            return None
+        if not self.problem.infinite:
+            return Cut(found, found.end, 0.0)
+        if self._unseen(found) > self.tol:
+            return None
+        cut = self._settled_by_conditions(found, is_hasty=True)
+        return cut if cut.error <= self.tol else None
+
+    def _unseen(self, path: Path) -> float:
+        """Return the cost of a wave that comes after the path, relative to the objective."""
+        peaks = path.states.max(axis=1)
+        is_faint = self.starts.in_logs & (path.states[:, -1] < 1e-5 * peaks)
+        if path.tail is None or not is_faint.any() or not (run := self.descent.following(path)):
+            return 0.0
+        return (
+            Ending(self.descent, run).cost_of_a_return(self.tol) * self.starts.worth / self.starts.size(path)
+        )
 
     def by_conditions(self, tail: Tail | None) -> Found | None:
         solutions = self.bvp.solutions(self.problem.first_end, tail)
@@ -100,6 +157,8 @@ class Search:
     def lengthened(self, found: Found) -> Found | None:
         """Return the same solution on a longer horizon, if that passes the checks too."""
         path = found.cut.path
+        if not found.may_lengthen:
+            return None
         try:
             cut = self._settled_by_conditions(path) if found.has_conditions else self._settled_directly(path)
         except Diverges:
@@ -155,25 +214,29 @@ class Search:
         longest = MOST_DIRECT_UNKNOWNS // self.problem.unknowns_per_period
         return settled(self.starts, path, lengthened, longest, lambda cut: cut.error <= self.tol)
 
-    def _settled_by_conditions(self, path: Path) -> Cut:
-        width = self.bvp.stages.layout.width
+    def _settled_by_conditions(self, path: Path, is_hasty: bool = False) -> Cut:
+        lengthened = self.bvp.lengthened_briefly if is_hasty else self.bvp.lengthened
+        most = MOST_POLISHED_UNKNOWNS if is_hasty else MOST_STACKED_UNKNOWNS
+        return settled(self.starts, path, lengthened, most // self.bvp.stages.layout.width, self._is_enough)
 
-        def is_enough(cut: Cut) -> bool:
-            """The objective has stopped moving, and the part shown is long enough to be read."""
-            if not cut.error <= self.tol:
-                return False
-            run, is_cheap = self._run(cut, has_conditions=True), cut.path.end * width < FEW_STACKED_UNKNOWNS
-            discount = run.points.discount[-1]
-            if not (run.is_at_rest(1e-4) or discount <= (1e-4 if is_cheap else MOST_OF_THE_WEIGHT)):
-                return discount >= 1 and not is_cheap
-            is_wild = not (abs(run.points.states) < 1e30).all() or discount < 1e-100
-            return (
-                is_wild
-                or not is_cheap
-                or not evaluate_reports(run, cut.path.objective, cut.path.numbers).longer_run_may_help
-            )
+    def _is_enough(self, cut: Cut, faded: float = 1e-4) -> bool:
+        """Return whether the objective has stopped moving, and the part shown is long enough to be read.
 
-        return settled(self.starts, path, self.bvp.lengthened, MOST_STACKED_UNKNOWNS // width, is_enough)
+        A short path that is not at rest is shown until the discount factor is `faded`.
+        """
+        if not cut.error <= self.tol:
+            return False
+        run = self._run(cut, has_conditions=True)
+        is_cheap = cut.path.end * self.bvp.stages.layout.width < FEW_STACKED_UNKNOWNS
+        discount = run.points.discount[-1]
+        if not (run.is_at_rest(1e-4) or discount <= (faded if is_cheap else MOST_OF_THE_WEIGHT)):
+            return discount >= 1 and not is_cheap
+        is_wild = not (abs(run.points.states) < 1e30).all() or discount < 1e-100
+        return (
+            is_wild
+            or not is_cheap
+            or not evaluate_reports(run, cut.path.objective, cut.path.numbers).longer_run_may_help
+        )
 
     def _seen(self, path: Path, faded: float = FAINTEST_IN_PERIODS) -> int:
         return max(min(int((path.points(self.problem.system).discount > faded).sum()), path.end), 1)
@@ -231,5 +294,6 @@ class Search:
         system = self.problem.system
         if not self.problem.infinite:
             return cut.path.run(system)
-        rest = self.bvp.steady_state(cut.path) if has_conditions else None
+        path = cut.path.ending_in(self.problem.tails[0]) if cut.path.cycle else cut.path
+        rest = self.bvp.steady_state(path) if has_conditions else None
         return replace(cut.path.run(system, cut.shown), rest=rest.points(system) if rest else None)

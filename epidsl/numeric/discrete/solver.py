@@ -9,11 +9,14 @@ import numpy as np
 from epidsl.model.diagnostics import Diagnostic, refusal
 from epidsl.model.model import Agent
 from epidsl.numeric import budget
+from epidsl.numeric.discrete.ddp.chattering import mixed_controls
+from epidsl.numeric.discrete.ddp.descent import suits
 from epidsl.numeric.discrete.diagnosis import infeasibility, unboundedness, undefined
 from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.problem import Problem
 from epidsl.numeric.discrete.results import outcome_of
 from epidsl.numeric.discrete.search import Search
+from epidsl.numeric.discrete.starts import Starts
 from epidsl.numeric.restate.relaxations import broken_from_the_start
 from epidsl.numeric.restate.restated import Restated
 from epidsl.numeric.runs.outcome import Outcome, Progress, Status
@@ -30,7 +33,7 @@ from epidsl.numeric.search.thresholds import (
 @np.errstate(all="ignore")
 def solve_discrete(form: Restated, method: str, agent: Agent, tol: float, progress: Progress) -> Outcome:
     solver = _Solver(form, Search(Problem(form.model, agent), tol, progress))
-    methods, why = _methods(solver.problem, method)
+    methods, why = _methods(solver.search.starts, method)
     if broken := broken_from_the_start(solver.problem.system):
         return solver.no_answer("infeasible", methods[0], broken)
     outcomes = []
@@ -45,8 +48,9 @@ def solve_discrete(form: Restated, method: str, agent: Agent, tol: float, progre
     return nearest_to_solved(outcomes)
 
 
-def _methods(problem: Problem, asked: str) -> tuple[list[str], str]:
+def _methods(starts: Starts, asked: str) -> tuple[list[str], str]:
     """Those to try in turn, and why the first comes first unless it was asked for."""
+    problem = starts.problem
     model, gaps = problem.model, problem.conditions.gaps
     obstacle = None
     if model.horizon.kind == "free":
@@ -76,6 +80,14 @@ def _methods(problem: Problem, asked: str) -> tuple[list[str], str]:
         raise refusal(message, model.source, "use --method bvp, or give a finite horizon")
     if asked != "auto":
         return [asked], ""
+    if problem.infinite and suits(problem) and not problem.has_capital:
+        methods = ["bvp"] if unknowns > TOO_LARGE_PROGRAM else ["bvp", "collocation"]
+        return methods, "on an infinite horizon, conditions in current value are as exact late as early"
+    if suits(problem) and mixed_controls(starts).any():
+        return [
+            "bvp",
+            "collocation",
+        ], "a control may do best to alternate, which its relaxation finds soonest"
     if unknowns > (LARGE_ROUGH_PROGRAM if problem.is_rough else LARGE_PROGRAM):
         methods = ["bvp"] if is_too_large else ["bvp", "collocation"]
         return methods, f"about {periods} periods matter, which banded algebra solves faster"
@@ -96,9 +108,12 @@ class _Solver:
         if fault := undefined(self.search.direct):
             return self.no_answer("failed", method, fault)
         doubtful = []
-        for search, tail in self._endings():
+        for search, tail, is_swept in self._attempts(method):
             try:
-                found = search.by_conditions(tail) if method == "bvp" else search.by_transcription(tail)
+                if method == "collocation":
+                    found = search.by_transcription(tail)
+                else:
+                    found = search.by_dynamic_programming(tail) if is_swept else search.by_conditions(tail)
                 if found is None and isinstance(cause := self._infeasibility, Diagnostic):
                     return self.no_answer("infeasible", method, cause)
                 if found is None and method != "bvp" and isinstance(hint := self._infeasibility, Path):
@@ -115,10 +130,15 @@ class _Solver:
             return self.no_answer("unbounded", method, self._runaway)
         return nearest_to_solved(doubtful or [self.no_answer("failed", method, self._stalled(method))])
 
-    def _endings(self) -> Iterator[tuple[Search, Tail | None]]:
-        yield from ((self.search, tail) for tail in self.problem.tails)
-        if self.problem.infinite:
-            yield self._without_tail, None
+    def _attempts(self, method: str) -> Iterator[tuple[Search, Tail | None, bool]]:
+        """Yield each ending to try, and whether by differential dynamic programming."""
+        problem = self.problem
+        attempts = [(self.search, tail, False) for tail in problem.tails]
+        if method == "bvp" and suits(problem):
+            attempts.insert(int(problem.has_capital), (self.search, problem.tails[0], True))
+        yield from attempts
+        if problem.infinite:
+            yield self._without_tail, None, False
 
     @cached_property
     def _without_tail(self) -> Search:

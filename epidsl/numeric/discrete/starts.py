@@ -12,6 +12,7 @@ from epidsl.numeric.discrete.path import Path
 from epidsl.numeric.discrete.problem import Problem
 from epidsl.numeric.evaluation.arrays import Array, Mask
 from epidsl.numeric.problem.system import System
+from epidsl.numeric.runs.periods import select
 from epidsl.numeric.search.thresholds import SAME_IN_PERIODS
 from epidsl.numeric.simulation.recursion import Recursion
 
@@ -61,6 +62,12 @@ class Starts:
     def is_same(self, path: Path, known: Path) -> bool:
         return abs(path.objective - known.objective) <= SAME_IN_PERIODS * self.size(known)
 
+    def is_beside(self, path: Path, known: Path) -> bool:
+        """Return whether the first half of two paths of one length pays much the same, period by period."""
+        points = [select(each.points(self.system), slice(known.end // 2 + 1)) for each in (path, known)]
+        one, other = (self.system.evaluate([self.problem.payoff], each)[0] * each.discount for each in points)
+        return bool(abs(one.sum() - other.sum()) <= 0.05 * abs(other).sum() + 1e-3 * self.stake)
+
     def distinct(self, optima: Iterable[Path]) -> list[Path]:
         """Best first, without those that are the same as a better one."""
         kept: list[Path] = []
@@ -97,6 +104,17 @@ class Starts:
     @cached_property
     def in_logs(self) -> Mask:
         """The states that no policy can empty and that span orders of magnitude, like infections."""
+        return self._spans > 1e3
+
+    @cached_property
+    def swings_widely(self) -> Mask:
+        """The states that no policy can empty and that move by large factors, unless they only fill up."""
+        falls = np.any([(np.diff(trial.states) < 0).any(axis=1) for trial in self._trials], axis=0)
+        return (self._spans > 10) & (falls | (self.probe.start > 0))
+
+    @cached_property
+    def _spans(self) -> Array:
+        """Each state's largest value in the trials over its smallest, or 0 if it can be emptied."""
         count = len(self.probe.start)
         random = np.random.default_rng(0)
         corners = [0.0, 1.0, *random.choice([0.0, 1.0], (6, self.system.u.numel()))]
@@ -107,7 +125,7 @@ class Starts:
         ranges = np.hstack([trial.states for trial in self._trials])
         kept &= ~(ranges < 0).any(axis=1) & np.isfinite(ranges).any(axis=1)
         smallest = np.where(ranges > 0, ranges, np.inf).min(axis=1)
-        return kept & (smallest < 1e-3 * np.nan_to_num(ranges).max(axis=1))
+        return np.where(kept, np.nan_to_num(ranges).max(axis=1) / smallest, 0)
 
     @cached_property
     def never_zero(self) -> Mask:

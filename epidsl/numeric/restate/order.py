@@ -29,12 +29,13 @@ class Restatement(NamedTuple):
 
     apply: Callable[[Restated], Restated]
     methods: tuple[str, ...] = ()
+    in_periods: bool = False  # whether both methods of discrete time gain by it too
 
 
 RESTATEMENTS = {
     "hazards": Restatement(discount_hazards),
     "dated regimes": Restatement(merge_dated_regimes),
-    "moving bounds": Restatement(fix_moving_bounds, ("collocation",)),
+    "moving bounds": Restatement(fix_moving_bounds, ("collocation",), in_periods=True),
     "differences": Restatement(make_difference_a_state, ("collocation",)),
     "unseeded": Restatement(hold_unseeded, ("collocation", "bvp")),
     "flat kinks": Restatement(lift_flat_kinks),
@@ -49,8 +50,8 @@ _OPTIONAL = ("flat kinks", "cycles", "chains", "per head")
 def restated(model: Model, method: str, without: Collection[str] = _OPTIONAL) -> Restated:
     """Return the model after each restatement that suits it and the method, in order."""
     form = Restated(model)
-    for name, (apply, methods) in RESTATEMENTS.items():
-        is_suited = not methods or (model.clock == "continuous" and method in methods)
+    for name, (apply, methods, in_periods) in RESTATEMENTS.items():
+        is_suited = not methods or (method in methods if model.clock == "continuous" else in_periods)
         form = apply(form) if is_suited and name not in without else form
     return form
 

@@ -58,10 +58,17 @@ MOST_LENGTHENINGS = 26  # doublings, which reach 1e8 times the first horizon
 MOST_FRESH_STARTS = 4  # after a lengthening that mattered; later ones only follow the best
 MOST_CONTINUATIONS = 6  # solves from the end of the trusted path, for a report that looks further
 
+# Differential dynamic programming.
+BARRIERS = (1e-4, 3e-7, 3e-9)  # of a period's cost: to rank regimes, to compare horizons, and for the answer
+FIRST_SWEPT_PERIODS = (400, 2400)  # half of the most is still longer than immunity usually lasts
+MOST_SWEEPS = 80  # on one horizon; a run that needs more goes on with them on the next
+MOST_SWEPT_UNKNOWNS = 3_000_000  # states in all periods: a sweep then takes some five seconds
+
 # Sizes in discrete time, in unknowns.
 LARGE_PROGRAM = 5000  # from here on the stacked conditions are quicker than an optimiser
 LARGE_ROUGH_PROGRAM = 20_000  # with kinks or linear controls, which those conditions take less well
 TOO_LARGE_PROGRAM = 100_000  # an optimiser would take minutes on the first horizon
 MOST_DIRECT_UNKNOWNS = 150_000  # room to lengthen a horizon that was just short of too large
 MOST_STACKED_UNKNOWNS = 600_000  # about a gigabyte of factors
+MOST_POLISHED_UNKNOWNS = 150_000  # a longer path takes Newton seconds a step, and is left to the sweeps
 FEW_STACKED_UNKNOWNS = 60_000  # solved in under a second, so lengthened for the reports' sake too

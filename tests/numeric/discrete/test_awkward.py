@@ -57,16 +57,6 @@ def test_a_payoff_discounted_by_hand_is_not_called_unbounded():
     assert found.objective == approx(400, rel=1e-5)
 
 
-def test_the_search_for_a_chattering_equilibrium_ends_and_names_the_control():
-    found = solve(
-        "compartments: S = 0.99; I = 0.01; R = 0\ncontrols: d in [0, 0.8]\n"
-        "flows: S -> I: 0.5*(1 - d)*S*aggregate(I); I -> R: 0.2*I\nminimize: d*S + 10*I\nhorizon: 60",
-        agent="private",
-    )
-    assert found.status == "failed"
-    assert "d enters linearly" in found.reason.message and "d^2" in found.reason.hint
-
-
 def test_collocation_refuses_decades_of_daily_capital():
     text = (
         "states: k = 1\ncontrols: c in (0, inf)\ndynamics: k(+1) = k + (k^0.3 - 0.1*k - c)/365\n"

@@ -40,7 +40,7 @@ def test_an_answer_that_a_start_beats_is_not_called_solved(monkeypatch):
     guesses = Starts.guesses
     monkeypatch.setattr(Starts, "guesses", lambda self, end: guesses(self, end)[1:])
     monkeypatch.setattr(Direct, "climbed", lambda *arguments: [])
-    solution = epidsl.solve(epidsl.parse(NEEDLE + "horizon: 10"))
+    solution = epidsl.solve(epidsl.parse(NEEDLE + "horizon: 10"), method="collocation")
     assert solution.objective == approx(0, abs=1e-9)
     assert solution.status == "inaccurate" and not solution.checks["starts"].passed
 

@@ -1,0 +1,70 @@
+"""Policies that switch between their bounds every few periods.
+
+A control with a linear cost may move the log of a state along a concave curve, so alternating between the
+bounds can beat any steady level. There are then countless local optima, a period apart, and an optimiser
+creeps from one to the next. The relaxed problem, in shares of time, is smooth. Sum-up rounding turns its
+solution into an evenly spaced pattern (Sager, Bock and Diehl, 2012).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from epidsl.numeric.discrete.ddp.descent import Descent
+from epidsl.numeric.discrete.ddp.run import Run
+from epidsl.numeric.discrete.starts import Starts
+from epidsl.numeric.evaluation.arrays import Array, Mask
+
+_JUMP = 0.3  # of a control's range
+_BRIEF = 4  # periods, within which a jump is taken back
+_MANY = 10  # brief spells; a control that leaves or meets a constraint makes a few
+_CURVED = 3e-3  # of a control's effect on a log: the gap to its chord, from which alternating matters
+_PER_HEAD = 0.2  # the most by which that effect may change as the state is halved
+_MARGIN = 1e-6  # of a control's range; from nearer its bound it would take many steps to leave
+
+
+def mixed_controls(starts: Starts) -> Mask:
+    """Return which controls the planner may do best to alternate.
+
+    Their cost is linear, and their effect on a log is concave. That effect must not depend on the state's own
+    level, or the ripples would undo the gain.
+    """
+    problem, probe = starts.problem, starts.probe
+    (lower, upper), found = probe.control_bounds, np.zeros(len(probe.control_size), bool)
+    if problem.agent == "private" or not starts.swings_widely.any():
+        return found
+    trial, t = starts.best_constant(min(problem.first_end, 10)), probe.dates.last_known + 1
+    # The first column is the trial's last state, and each other has one state halved.
+    points = trial.states[:, -1:] * (1 - np.eye(len(probe.start), len(probe.start) + 1, 1) / 2)
+    for j in np.flatnonzero(np.isfinite(upper - lower)):
+        levels, rows = np.repeat(trial.controls[:, :1], 3, axis=1), []
+        levels[j] = np.linspace(lower[j], upper[j], 3)
+        for controls in levels.T:
+            payoff, *following = probe.values([problem.payoff, *probe.next_states], points, controls, t)
+            rows.append(np.vstack([payoff, np.log(following)]))
+        effect, gap = rows[2] - rows[0], (rows[1] - (rows[0] + rows[2]) / 2)[:, 0]
+        i = 1 + int(np.where(starts.swings_widely, np.nan_to_num(abs(gap[1:])), -1).argmax())
+        is_linear = abs(gap[0]) <= 1e-9 * abs(effect[0, 0])
+        is_per_head = abs(effect[i, i] - effect[i, 0]) < _PER_HEAD * abs(effect[i, 0])
+        found[j] = is_linear and is_per_head and gap[i] > _CURVED * abs(effect[i, 0])
+    return found
+
+
+def chatters(controls: Array, sizes: Array) -> Mask:
+    """Return whether each row of `controls` has many brief spells far from their surroundings."""
+    found = []
+    for jumps in np.diff(controls) / sizes[:, None]:
+        (dates,) = np.nonzero(abs(jumps) > _JUMP)
+        is_undone = (np.diff(dates) <= _BRIEF) & (np.diff(np.sign(jumps[dates])) != 0)
+        found.append(is_undone.sum() >= _MANY)
+    return np.array(found, bool)
+
+
+def rounded(descent: Descent, mixed: Mask, relaxed: Run, barrier: float) -> Run | None:
+    """Return the true run whose `mixed` controls sit on their bounds, and keep their running sums."""
+    lower, upper = (bound[mixed] for bound in descent.starts.probe.control_bounds)
+    shares, u = (relaxed.u[:, mixed] - lower) / (upper - lower), relaxed.u.copy()
+    is_on = np.diff(np.floor(shares.cumsum(axis=0) + 0.5), axis=0, prepend=0)
+    is_early = np.arange(len(u))[:, None] <= relaxed.end - relaxed.anchored
+    u[:, mixed] = lower + (upper - lower) * np.where(is_early, is_on.clip(_MARGIN, 1 - _MARGIN), shares)
+    return descent.rerun(replace(relaxed, u=u, gains=0 * relaxed.gains, barrier=barrier))

@@ -70,9 +70,7 @@ def _alone(
         held = np.broadcast_to(problem.probe.controls_at(level), path.u.values.shape)
         guesses.append(starts.guess(name, replace(path, u=replace(path.u, values=held)), mesh.edges))
     scaling = replace(Scaling.from_trials(problem, kernels, guesses[:1]), least_cost=size)
-    # An agent who is indifferent would otherwise live on the errors of long intervals.
-    setup = DirectSetup(problem, coordinates, kernels, scaling, is_calmed=True)
-    return Refiner(setup, starts, tol, progress), guesses
+    return Refiner(DirectSetup(problem, coordinates, kernels, scaling), starts, tol, progress), guesses
 
 
 def _gain(refiner: Refiner, guess: Guess, cost: float, size: float) -> float:

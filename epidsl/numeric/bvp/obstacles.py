@@ -114,11 +114,13 @@ def no_equilibrium(setup: Setup) -> Diagnostic:
 
 
 def with_chatter_named(setup: Setup, outcome: Outcome) -> Outcome:
-    """Return the outcome, with the likely cause if an equilibrium has no solution on a finer mesh."""
-    if outcome.agent == "private" and outcome.reason and np.isnan(outcome.checks["mesh"].error):
-        return replace(
-            outcome, reason=_chatter(setup, "no equilibrium was found on a finer mesh") or outcome.reason
-        )
+    """Return the outcome, with the likely cause if an equilibrium's mesh did not settle."""
+    if (
+        outcome.agent == "private"
+        and outcome.reason
+        and any(not outcome.checks[name].passed for name in {"mesh", "swings"} & outcome.checks.keys())
+    ):
+        return replace(outcome, reason=_chatter(setup, outcome.reason.message) or outcome.reason)
     return outcome
 
 
@@ -133,5 +135,5 @@ def _chatter(setup: Setup, message: str) -> Diagnostic | None:
     return Diagnostic(
         f"{message}; {names} enters linearly, and may switch on and off ever faster if it acts with a lag",
         controls[0].source,
-        f"add a small cost in {controls[0].name}^2, which ends the switching",
+        f"loosen --tol, or add a cost in {controls[0].name}^2, which ends the switching",
     )

@@ -9,7 +9,8 @@ from epidsl.model.model import Agent
 from epidsl.numeric import budget
 from epidsl.numeric.bvp import obstacles
 from epidsl.numeric.bvp.method import ConditionsSetup
-from epidsl.numeric.bvp.private.equilibria import AgentsRefiner, equilibria
+from epidsl.numeric.bvp.private.equilibria import equilibria
+from epidsl.numeric.bvp.private.refinement import AgentsRefiner
 from epidsl.numeric.bvp.private.transcribed import TranscribedSetup
 from epidsl.numeric.bvp.saddles import missing_saddle, rest_points, starts_towards_saddles
 from epidsl.numeric.collocation.candidate import Candidate
@@ -46,9 +47,13 @@ def solve_conditions(
         return no_answer("failed", reason)
     if reason := broken_from_the_start(direct.problem.system):
         return no_answer("infeasible", reason)
-    refiner = AgentsRefiner(setup, search.starts, tol, progress)
+    parts = setup, search.starts, tol, progress
     try:
-        found = _planners_paths(search, refiner) if agent == "planner" else equilibria(search, refiner)
+        found = (
+            _planners_paths(search, Refiner(*parts))
+            if agent == "planner"
+            else equilibria(search, AgentsRefiner(*parts))
+        )
     except Diverges:
         return no_answer("unbounded", divergence(model))
     if found is None and agent == "private" and not budget.is_spent():

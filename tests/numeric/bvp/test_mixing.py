@@ -152,7 +152,7 @@ def test_what_the_few_infected_do_in_a_trough_sets_the_date_of_the_next_wave():
     assert_right(solved(text, agent="private"), back=run.t_events[0][0])
 
 
-def test_an_equilibrium_that_switches_ever_faster_is_not_called_solved():
+def test_swings_that_cannot_be_resolved_to_the_tolerance_are_named():
     text = """
     compartments: S = 0.999; E = 0; I = 0.001; R = 0
     controls: d in [0, 0.9]
@@ -177,3 +177,12 @@ def test_a_split_between_perfect_substitutes_is_not_determined():
     solution = solved(text, agent="private")
     assert_right(solution, effort=0.7)
     assert solution.report_errors["netted"] is None
+
+
+def test_entry_that_acts_with_a_lag_swings_as_a_relay_does():
+    laws = "states: x = 0; v = 0\ndynamics: x' = v - 0.2*x; v' = {0} - 0.5*v\nhorizon: 8\nreports: top = peak(x)\n"
+    game = laws.format("aggregate(u)") + "controls: u in [0, 1]\nmaximize: u*(1 - aggregate(x)) + x"
+    relay = laws.format("u") + "definitions: u = if(x < 1, 1, 0)\nmaximize: u*(1 - x) + x"
+    solution, exact = solved(game, agent="private", tol=1e-4), epidsl.simulate(epidsl.parse(relay))
+    assert solution.objective == approx(exact.objective, rel=1e-4)
+    assert solution.reports["top"] == approx(exact.reports["top"], abs=3 * solution.report_errors["top"])

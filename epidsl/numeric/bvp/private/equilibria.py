@@ -2,26 +2,28 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.numeric import budget
 from epidsl.numeric.bvp import obstacles
 from epidsl.numeric.bvp.private.deviation import deviation_check
 from epidsl.numeric.bvp.private.marching import marched
+from epidsl.numeric.bvp.private.refinement import AgentsRefiner
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.refinement import Refiner
 from epidsl.numeric.collocation.search import Found, Search
 from epidsl.numeric.collocation.starts import HIGH_START, LOW_START, MIDDLING_START, USERS_START, of_kind
-from epidsl.numeric.collocation.verification import Verified, verify
-from epidsl.numeric.search.thresholds import FALLBACK_EFFORT, ROUGH, SAME_REFINED, SAME_UNREFINED
+from epidsl.numeric.collocation.verification import Verified
+from epidsl.numeric.search.thresholds import (
+    FALLBACK_EFFORT,
+    ROUGH,
+    SAME_REFINED,
+    SAME_UNREFINED,
+)
 
 
-class AgentsRefiner(Refiner):
-    def _following_jumps(self, candidate: Candidate) -> Candidate:
-        """A node that an agent could move would take the aggregates along, so jumps are only rounded."""
-        return candidate
-
-
-def equilibria(search: Search, refiner: Refiner) -> Found | Diagnostic | None:
+def equilibria(search: Search, refiner: AgentsRefiner) -> Found | Diagnostic | None:
     """Return the best equilibrium that passes its checks, and the others that unlike policies reach."""
     roots = _roots(search, refiner)
     crossed = [obstacles.crossed_limit(refiner.setup, root) for root in roots]
@@ -29,11 +31,13 @@ def equilibria(search: Search, refiner: Refiner) -> Found | Diagnostic | None:
         return next(iter(crossed), None)
     verified: list[Verified] = []
     for root in (root for root, limit in zip(roots, crossed, strict=True) if not limit):
-        with refiner.within(FALLBACK_EFFORT / 3 if verified else float("inf")):
+        if verified and refiner.is_upwinded:
+            break  # a first mesh's swings in another phase are no rival
+        with refiner.within(FALLBACK_EFFORT / 3 if verified else np.inf):
             rough = refiner.adapted(root, ROUGH)
             is_known = any(rough.distance(known.candidate) < 3 * ROUGH for known in verified)
             if not (is_known or (verified and budget.is_spent())):
-                verified.append(_with_deviation(refiner, verify(refiner, rough)))
+                verified.append(_with_deviation(refiner, refiner.verified(rough)))
     search.refiner = refiner
     best, *others = sorted(verified, key=lambda each: (not each.passed, each.candidate.cost))
     return best, [

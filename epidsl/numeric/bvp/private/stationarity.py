@@ -15,7 +15,7 @@ import numpy as np
 
 from epidsl.numeric.bvp.private.bordered import BorderedBand
 from epidsl.numeric.evaluation.arrays import Array
-from epidsl.numeric.solvers.blocks import OBJECTIVE_ROW, Block, Kernel, Statement, Verdict
+from epidsl.numeric.solvers.blocks import OBJECTIVE_ROW, Block, Entries, Kernel, Statement, Verdict
 from epidsl.numeric.solvers.derivatives import Evaluator
 from epidsl.numeric.solvers.program import Answer, Index, Program
 
@@ -33,10 +33,13 @@ class Worth(NamedTuple):
 class Stationarity:
     """Unknowns are scaled, and in order of time. Multipliers are in current value, for a cost of size 1.
 
-    `pressures` guesses the multipliers of the program's bounds, and then those of its rows.
+    `pressures` guesses the multipliers of the program's bounds, and then those of its rows. `pulls` are
+    further terms of the slopes in its variables, and are linear in those.
     """
 
-    def __init__(self, stated: Statement, with_slopes: WithSlopes, worth: Worth, pressures: Array) -> None:
+    def __init__(
+        self, stated: Statement, with_slopes: WithSlopes, worth: Worth, pressures: Array, pulls: Entries
+    ) -> None:
         program, scale, row_scale = Program(1.0), stated.scale, stated.row_scale
         is_imposed = np.isfinite(stated.row_lower) | np.isfinite(stated.row_upper)
         has_slack = is_imposed & (stated.row_lower < stated.row_upper)
@@ -58,6 +61,8 @@ class Stationarity:
         is_free = np.concatenate([stated.lower < stated.upper, has_slack, is_imposed])
         self._rows = rows = program.rows(units, *np.where(is_free, 0, [[-np.inf], [np.inf]]))
         self._add_functions(program, stated, with_slopes)
+        pulled, variable, factor = pulls.triplets()
+        program.add_linear(rows[pulled], variable, factor)
 
         self._whole = whole = program.statement()
         self._evaluator, free = Evaluator(whole), whole.free

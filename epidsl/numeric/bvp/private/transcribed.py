@@ -5,7 +5,7 @@ has a multiplier with atoms, and a control that enters linearly may rest between
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -15,18 +15,22 @@ from epidsl.numeric.bvp.private.central_path import CentralPath
 from epidsl.numeric.bvp.private.own_slopes import OwnSlopes, slope_factors
 from epidsl.numeric.bvp.private.reach import Reach
 from epidsl.numeric.bvp.private.stationarity import Stationarity, Worth
+from epidsl.numeric.bvp.private.upwinding import upwinding
 from epidsl.numeric.collocation import radau
 from epidsl.numeric.collocation.candidate import Candidate, Guess
 from epidsl.numeric.collocation.transcription import DirectSetup, Transcription
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.runs.path import Path
 from epidsl.numeric.runs.piecewise import node_times
-from epidsl.numeric.solvers.blocks import Statement
+from epidsl.numeric.solvers.blocks import Entries, Statement
 
-_MOST_ITERATIONS = 60  # nine in ten solves that converge take under 25
+_MOST_ITERATIONS = 60  # nine in ten solves that converge take under 25, but swings settle one by one
 
 
+@dataclass(frozen=True)
 class TranscribedSetup(DirectSetup):
+    is_upwinded: bool = False
+
     method = "bvp"
 
     def solve(
@@ -35,10 +39,19 @@ class TranscribedSetup(DirectSetup):
         stages = Transcription(self, guess, warm)
         stated = self._within_reach(stages)
         slopes = partial(self._slopes.of, units=self._units)
-        problem = Stationarity(stated, slopes, _worth(stages), self._pressures(stages, stated))
+        worth = _worth(stages)
+        pulls = upwinding(stages, worth.shares, self.linear_controls) if self.is_upwinded else Entries()
+        problem = Stationarity(stated, slopes, worth, self._pressures(stages, stated), pulls)
         controls = np.append(stages.u, stages.tail.controls) if stages.tail else stages.u.ravel()
-        answer = CentralPath(problem, controls, warm).solve(_MOST_ITERATIONS)
+        most = int(min(patience, _MOST_ITERATIONS * (2 if self.is_upwinded else 1)))
+        answer = CentralPath(problem, controls, warm).solve(most)
         return self._priced_in_z(stages.read(answer))
+
+    @cached_property
+    def linear_controls(self) -> list[int]:
+        """Return the controls that move, and whose own condition does not depend on them."""
+        point, first = self.kernels.point, self.kernels.u.start
+        return [j for j in np.flatnonzero(self.kernels.varying).tolist() if point.is_linear_in(first + j)]
 
     @cached_property
     def _units(self) -> Array:

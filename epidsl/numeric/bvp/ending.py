@@ -75,7 +75,5 @@ def _unstable_directions(stack: "Stack", rate: float) -> Array | None:
     ]
     if not np.isfinite(jacobian).all():
         return None
-    pushes = np.arange(equations.size, width)
-    jacobian[pushes, pushes] *= 1 + stack.damping
     reduced = reduced_jacobian(jacobian, equations.size, np.array(stack.free_at_end, bool))
     return unstable_directions(reduced, len(equations.adjoints), rate)

@@ -31,11 +31,7 @@ _PROXIMAL = 1e-7  # ties an equality's multiplier to its guess, since a surplus 
 
 
 class Stack:
-    """`run` is the guess, with every symbol of the conditions. `softness` rounds the complementarity.
-
-    `damping` ties each unknown to its guess. A large value gives the shadow values of the guessed policy, and
-    zero the conditions themselves.
-    """
+    """`run` is the guess, with every symbol of the conditions. `softness` rounds the complementarity."""
 
     def __init__(
         self,
@@ -44,11 +40,10 @@ class Stack:
         box: Kernel,
         guess: Guess,
         run: Trajectory,
-        damping: float,
         softness: float,
     ) -> None:
         self.setup, self.equations, self.guess, self.run = setup, equations, guess, run
-        self._box, self.damping, self._softness = box, damping, softness
+        self._box, self._softness = box, softness
         self.mesh, self.system, problem = guess.mesh, setup.conditions_system, setup.problem
         self._settings, self.cost = setup.coordinates.settings, setup.scaling.cost(guess.path)
         self.program = Program(1.0)
@@ -130,7 +125,7 @@ class Stack:
                 )
                 block.feed(block.inputs[:, slot], variable, np.isfinite(bound) * direction / size)
             is_equality = unknown.control is None and unknown.is_signed
-            share = 1 / (1 + max(self.damping, _PROXIMAL * is_equality))
+            share = 1 / (1 + _PROXIMAL * is_equality)
             block.feed(block.inputs[:, 2], pushed, share / push_size)
             block.feed(block.inputs[:, 2], variable, (share - 1) / size)
             block.feed(block.inputs[:, 2], one, (1 - share) * value / size)

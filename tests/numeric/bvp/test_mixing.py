@@ -180,7 +180,8 @@ def test_a_split_between_perfect_substitutes_is_not_determined():
 
 
 def test_entry_that_acts_with_a_lag_swings_as_a_relay_does():
-    laws = "states: x = 0; v = 0\ndynamics: x' = v - 0.2*x; v' = {0} - 0.5*v\nhorizon: 8\nreports: top = peak(x)\n"
+    laws = "states: x = 0; v = 0\ndynamics: x' = v - 0.2*x; v' = 4*{0} - 0.5*v\nhorizon: 8\n"
+    laws += "reports: top = peak(x)\n"
     game = laws.format("aggregate(u)") + "controls: u in [0, 1]\nmaximize: u*(1 - aggregate(x)) + x"
     relay = laws.format("u") + "definitions: u = if(x < 1, 1, 0)\nmaximize: u*(1 - x) + x"
     solution, exact = solved(game, agent="private", tol=1e-4), epidsl.simulate(epidsl.parse(relay))

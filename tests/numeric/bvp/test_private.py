@@ -90,3 +90,16 @@ def test_a_guess_does_not_displace_the_other_starts():
 def test_a_model_without_aggregates_has_no_externality():
     with pytest.raises(epidsl.ModelError, match="no externality"):
         epidsl.solve(epidsl.parse(REGULATOR), agent="private")
+
+
+def test_agents_who_crowd_each_other_choose_when_to_finish():
+    text = """
+    states: x = 0
+    controls: u in [0, 10]
+    dynamics: x' = u
+    minimize: 1 + u^2/2 + u*aggregate(u)/2
+    horizon: free
+    constraints: final(x) == 1
+    """
+    # The Hamiltonian is zero at u = sqrt(2), and the cost is (1 + u^2)/u.
+    assert solved(text, agent="private").objective == approx(3 / 2**0.5, rel=1e-6)

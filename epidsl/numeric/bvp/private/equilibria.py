@@ -49,10 +49,10 @@ def equilibria(search: Search, refiner: AgentsRefiner) -> Found | Diagnostic | N
 
 def _roots(search: Search, refiner: Refiner) -> list[Candidate]:
     guesses = of_kind(search.first_guesses, USERS_START, LOW_START, MIDDLING_START, HIGH_START)
-    tried = [refiner.solve(guess, warm=False, retry=False) for guess in guesses]
-    if search.problem.end:  # a policy alone says nothing of when to stop
-        for optimum in search.rough_optima(of_kind(guesses, MIDDLING_START)):
-            tried.append(refiner.solve(replace(optimum, start="the planner's policy").on(optimum.mesh)))
+    if search.problem.end:  # a policy alone says nothing of when to stop, so the planner's optima lead
+        tried = [refiner.solve(optimum.on(optimum.mesh)) for optimum in search.rough_optima(guesses)]
+    else:
+        tried = [refiner.solve(guess, warm=False, retry=False) for guess in guesses]
     roots: list[Candidate] = []
     for root in tried:
         if root.converged and not any(root.distance(known) < SAME_UNREFINED for known in roots):

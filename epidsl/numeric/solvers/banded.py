@@ -6,6 +6,7 @@ and tests it. Variables and rows that reach across all time form a small dense b
 """
 
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from epidsl.numeric.solvers.wiring import Wiring
 WIDEST_BORDER = 48  # each of its columns costs a solve with the band
 _NARROW = 100  # up to this width a band pays even if it is mostly zeros
 _DENSE = 0.1  # the share of nonzeros from which a wider band pays
-_MOST_ENTRIES = 2e7  # 160 MB in one array
+MOST_ENTRIES = 2e7  # 160 MB in one array
 
 
 class Unsuitable(Exception):
@@ -35,9 +36,12 @@ class BandedSystem:
         self._size, count = len(evaluator.program.free), np.count_nonzero(jacobian.rows == OBJECTIVE_ROW)
         self._in_objective, self._in_rows = slice(count), slice(count, None)
         self._rows = jacobian.rows[self._in_rows]
-        wiring.band = wiring.band or Band(wiring, self._rows, jacobian.columns[self._in_rows])
-        self._band: Band = wiring.band
+        self._band = self._factors(wiring, self._rows, jacobian.columns[self._in_rows])
         self.first = self._band.first
+
+    def _factors(self, wiring: Wiring, rows: Index, columns: Index) -> Any:
+        wiring.band = wiring.band or Band(wiring, rows, columns)
+        return wiring.band
 
     def linearise(self, y: Array) -> Array:
         self._slopes, self._hessian = self._evaluator.derivatives(y)
@@ -107,7 +111,7 @@ class Band:
         )
         self._shape = count, height, breadth = len(counts), int(counts.max()), window + self.size - timed
         is_sparse = self._width > _NARROW and len(rows) < _DENSE * count * height * breadth
-        if is_sparse or max(count * breadth**2, timed * self._width) > _MOST_ENTRIES:
+        if is_sparse or max(count * breadth**2, timed * self._width) > MOST_ENTRIES:
             raise Unsuitable
         self._block_rows = np.zeros((count, height, 1), int)
         self._block_rows[stage[local], slot[local], 0] = local

@@ -147,6 +147,8 @@ class Statement:
     """A statement is a whole program, with the guess and the limits already divided by the scales.
 
     `stages` orders the variables in time. It is NaN for one that belongs to no time in particular.
+    `weights` has the share of the barrier that each variable's bounds get.
+    `determined` has for each row the state that it is the equation of, or else -1.
     """
 
     blocks: list[Block]
@@ -156,9 +158,11 @@ class Statement:
     lower: Array
     upper: Array
     stages: Array
+    weights: Array
     row_scale: Array
     row_lower: Array
     row_upper: Array
+    determined: Index
 
     @cached_property
     def unscaled_fed(self) -> Sparse:

@@ -22,6 +22,7 @@ class Evaluator:
             np.where(wiring.position < 0, program.guess, 0), len(wiring.inputs)
         )
         self.fed = Sparse(wiring.slots, wiring.feeders, program.fed.values[wiring.moving])
+        self.linearisations = 0
         self._weighing = program.collected.transposed
 
     def rows(self, x: Array) -> Array:
@@ -36,6 +37,7 @@ class Evaluator:
     def kernel_derivatives(self, weights: Array) -> tuple[Array, Array]:
         """Return the entries of the kernels' Jacobians and weighted Hessians, until the next call."""
         output_weights, slopes, hessian, calls = self.wiring.derivative_calls
+        self.linearisations += 1
         output_weights.fill(0)
         self._weighing.add_product(weights, output_weights)
         for call in calls:

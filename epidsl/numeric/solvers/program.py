@@ -7,7 +7,7 @@ those of the small functions, so building the program for a new mesh costs almos
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,7 +27,7 @@ from epidsl.numeric.solvers.blocks import (
     Verdict,
 )
 from epidsl.numeric.solvers.derivatives import Evaluator
-from epidsl.numeric.solvers.interior import InteriorPoint, Recogniser
+from epidsl.numeric.solvers.interior import Aims, InteriorPoint, Recogniser
 from epidsl.numeric.solvers.projection import project_on_bounds
 from epidsl.numeric.solvers.steps import Steps
 from epidsl.numeric.solvers.surplus import solve_despite_surplus
@@ -93,7 +93,8 @@ class Program:
         self._blocks: list[Block] = []
         self._linear = Entries()
         self._constraints, self._leeway = np.empty(0, int), 0.0
-        self.add_linear = self._linear.add
+        self._determined, self._stage_weights = Entries(), np.ones(1)
+        self.add_linear, self.aims = self._linear.add, Aims()
 
     def variables(
         self,
@@ -112,6 +113,14 @@ class Program:
 
     def rows(self, scale: ArrayLike, lower: ArrayLike = 0.0, upper: ArrayLike = 0.0) -> Index:
         return self._rows.add(scale, lower, upper)
+
+    def determine(self, rows: Index, states: Index) -> None:
+        """Name the rows that are the equations of these states, and that can be solved for them."""
+        self._determined.add(rows, states)
+
+    def weigh_stages(self, weights: Array) -> None:
+        """Say how much each stage counts in the objective, up to 1. Later ones count as the last does."""
+        self._stage_weights = weights
 
     def expect(self, rows: Index, multipliers: Array | float) -> None:
         """Guess some rows' multipliers. A warm solve need not fit any, if all are guessed."""
@@ -149,16 +158,17 @@ class Program:
             )
         )
         try:
-            found = _by_stages(evaluator, warm, most, recognise, self._multipliers(program))
+            found = _by_stages(evaluator, warm, most, recognise, self._multipliers(program), self.aims)
         except Unsuitable:
             found, insist = None, True
         if found is None and budget.is_spent():
             return self._no_answer("stopped")
         if found is None and not insist:
-            return self._no_answer("stalled")
+            return self._no_answer("stalled", evaluator.linearisations)
         if found is None:
             targets = self._constraints[(program.row_lower == program.row_upper)[self._constraints]]
             found = solve_despite_surplus(evaluator, targets, self._leeway, warm, most)
+            found = replace(found, iterations=found.iterations + evaluator.linearisations)
         if found.verdict == "known":
             return self._no_answer("known", found.iterations)
         rows = project_on_bounds(evaluator, found)
@@ -174,8 +184,9 @@ class Program:
         )
 
     def _multipliers(self, program: Statement) -> Array | None:
-        """Return the scaled multipliers that were guessed, or None if one is missing."""
-        guessed, y = np.full(len(program.row_scale), np.nan), np.zeros(len(program.row_scale))
+        """Return the scaled multipliers that were guessed, or None if that of an equality is missing."""
+        guessed = np.where(program.row_lower == program.row_upper, np.nan, 0.0)
+        y = np.zeros(len(guessed))
         for rows, multipliers in self._expected:
             guessed[rows] = multipliers * program.row_scale[rows] / program.row_scale[OBJECTIVE_ROW]
         y[OBJECTIVE_ROW], y[program.imposed] = 1.0, guessed[program.imposed]
@@ -191,16 +202,22 @@ class Program:
         scale, row_scale = self._variables.whole[1], self._rows.whole[0]
         guess, lower, upper = self._variables.whole[[0, 2, 3]] / scale
         guess = np.where(lower == upper, lower, guess)
-        stages, limits = self._variables.whole[4], self._rows.whole[1:] / row_scale
-        return Statement(self._blocks, self._linear, scale, guess, lower, upper, stages, row_scale, *limits)
+        stages, (least, most) = self._variables.whole[4], self._rows.whole[1:] / row_scale
+        determined, (rows, states, _) = np.full(len(row_scale), -1), self._determined.triplets()
+        determined[rows] = states
+        last = len(self._stage_weights) - 1
+        weights = np.append(self._stage_weights, 1.0)[np.nan_to_num(stages.clip(0, last), nan=-1).astype(int)]
+        variables = scale, guess, lower, upper, stages, weights
+        return Statement(self._blocks, self._linear, *variables, row_scale, least, most, determined)
 
 
 def _by_stages(
-    evaluator: Evaluator, warm: bool, most: int, is_known: Recogniser | None, y: Array | None
+    evaluator: Evaluator, warm: bool, most: int, is_known: Recogniser | None, y: Array | None, aims: Aims
 ) -> Iterate | None:
     """Return the optimum by the banded methods, or None where they give up. Raises Unsuitable."""
     program = evaluator.program
-    if _optimizer.get() == "ipopt" or not np.isfinite(program.stages[program.free]).any():
+    is_staged = np.isfinite(program.stages[program.free]).any()
+    if _optimizer.get() == "ipopt" or program.is_overdetermined or not is_staged:
         raise Unsuitable
     steps = Steps(evaluator)
     if (
@@ -209,4 +226,6 @@ def _by_stages(
         and (found := solve_on_active_set(steps, program.guess[program.free], y))
     ):
         return found
-    return InteriorPoint(steps, warm).solve(min(most, _MOST_BANDED_ITERATIONS[warm]), is_known)
+    return InteriorPoint(steps, warm, aims, y if warm else None).solve(
+        min(most, _MOST_BANDED_ITERATIONS[warm]), is_known
+    )

@@ -12,6 +12,7 @@ from epidsl.numeric.solvers.banded import BandedSystem, Unsuitable
 from epidsl.numeric.solvers.blocks import OBJECTIVE_ROW, Iterate, Verdict
 from epidsl.numeric.solvers.derivatives import Evaluator
 from epidsl.numeric.solvers.frontal import FrontalSystem
+from epidsl.numeric.solvers.riccati import RiccatiSystem
 
 TOLERANCE = 1e-9  # of the scaled optimality conditions, far below that of any check
 
@@ -72,7 +73,27 @@ class Steps:
         self._targets = np.where(is_equality, program.row_lower, 0)
         self.lower = np.concatenate([program.lower[program.free], program.row_lower[self.slack_rows]])
         self.upper = np.concatenate([program.upper[program.free], program.row_upper[self.slack_rows]])
-        self._stiffness = _STIFFNESS
+        weights = program.weights[program.free]
+        self.weights = np.concatenate([weights, weights[self._system.first[self.slack_rows]]])
+        self._stiffness, self._exact_rows = _STIFFNESS, np.empty(0, int)
+        # With many states, fronts are several times quicker than the recursion.
+        self._may_become_exact = (
+            not isinstance(self._system, FrontalSystem) and (program.determined >= 0).any()
+        )
+        self.is_strained = False  # whether a step has missed its rows, even after refinement
+
+    def become_exact(self) -> None:
+        """Solve the states' own equations exactly from the next `gradient` on, if the program allows it."""
+        may_change, self._may_become_exact = self._may_become_exact, False
+        if may_change:
+            with suppress(Unsuitable):
+                self._system = system = RiccatiSystem(self.evaluator)
+                self._stiffness, self._exact_rows = _STIFFNESS, system.exact_rows
+
+    def give_up_exactness(self) -> None:
+        """Go back to the band, whose slack is needed where no control can hold an unstable state."""
+        if len(self._exact_rows):
+            self._system, self._exact_rows = BandedSystem(self.evaluator), np.empty(0, int)
 
     def rows_and_residual(self, v: Array) -> tuple[Array, Array]:
         rows = self.evaluator.rows(v[: self.size])
@@ -103,30 +124,33 @@ class Steps:
         count = len(self.slack_rows)
         return np.concatenate([by_variable, np.zeros(count)]) if count else by_variable
 
+    def row_weights(self) -> Array:
+        """Return what brings each long row of the Jacobian, as of a stiff interval, to the usual length."""
+        return np.maximum(self._system.row_lengths() / _USUAL_ROW, 1) ** -0.5
+
     def fitted_multipliers(self, bound_forces: Array | float, weights: Array) -> Array | None:
         """Return least-squares multipliers. A condition counts for less where `weights` is large."""
         y = np.zeros(len(self._targets))
         y[OBJECTIVE_ROW] = 1
         gradient = self.gradient(y) - bound_forces
-        self._assemble(np.full(len(y), 1e-9), weights, has_hessian=False)
+        self._assemble(1e-9 * self.row_weights() ** -2, weights, has_hessian=False)
         if not self._system.factorise(weights[: self.size]):
             return None
         return y + self.step(gradient, 0 * y, accuracy=np.inf)[1]
 
     def towards_feasibility(
-        self, push: Array, barrier_hessian: Array, residual: Array, weight: float
+        self, push: Array, barrier_hessian: Array, residual: Array, stiffness: Array | float
     ) -> Array | None:
-        """Return the Gauss-Newton step on `weight` times half the squared residual, plus the barrier."""
+        """Return the Gauss-Newton step on half the squared residual times `stiffness`, plus the barrier."""
         self.gradient(np.zeros(len(residual)))
-        self._assemble(np.full(len(residual), 1 / weight), barrier_hessian)
+        self._assemble(np.ones(len(residual)) / stiffness, barrier_hessian)
         return self.step(push, residual, accuracy=np.inf)[0] if self.factorise(barrier_hessian) else None
 
     def prepare(self, barrier_hessian: Array, least_curvature: float = 0.0) -> None:
         curvature = self._system.column_sums()
         # Discounting makes late stages flat, and a uniform stiffness would drown their curvature in rounding.
         ahead = np.maximum.accumulate(curvature[::-1])[::-1] + max(least_curvature, _FLATTEST)
-        lengths = self._system.row_lengths()
-        regularisation = np.maximum(lengths / _USUAL_ROW, 1) / (self._stiffness * ahead[self._system.first])
+        regularisation = self.row_weights() ** -2 / (self._stiffness * ahead[self._system.first])
         self._assemble(regularisation, barrier_hessian)
 
     def factorise(self, barrier_hessian: Array) -> bool:
@@ -149,7 +173,7 @@ class Steps:
             dx, dy, missed = dx + more_x, dy + more_y, self._regularisation * more_y
         else:
             if largest(missed) > 0.1 * before:  # as where a state is on its limit
-                self._stiffness = min(100 * self._stiffness, _MOST_STIFFNESS)
+                self._stiffness, self.is_strained = min(100 * self._stiffness, _MOST_STIFFNESS), True
         if len(slack_rows):
             dx = np.concatenate([dx, (dy[slack_rows] - gradient[size:]) * self._slack_regularisation])
         return dx, dy
@@ -168,6 +192,7 @@ class Steps:
             self._slack_regularisation, total = 1 / barrier_hessian[self.size :], regularisation.copy()
             total[self.slack_rows] += self._slack_regularisation
         self._system.assemble(self._is_imposed / total, has_hessian)
+        self._regularisation[self._exact_rows] = 0
 
 
 def _system(evaluator: Evaluator) -> NewtonSystem:

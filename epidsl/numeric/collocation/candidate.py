@@ -7,7 +7,7 @@ import numpy as np
 
 from epidsl.numeric.collocation.mesh import Mesh
 from epidsl.numeric.collocation.radau import STATE_NODES
-from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.evaluation.arrays import Array, Mask
 from epidsl.numeric.runs.path import CONTROL_NODES, Path
 from epidsl.numeric.runs.piecewise import Piecewise, over_nodes
 from epidsl.numeric.search.thresholds import FIRST_SMOOTHING, SHARPENING
@@ -20,6 +20,10 @@ class Tail:
     change: Array
     controls: Array
     value: float
+
+    def is_near(self, in_logs: Mask) -> bool:
+        """Return whether the mean is near the path's end, and so shows how the path would go on."""
+        return bool((self.change[in_logs] < 1).all())
 
 
 @dataclass(frozen=True)

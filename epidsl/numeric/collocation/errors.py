@@ -16,6 +16,7 @@ from epidsl.numeric.simulation.stepping import NODES
 from epidsl.numeric.solvers.program import Index
 
 MOST_PIECES = 5
+_BESIDE = 0.2  # of a breach, which its neighbours are charged with
 _SAMPLE_NODES = np.linspace(0, 1, 15)
 
 
@@ -137,7 +138,17 @@ def _constraint_errors(setup: Setup, candidate: Candidate, integrated: Piecewise
         b.T.reshape(z.shape) for b in path.coordinates.bounds(node_times(path.edges, _SAMPLE_NODES)[0])
     )
     outside = np.maximum(lower - z, z - upper) / sizes[:, None]
-    return np.concatenate([rows, outside], axis=2).max(axis=(1, 2), initial=0.0)
+    errors = np.concatenate([rows * _leniency(candidate), outside], axis=2).max(axis=(1, 2), initial=0.0)
+    # On a finer mesh the junction with a limit moves, often into the next interval.
+    errors[1:] = np.maximum(errors[1:], _BESIDE * errors[:-1])
+    errors[:-1] = np.maximum(errors[:-1], _BESIDE * errors[1:])
+    return errors
+
+
+def _leniency(candidate: Candidate) -> Array:
+    """Return how much of a breach of each path row counts: less, if the objective hardly feels that row."""
+    elasticities = abs(candidate.duals.path_rows).sum(axis=(0, 1)) * candidate.row_sizes / candidate.size
+    return np.clip(4 * elasticities, 0.25, 1)
 
 
 def _control_errors(setup: Setup, candidate: Candidate) -> Array:

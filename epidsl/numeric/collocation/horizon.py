@@ -24,7 +24,7 @@ from epidsl.numeric.problem.probing import Probe
 from epidsl.numeric.problem.system import Points
 from epidsl.numeric.runs.trajectory import Trajectory
 from epidsl.numeric.search.diagnosis import Diverges
-from epidsl.numeric.search.thresholds import FAINTEST_ON_A_MESH, MOST_CONTINUATIONS
+from epidsl.numeric.search.thresholds import FAINTEST_ON_A_MESH, MOST_CONTINUATIONS, RIVAL_EFFORT
 
 
 class Piece(NamedTuple):
@@ -77,7 +77,8 @@ def ever_longer(search: Search, best: Verified) -> Iterator[Piece]:
         search = Search(Probe.of(_restarted(model, run)), tol, None, progress)
         whole = piece.verified.candidate.path.trajectory()
         try:
-            found = search.run([search.guess_from(_remainder(whole, piece.end, search))])
+            with search.refiner.within(2 * RIVAL_EFFORT):
+                found = search.run([search.guess_from(_remainder(whole, piece.end, search))])
         except Diverges:
             return
         if found is None or not found[0].passed:

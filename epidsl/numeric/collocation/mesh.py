@@ -88,8 +88,13 @@ class Mesh:
         return Mesh(edges, np.union1d(self.pinned[:-1], pinned), self.moments)
 
 
-def graded_edges(start: float, end: float, quick_time: float, guides: list[Array], most: int) -> Array:
-    """Edges that are dense wherever any of the `guides` is, and near time zero."""
+def graded_edges(
+    start: float, end: float, quick_time: float, guides: list[Array], most: int, rate: float = 0.0
+) -> Array:
+    """Edges that are dense wherever any of the `guides` is, and near time zero.
+
+    The guides count for less as discounting at `rate` fades, or late waves would take the first one's share.
+    """
     grid = np.concatenate([*guides, np.linspace(start, end, 17), quick_time * 1.3 ** np.arange(120)])
     grid = np.unique(np.clip(grid, start, end))
     middles = (grid[1:] + grid[:-1]) / 2
@@ -97,6 +102,8 @@ def graded_edges(start: float, end: float, quick_time: float, guides: list[Array
     for guide in guides:
         inside = (middles > guide[0]) & (middles < guide[-1])
         local = np.diff(guide)[np.searchsorted(guide, middles[inside]) - 1]
-        density[inside] = np.maximum(density[inside], 1.5 / local)
+        density[inside] = np.maximum(
+            density[inside], 1.5 / local * np.minimum(1, 1.5 * np.exp(-rate * middles[inside] / 2))
+        )
     total = np.append(0, np.cumsum(density * np.diff(grid)))
     return np.interp(np.linspace(0, total[-1], int(np.clip(total[-1], most / 3, most)) + 1), total, grid)

@@ -16,6 +16,12 @@ def density_of(edges: Array, masses: Array) -> Array:
     return masses / np.outer(np.diff(edges), radau.WEIGHTS)
 
 
+def spread_over(edges: Array, old_edges: Array, masses: Array) -> Array:
+    """Return the masses at the Radau points of another mesh, with the same running total."""
+    new, old = (np.append(0, np.outer(np.diff(each), radau.WEIGHTS).cumsum()) for each in (edges, old_edges))
+    return np.diff(np.interp(new, old, np.append(0, masses.cumsum()))).reshape(-1, len(radau.POINTS))
+
+
 def without_atoms(edges: Array, masses: Array, least: float) -> tuple[Array, list[tuple[float, float]]]:
     """Return the masses that belong to the density, and the time and mass of each atom above `least`.
 

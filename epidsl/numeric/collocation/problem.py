@@ -18,6 +18,7 @@ from epidsl.model.parts import Constraint
 from epidsl.numeric.problem.form import Form, Measure, TerminalValue
 from epidsl.numeric.problem.probing import Probe
 from epidsl.numeric.problem.system import Points
+from epidsl.numeric.search.thresholds import SLOW_DISCOUNTING
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,12 @@ class Problem:
             control.constant for control in self.model.controls
         )
         return has_no_reply or any(quantity.kind != "discounted" for quantity in self.quantities)
+
+    @property
+    def is_slowly_discounted(self) -> bool:
+        """Whether an infinite horizon matters for so long that most intervals outlast the quick motions."""
+        pace = self.probe.discount_rate * self.probe.quick_time
+        return self.infinite and 0 < pace < SLOW_DISCOUNTING and not self.weighs_all_time
 
     def crosses_smoothly(self, gap: sympy.Expr) -> bool:
         """Whether `gap` moves with the states, and with no control that could jump."""

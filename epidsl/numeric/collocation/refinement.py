@@ -13,6 +13,7 @@ from epidsl.numeric.collocation.candidate import Candidate, Guess
 from epidsl.numeric.collocation.errors import MOST_PIECES, MeshErrors, mesh_errors
 from epidsl.numeric.collocation.mesh import Mesh
 from epidsl.numeric.collocation.problem import Moment
+from epidsl.numeric.collocation.pulsing import pulsing_control
 from epidsl.numeric.collocation.regularisation import is_shaken
 from epidsl.numeric.collocation.replay import replay_checks
 from epidsl.numeric.collocation.setup import Setup
@@ -25,13 +26,16 @@ from epidsl.numeric.search.thresholds import (
     FINEST_SMOOTHING,
     FIRST_SMOOTHING,
     IDENTICAL,
+    LONG_START,
     MANY_VARIABLES,
     MOST_CROSSINGS,
     MOST_EFFORT,
     MOST_INTERVALS,
     MOST_LENGTHENINGS,
     MOST_ROUNDS,
+    POLISH_EFFORT,
     POLISH_ROUNDS,
+    PULSING_EFFORT,
     SPURIOUS,
 )
 from epidsl.numeric.solvers.program import Index
@@ -47,9 +51,9 @@ class Refiner:
         self.problem = setup.problem
         self.mesh_is_fixed = starts.intervals is not None
         self._is_large = setup.coordinates.size + len(self.problem.model.controls) > MANY_VARIABLES
-        self.iterations = self.effort = 0
+        self.iterations = self.effort = self._polish_effort = 0
         self._most_effort: float = MOST_EFFORT
-        self._insists = True
+        self.insists, self._is_outrun = True, False  # outrun by a policy's pulses
         self.shadows = lru_cache(_RECENT)(lambda candidate: Shadows(self.setup, candidate))
         self._last_polished: Candidate | None = None
         self._errors = WeakKeyDictionary[Candidate, MeshErrors]()
@@ -59,7 +63,7 @@ class Refiner:
     ) -> Candidate:
         self.progress(f"from {guess.start}: {guess.mesh.count} intervals up to t = {guess.path.end:.4g}")
         patience = max(60, (self._most_effort - self.effort) / guess.mesh.count + 1)
-        candidate = self.setup.solve(guess, warm, patience, known, self._insists)
+        candidate = self.setup.solve(guess, warm, patience, known, self.insists)
         self.iterations += candidate.iterations
         self.effort += candidate.iterations * guess.mesh.count
         if candidate.converged or self.exhausted or not retry:
@@ -89,23 +93,32 @@ class Refiner:
     @property
     def exhausted(self) -> bool:
         """Whether this search has used up its share of the work, or the whole solve its budget."""
-        return self.effort > self._most_effort or budget.is_spent()
+        return self.effort > self._most_effort or self._is_outrun or budget.is_spent()
 
     @contextmanager
     def within(self, effort: float, insist: bool = True) -> Iterator[None]:
         """With no more than `effort` to spend, in iterations times intervals."""
-        outer = self._most_effort, self._insists
-        self._most_effort, self._insists = min(self._most_effort, self.effort + effort), insist
+        outer = self._most_effort, self.insists
+        self._most_effort, self.insists = (
+            min(self._most_effort, self.effort + effort),
+            insist and self.insists,
+        )
         try:
             yield
         finally:
-            self._most_effort, self._insists = outer
+            self._most_effort, self.insists = outer
 
     def from_start(self, guess: Guess, known: Sequence[Candidate]) -> Candidate:
         """An optimum that lives on the errors of its mesh is no guide, so its start is tried again."""
-        candidate = self.solve(guess, warm=False, retry=not known, known=known)
+        candidate = self.solve(guess, warm=False, retry=not known and self.insists, known=known)
         if same := [optimum for optimum in known if optimum.path is candidate.path]:
             return same[0]
+        if candidate.converged and candidate.iterations > LONG_START and not self.setup.is_firm:
+            self.setup = replace(self.setup, is_firm=True)  # it crept along a valley of the mesh's errors
+        leeway = self.setup.leeway
+        if candidate.converged and leeway and leeway.is_used_by(self.problem, candidate.path):
+            self.setup = replace(self.setup, leeway=None)
+            return self.from_start(guess, known)
         may_calm = candidate.converged and not (self.setup.is_calmed or self.mesh_is_fixed)
         if may_calm and is_shaken(self.setup, candidate, self.errors(candidate).objective):
             self.setup = replace(self.setup, is_calmed=True)
@@ -132,17 +145,25 @@ class Refiner:
         for done in range(0 if self.mesh_is_fixed else MOST_ROUNDS):
             needed, pieces = (
                 self._pieces(candidate, tol, False),
-                self._pieces(candidate, tol, done < polish_rounds),
+                self._pieces(candidate, tol, done < polish_rounds and self._may_polish),
             )
             if needed.max() == 1 and (self._is_light(pieces) or (lengthens and self._can_wait(candidate))):
                 break
             if self.exhausted or pieces.sum() > MOST_INTERVALS + 4 * len(candidate.mesh.pinned):
                 break
+            before = self.effort
             finer = self.solve(candidate.on(candidate.mesh.split(pieces)))
+            self._polish_effort += (self.effort - before) * polish
             if not finer.converged:
                 break
             candidate = finer
+            if self.effort > PULSING_EFFORT and pulsing_control(self.setup, candidate):
+                self._is_outrun = True
         return candidate
+
+    @property
+    def _may_polish(self) -> bool:
+        return self._polish_effort < POLISH_EFFORT
 
     def polished(self, candidate: Candidate) -> Candidate:
         if self._last_polished is None or candidate is not self._last_polished:
@@ -183,7 +204,7 @@ class Refiner:
 
     def halved(self, candidate: Candidate) -> Guess:
         """Every interval in two parts at least, and in more where the paths still want polish."""
-        pieces = self._pieces(candidate, self.tol, True) * (not self.mesh_is_fixed)
+        pieces = self._pieces(candidate, self.tol, self._may_polish) * (not self.mesh_is_fixed)
         parts = np.where(pieces > 2, 4, 2)
         if self._is_light(pieces):
             parts[pieces > 3] = 12  # as fine as a round of polish and then this one would make it

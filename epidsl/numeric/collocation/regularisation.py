@@ -8,6 +8,7 @@ from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.mesh import Mesh
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.search.thresholds import SPURIOUS
 from epidsl.numeric.solvers.program import OBJECTIVE_ROW, Index
 from epidsl.numeric.verify.flatness import tilt
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from epidsl.numeric.collocation.transcription import Transcription
 
 _LINEAR_PRICE = 1e-3  # where a control enters linearly, and chattering would cost nothing
+_FIRM_PRICE = 3e-2  # where it would even earn, as by breaking a limit on the states between mesh points
 _CALMING_PRICE = 30.0  # in the long intervals of a calmed setup
 _MOST_SHAKEN = 2e-3  # relative error in the objective
 _BEND = np.array([1, -2, 1])[:, None]
@@ -27,7 +29,8 @@ def is_shaken(setup: Setup, candidate: Candidate, errors: Array) -> bool:
     """
     u = candidate.path.u.values / setup.scaling.controls(candidate.path, True)[:, None]
     is_bent = (abs((_BEND * u).sum(axis=1)) > 0.1).any(axis=1)
-    return bool(errors[is_bent & (_longness(setup, candidate.mesh) == 1)].sum() > _MOST_SHAKEN)
+    is_long = _longness(setup, candidate.mesh) == 1
+    return bool(errors[is_bent & is_long].sum() > _MOST_SHAKEN or (is_bent.any() and errors.sum() > SPURIOUS))
 
 
 def add_regularisation(stages: "Transcription") -> Index:
@@ -42,7 +45,8 @@ def add_regularisation(stages: "Transcription") -> Index:
         for row in (OBJECTIVE_ROW, paid):
             program.add_linear(row, stages.u, faint.T.reshape(stages.u.shape))
     is_linear = np.array([stages.block.kernel.is_linear_in(kernels.u.start + j) for j in varying.tolist()])
-    prices = _CALMING_PRICE * setup.is_calmed * _longness(setup, mesh)[:, None] + _LINEAR_PRICE * is_linear
+    linear_price = _FIRM_PRICE if setup.is_firm else _LINEAR_PRICE
+    prices = _CALMING_PRICE * setup.is_calmed * _longness(setup, mesh)[:, None] + linear_price * is_linear
     if not (is_priced := prices.any(axis=0)).any():
         return paid
     u, size = stages.u[..., varying[is_priced]], stages.u_size[:, varying[is_priced]]

@@ -27,6 +27,7 @@ from epidsl.numeric.search.thresholds import LEAST_REPORT_EFFORT, MOST_INTERVALS
 from epidsl.numeric.verify.evidence import Evidence, Reading, Step
 
 _JUMP_SLACK = 1.5e-4  # the objective is flat in a jump's date, so an optimiser's 1e-8 fixes it only to this
+_STAND_OFF = 1e-7  # where a limit binds with no force, the room left is the root of the barrier's last height
 
 
 def outcome_of(form: Restated, search: Search, best: Verified, rivals: list[Candidate]) -> Outcome:
@@ -152,11 +153,12 @@ def _evidence(
 def _unseen_error(search: Search, optimum: Candidate) -> float:
     """Return the relative error that two meshes may share, and that comparing them therefore misses.
 
-    The optimiser's barrier smears a jump unevenly on any mesh, and a threshold in the objective is passed by
-    the same hair on any.
+    The optimiser's barrier smears a jump unevenly on any mesh, and holds a path off its limit alike on any.
+    A threshold in the objective is passed by the same hair on any.
     """
     has_hair = any(quantity.kind == "crossing" for quantity in search.problem.quantities)
-    return _JUMP_SLACK * has_free_jump(search.refiner.setup, optimum) + HAIR * has_hair
+    rides = abs(optimum.duals.path_rows).sum(axis=(0, 1)) @ optimum.row_sizes > 1e-6 * optimum.size
+    return _JUMP_SLACK * has_free_jump(search.refiner.setup, optimum) + HAIR * has_hair + _STAND_OFF * rides
 
 
 def _answer(form: Restated, search: Search, optimum: Candidate) -> Answer:

@@ -57,6 +57,23 @@ class Scaling:
         sizes[:, coordinates.count :] = 1.0
         return sizes
 
+    def with_depths(self, sizes: Array, path: Path) -> Array:
+        """Return the sizes for an optimiser, in which a log that has sunk far may also move far."""
+        highest = path.z.values.max(axis=1)
+        return np.where(path.coordinates.in_logs, np.maximum(1, (highest.max(axis=0) - highest) / 10), sizes)
+
+    def ceiling(self, path: Path) -> Array:
+        """Return a bound on each log for a cold start: well above `path`, and above the population.
+
+        From far below, Newton's method cannot see where the payoff will begin to feel a log. A barrier can.
+        The bound also ends a runaway that lives on the errors of a first mesh.
+        """
+        coordinates, probe, count = path.coordinates, self.problem.probe, path.coordinates.count
+        ceiling = path.z.values.max(axis=(0, 1)) + 5
+        people = np.maximum(np.log(probe.size), ceiling[:count] - 5) + 1
+        ceiling[:count] = np.where(probe.is_compartment, people, ceiling[:count])
+        return np.where(coordinates.in_logs, ceiling, np.inf)
+
     def controls(self, path: Path, solved: bool) -> Array:
         """A size for each control in each interval. Until a solve has shown its size, it may be large."""
         floor = self.problem.probe.control_size * (1e-3 if solved else 0.1)

@@ -10,13 +10,14 @@ from epidsl.model.model import Model
 from epidsl.numeric import budget
 from epidsl.numeric.collocation.candidate import Candidate, Guess
 from epidsl.numeric.collocation.kernels import Kernels
+from epidsl.numeric.collocation.leeway import Leeway
 from epidsl.numeric.collocation.mesh import graded_edges
 from epidsl.numeric.collocation.problem import Problem
 from epidsl.numeric.collocation.radau import STATE_NODES
 from epidsl.numeric.collocation.refinement import Refiner
 from epidsl.numeric.collocation.scaling import Scaling
 from epidsl.numeric.collocation.setup import Setup
-from epidsl.numeric.collocation.starts import Sampler, Starts
+from epidsl.numeric.collocation.starts import GUARDED_START, Sampler, Starts
 from epidsl.numeric.collocation.terminal_transient import without_terminal_transient
 from epidsl.numeric.collocation.transcription import DirectSetup
 from epidsl.numeric.collocation.verification import Verified, verify
@@ -27,6 +28,7 @@ from epidsl.numeric.problem.probing import Probe
 from epidsl.numeric.problem.system import Points
 from epidsl.numeric.runs.outcome import Progress
 from epidsl.numeric.runs.path import Path
+from epidsl.numeric.runs.reports import NoValue, Reporter
 from epidsl.numeric.runs.trajectory import Trajectory
 from epidsl.numeric.search.diagnosis import Diverges
 from epidsl.numeric.search.thresholds import (
@@ -76,7 +78,16 @@ class Search:
         self.first_guesses = self.starts.guesses(self.starts.end)
         kernels = Kernels.of(self.problem, self.coordinates)
         scaling = Scaling.from_trials(self.problem, kernels, self.first_guesses)
-        self._begin(DirectSetup(self.problem, self.coordinates, kernels, scaling, not plain), progress)
+        setup = DirectSetup(self.problem, self.coordinates, kernels, scaling, not plain, tol=tol)
+        # A trial that was stopped at a bound would have crossed it.
+        trials, may_ease = (
+            [guess.path for guess in self.first_guesses],
+            not (plain or self.starts.was_stopped),
+        )
+        leeway = Leeway.from_trials(self.problem, trials) if may_ease else None
+        is_slow = self.problem.is_slowly_discounted
+        has_cap = GUARDED_START in (guess.start for guess in self.first_guesses)
+        self._begin(replace(setup, is_calmed=is_slow, is_firm=has_cap, leeway=leeway), progress)
 
     def like(self, probe: Probe) -> "Search | None":
         """With this one's horizon and scales but no starts, if its meshes and variables suit `probe` too."""
@@ -106,6 +117,7 @@ class Search:
         self.setup, self.refiner = setup, Refiner(setup, self.starts, self.tol, progress)
         self.failures: list[Candidate] = []
         self.unresolved: list[Candidate] = []
+        self.best: Candidate | None = None
 
     def measure_against(self, size: float) -> None:
         """Count errors as shares of at least `size`, for an objective that may itself be mere rounding."""
@@ -147,17 +159,17 @@ class Search:
             return None
         best, rivals = verify(self.refiner, optima[0]), []
         for rough in optima[1:]:
-            if budget.is_spent():
+            if self.refiner.exhausted:
                 break
             is_outdone = best.passed and self._is_outdone(rough, [best.candidate])
             is_dominated = best.passed and self._is_dominated(rough, [best.candidate])
-            with self.refiner.within(RIVAL_EFFORT * (1 if is_outdone else 2), insist=not is_dominated):
+            with self.refiner.within(RIVAL_EFFORT * (0.5 if is_outdone else 2), insist=not is_dominated):
                 rival = self._confirmed(rough, best.candidate)
             if rival is not None and (not best.passed or self._surely_beats(rival, best.candidate)):
                 best, rival = self._contest(best, rival)
             if rival is not None and rival.cost > best.candidate.cost:
                 rivals.append(rival)
-        distinct = [best.candidate]
+        self.best, distinct = best.candidate, [best.candidate]
         for rival in sorted(rivals, key=lambda candidate: candidate.cost):
             if not any(
                 self._same(rival, known, SAME_REFINED * self.tol) or rival.distance(known) < 2 * self.tol
@@ -187,14 +199,13 @@ class Search:
     def rough_optima(self, guesses: Sequence[Guess], known: Sequence[Candidate] = ()) -> list[Candidate]:
         """The distinct optima that the guesses lead to, roughly resolved, best first."""
         tried: list[Candidate] = []
-        for guess in guesses:
-            if budget.is_spent():
-                break
-            candidate = self.refiner.from_start(guess, tried)
-            if not candidate.converged:
-                self.failures.append(candidate)
-            elif not any(candidate.distance(other) < IDENTICAL for other in tried):
-                tried.append(candidate)
+        failures = self._try(guesses, tried, insist=False)
+        if failures and self.refiner.insists:
+            # IPOPT takes ten times as long, so it gets only the starts that might yet be the best.
+            least = min((self.cautious_cost(optimum) for optimum in tried), default=np.inf)
+            is_guarded = any(guess.start == GUARDED_START and guess not in failures for guess in guesses)
+            hopeful = [g for g in failures if not tried or (not is_guarded and self._cost_of(g) < least)]
+            self.failures += self._try(hopeful, tried, insist=True).values()
         seen, optima = list(known), list(known)
         for candidate in sorted(tried, key=lambda c: (self.cautious_cost(c), c.cost)):
             if not any(self._same(candidate, other, SAME_UNREFINED) for other in seen):
@@ -214,6 +225,27 @@ class Search:
             if not any(self._same(candidate, other, ROUGH) for other in no_worse):
                 distinct.append(candidate)
         return distinct
+
+    def _try(self, guesses: Sequence[Guess], optima: list[Candidate], insist: bool) -> dict[Guess, Candidate]:
+        """Add the optima that the guesses lead to, and return where each of the others ended."""
+        failures = {}
+        for guess in guesses:
+            if budget.is_spent():
+                break
+            with self.refiner.within(np.inf, insist):
+                candidate = self.refiner.from_start(guess, optima)
+            if not candidate.converged:
+                failures[guess] = candidate
+            elif not any(candidate.distance(other) < IDENTICAL for other in optima):
+                optima.append(candidate)
+        return failures
+
+    def _cost_of(self, guess: Guess) -> float:
+        """Return the cost of a start's own policy, whether or not it keeps the constraints."""
+        try:
+            return self.problem.sign * Reporter(guess.path.trajectory()).objective()
+        except NoValue:
+            return np.inf
 
     def cautious_cost(self, candidate: Candidate) -> float:
         """A policy that exploits the errors of a coarse mesh looks better than it is."""

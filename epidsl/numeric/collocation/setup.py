@@ -11,12 +11,14 @@ from epidsl.model.model import Agent
 from epidsl.numeric.collocation import radau
 from epidsl.numeric.collocation.candidate import Candidate, Guess
 from epidsl.numeric.collocation.kernels import Kernels
+from epidsl.numeric.collocation.leeway import Leeway
 from epidsl.numeric.collocation.problem import Problem
 from epidsl.numeric.collocation.scaling import Scaling
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.coordinates import Coordinates
 from epidsl.numeric.problem.log_lowering import LogLowering
 from epidsl.numeric.problem.system import System
+from epidsl.numeric.runs.outcome import DEFAULT_TOLERANCE
 from epidsl.numeric.simulation.stepping import Stepper
 from epidsl.numeric.solvers.wiring import Wiring
 from epidsl.symbolic.conditions import Conditions, derive_conditions
@@ -32,7 +34,10 @@ class Setup:
     scaling: Scaling
     values_tail: bool = True
     agent: Agent = "planner"
+    tol: float = DEFAULT_TOLERANCE
     is_calmed: bool = False  # whether controls pay for bending inside long intervals
+    is_firm: bool = False  # whether controls that enter linearly pay more for it in all
+    leeway: Leeway | None = None
     is_tilted: bool = False  # whether controls pay a faint price that breaks ties
 
     method: ClassVar[str]

@@ -8,6 +8,7 @@ import numpy as np
 import sympy
 
 from epidsl.model.diagnostics import Diagnostic
+from epidsl.model.model import Model
 from epidsl.model.rewriting import define_controls
 from epidsl.numeric.collocation.candidate import Guess, on_edges
 from epidsl.numeric.collocation.mesh import Mesh, graded_edges
@@ -17,6 +18,7 @@ from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.problem.coordinates import Coordinates
 from epidsl.numeric.problem.probing import Probe
 from epidsl.numeric.problem.system import Points, System
+from epidsl.numeric.runs.constraints import constraint_size
 from epidsl.numeric.runs.path import Path
 from epidsl.numeric.runs.piecewise import Piecewise
 from epidsl.numeric.runs.reports import NoValue, Reporter
@@ -34,7 +36,8 @@ from epidsl.numeric.simulation.stepping import Stepper
 Sampler = Callable[[Array, Array], Points]
 
 LOW_START, MIDDLING_START, HIGH_START = "low controls", "middling controls", "high controls"
-USERS_START = "the model's guess"
+USERS_START, GUARDED_START = "the model's guess", "controls that rise near a limit"
+_GUARD = 0.2  # of a limit's size: the room that is left when the controls are halfway up
 
 
 def of_kind(guesses: list[Guess], *starts: str) -> list[Guess]:
@@ -55,10 +58,14 @@ class Starts:
         )
         self.stepper = Stepper(coordinates, 1e-8, enough=1e-4)
         self.fault: Diagnostic | None = None  # the first NaN that stopped a trial
+        self.was_stopped = False  # whether one broke down, or met a bound
         self._lower, self._upper = self.probe.state_bounds
         levels = {LOW_START: LOW_LEVEL, MIDDLING_START: 0.5, HIGH_START: HIGH_LEVEL}
         self._policies = {name: constant_policy(self._controls(level)) for name, level in levels.items()}
         self._begun: dict[str, March] = {}  # the trials that found the first horizon
+        at_rest = self.probe.values(self.probe.laws, self.probe.start, self._controls(LOW_LEVEL))
+        if not at_rest.any():  # with the controls off nothing moves, and a run shows no scale
+            self._policies[LOW_START] = constant_policy(self.probe.controls_at(LOW_LEVEL))
         self.end, active = (end, end) if end else self._first_horizon()
         if coordinates.count <= MANY_STATES:
             self._policies.update(self._further_policies(active))
@@ -66,9 +73,12 @@ class Starts:
     def guesses(self, end: float) -> list[Guess]:
         """One for each start, on the horizon `end` unless the solver moves the end."""
         trials = {name: self._trial(name, end) for name in self._policies}
+        if held := self._guarded_trial(trials[LOW_START], trials[HIGH_START]):
+            trials = {GUARDED_START: held, **trials}
         guides = [trial.edges for trial in trials.values()]
         most = FIRST_INTERVALS if self.coordinates.count <= MANY_STATES else FIRST_INTERVALS_IF_LARGE
-        edges = graded_edges(0, end, self.probe.quick_time, guides, most)
+        fading = self.probe.discount_rate if self.problem.is_slowly_discounted else 0.0
+        edges = graded_edges(0, end, self.probe.quick_time, guides, most, fading)
         if self.problem.model.guesses:
             trials = {USERS_START: self._users_trial(edges), **trials}
         stretches = [1.0, 0.3, 3.0, 0.1, 10.0] * len(trials)
@@ -94,7 +104,11 @@ class Starts:
     def continued(self, guess: Guess, end: float) -> Guess:
         """`guess` carried on to a later horizon, under its last controls."""
         path, start = guess.path, guess.path.end
-        controls = path.u.values[-1, -1] if guess.tail is None else guess.tail.controls
+        controls = (
+            guess.tail.controls
+            if guess.tail and guess.tail.is_near(self.coordinates.in_logs)
+            else path.u.values[-1, -1]
+        )
         march = March(self.stepper, constant_policy(controls), path.z.values[-1, -1], [start])
         march.advance(end, self._within_reason(march.z))
         later = march.path()
@@ -133,7 +147,7 @@ class Starts:
         ceiling = 1e4 * max(
             abs(coordinates.to_states(np.zeros(1), z[:, None])).max(initial=0), self.probe.size.max(initial=0)
         )
-        slack = 1e-7 * self.probe.size
+        slack = 1e-7 * self.probe.size + 1e-5 * np.nan_to_num(abs(self._upper), posinf=0)
         least, most = np.maximum(self._lower - slack, -ceiling), np.minimum(self._upper + slack, ceiling)
 
         return coordinates.test_for(least, most)
@@ -149,11 +163,13 @@ class Starts:
         path = march.path()
         if path.end >= end:
             return path
+        self.was_stopped = True
         if self.fault is None:
             self.fault = march.fault()
         states = path.at_nodes((1.0,)).states[:, -1]
         on_domain_edge = self.probe.domain[0] & (states < 0.1 * self.probe.start)
-        if march.stuck or on_domain_edge.any() or (abs(states) > 10 * self.probe.size.max(initial=0)).any():
+        has_soared = (abs(states) > 10 * self.probe.size.max(initial=0)) & np.isinf(self._upper)
+        if march.stuck or on_domain_edge.any() or has_soared.any():
             path = March(self.stepper, policy, self.coordinates.start).path()
         edges = np.append(path.edges[path.edges < end], end)
         z = path.z.on(edges, STATE_NODES)
@@ -221,24 +237,32 @@ class Starts:
             yield f"only {control.name} high", constant_policy(self._controls(fractions))
 
     def _users_trial(self, edges: Array) -> Path:
-        model, probe = self.problem.model, self.probe
+        model = self.problem.model
         hints = {guess.name: guess.expr for guess in model.guesses}
-        middling = zip(model.controls, probe.controls_at(0.5), strict=True)
-        policies = {control.name: hints.get(control.name, sympy.Float(value)) for control, value in middling}
-        system = System(define_controls(model, policies))
-        coordinates = Coordinates(Probe(system))
-        march = March(Stepper(coordinates, 1e-8), constant_policy(np.empty(0)), coordinates.start)
-        march.advance(edges[-1])
-        wanted = [
-            *(hints.get(state.name, state.symbol) for state in model.states),
-            *(c.symbol for c in model.controls),
-        ]
+        middling = zip(model.controls, self.probe.controls_at(0.5), strict=True)
+        rules = {control.name: sympy.Float(value) for control, value in middling} | hints
+        return Path.fitted(self.coordinates, edges, _under_rules(model, rules, edges[-1])[1])
 
-        def sample(t: Array, side: Array) -> Points:
-            points = march.path().sample(t, side)
-            states, controls = np.split(np.nan_to_num(system.evaluate(wanted, points)), [len(model.states)])
-            return replace(points, states=states, controls=controls)
+    def _guarded_trial(self, low: Path, high: Path) -> Path | None:
+        """Return a run whose controls rise from low to high near the limits that only the low ones break.
 
+        From an unguarded run, the least change that mends a breach on the way is to put the wave off, and a
+        wave that has slid along a coarse mesh does not slide back.
+        """
+        model, system, slack = self.problem.model, self.problem.system, sympy.S.One
+        for limit in (c for c in model.constraints if c.along_path and c.relation != "=="):
+            runs = [trial.at_nodes((0.5, 1.0)) for trial in (low, high)]
+            is_on_states = model.depends_on(limit.excess).isdisjoint(c.name for c in model.controls)
+            worst = [system.evaluate([limit.excess], run).max() for run in runs]
+            if is_on_states and worst[0] > 0 > worst[1]:
+                nearness = limit.excess / constraint_size(system, limit, runs[0])
+                slack *= (1 - sympy.tanh((nearness + _GUARD) / (_GUARD / 2))) / 2
+        if slack == 1 or any(control.constant for control in model.controls):
+            return None
+        ends = zip(model.controls, self._controls(LOW_LEVEL), self._controls(HIGH_LEVEL), strict=True)
+        rules = {control.name: most + (least - most) * slack for control, least, most in ends}
+        edges, sample = _under_rules(model, rules, low.end)
+        edges = np.append(edges[edges < low.end], low.end)
         return Path.fitted(self.coordinates, edges, sample)
 
     def _quantities(self, path: Path) -> dict[str, float]:
@@ -266,3 +290,20 @@ class Starts:
         )[0]
         time = float(np.nan_to_num(at_zero / (at_zero - at_one)))
         return max(time, 1e-3 * trial.end) if moment == self.problem.end else time
+
+
+def _under_rules(model: Model, rules: dict[str, sympy.Expr], end: float) -> tuple[Array, Sampler]:
+    """Return the steps and the run under a rule for each control. A rule for a state replaces its path."""
+    system = System(define_controls(model, {control.name: rules[control.name] for control in model.controls}))
+    coordinates = Coordinates(Probe(system))
+    march = March(Stepper(coordinates, 1e-6, enough=1e-4), constant_policy(np.empty(0)), coordinates.start)
+    march.advance(end)
+    wanted = [*(rules.get(s.name, s.symbol) for s in model.states), *(c.symbol for c in model.controls)]
+    path = march.path()
+
+    def sample(t: Array, side: Array) -> Points:
+        points = path.sample(t, side)
+        states, controls = np.split(np.nan_to_num(system.evaluate(wanted, points)), [len(model.states)])
+        return replace(points, states=states, controls=controls)
+
+    return path.edges, sample

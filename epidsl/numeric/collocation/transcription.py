@@ -9,10 +9,13 @@ from epidsl.model.expressions import TIME
 from epidsl.model.parts import Constraint
 from epidsl.numeric.collocation import radau
 from epidsl.numeric.collocation.candidate import Candidate, Duals, Guess
+from epidsl.numeric.collocation.leeway import LEEWAY
+from epidsl.numeric.collocation.multipliers import spread_over
 from epidsl.numeric.collocation.problem import PathRow, Problem, Quantity
 from epidsl.numeric.collocation.recognition import Recognition
 from epidsl.numeric.collocation.regularisation import add_regularisation
 from epidsl.numeric.collocation.setup import Setup
+from epidsl.numeric.collocation.starts import GUARDED_START
 from epidsl.numeric.collocation.tail import add_tail
 from epidsl.numeric.collocation.times import MeshTimes
 from epidsl.numeric.evaluation.arrays import Array
@@ -20,10 +23,13 @@ from epidsl.numeric.problem.system import Points
 from epidsl.numeric.runs.constraints import constraint_size, size_on
 from epidsl.numeric.runs.path import CONTROL_NODES, Path
 from epidsl.numeric.runs.piecewise import Piecewise, node_times
+from epidsl.numeric.search.thresholds import GUARDED_BARRIER, NEGLIGIBLE_GAIN, NEGLIGIBLE_IN_A_START
+from epidsl.numeric.solvers.interior import Aims
 from epidsl.numeric.solvers.program import OBJECTIVE_ROW, Answer, Block, Index, Program
 
-# A large objective keeps the barrier from bending late controls, whose discounted weight is small.
+# A large objective keeps late controls, whose discounted weight is small, above the optimiser's tolerance.
 _OBJECTIVE_SIZE = 1e3
+_LEAST_WEIGHT = 1e-7  # of an interval in the barrier: below this its controls are lost in rounding anyway
 _SURPLUS_LEEWAY = 1e-2  # a first mesh may err by this much, and so set equalities at odds that agree
 HAIR = 3e-7  # of a quantity's size: how far past its threshold a `when` in the objective is put
 
@@ -38,10 +44,16 @@ class DirectSetup(Setup):
     def solve(
         self, guess: Guess, warm: bool, patience: float, known: Sequence[Candidate], insist: bool
     ) -> Candidate:
-        transcription = Transcription(self, guess, warm)
+        transcription = Transcription(self, guess, warm, has_ceiling=not (warm or insist))
         recognition = Recognition(transcription, known) if known else None
         # On a long chain, one iteration of IPOPT from a hopeless start can take seconds.
         insist = insist and not (known and len(self.problem.probe.multiples))
+        is_a_start = not warm and guess.solved is None
+        transcription.program.aims = Aims(
+            NEGLIGIBLE_IN_A_START if is_a_start else NEGLIGIBLE_GAIN * self.tol,
+            min((optimum.cost for optimum in known), default=np.inf),
+            GUARDED_BARRIER if is_a_start and guess.start == GUARDED_START else None,
+        )
         answer = transcription.program.solve(warm, patience, recognition, insist)
         if recognition and recognition.reached:
             return replace(recognition.reached, iterations=answer.iterations)
@@ -66,7 +78,7 @@ def _watched_size(problem: Problem, quantity: Quantity, points: Points) -> float
 
 
 class Transcription:
-    def __init__(self, setup: Setup, guess: Guess, warm: bool) -> None:
+    def __init__(self, setup: Setup, guess: Guess, warm: bool, has_ceiling: bool = False) -> None:
         self.setup, self.guess, self.mesh = setup, guess, guess.mesh
         self.kernels, self.problem = setup.kernels, setup.problem
         # A refinement's cost is as large as that of the solution it was made from, which is known.
@@ -74,8 +86,17 @@ class Transcription:
         like = parent if warm and parent and parent.path.end == guess.path.end else guess
         self.cost_size = setup.scaling.cost(like.path)
         self.z_size, self.u_size = setup.scaling.states(guess.path), setup.scaling.controls(guess.path, warm)
+        self.z_size = setup.scaling.with_depths(self.z_size, guess.path)
         self.settings = setup.settings(guess)
+        self.ceiling = (
+            setup.scaling.ceiling(guess.path) if has_ceiling else np.full(setup.coordinates.size, np.inf)
+        )
         self.program = Program(self.cost_size / _OBJECTIVE_SIZE, setup.spare_wiring)
+        weights = guess.path.start_discounts
+        if self.problem.infinite:  # where a late interval is long, and an early one a small part of the whole
+            shares = weights * self.mesh.lengths
+            weights = np.maximum(shares / shares.mean(), 1e-2 * weights)
+        self.program.weigh_stages(np.clip(weights, _LEAST_WEIGHT, 1))
         self.times = MeshTimes(self.program, self.problem, self.mesh)
         self._add_variables()
         self._add_collocation()
@@ -87,8 +108,8 @@ class Transcription:
         self.program.allow_surplus([self.end_rows, *(rows for rows, _ in self.path_rows)], _SURPLUS_LEEWAY)
         self.tail = add_tail(self)
         self.surcharge = add_regularisation(self)
-        if isinstance(like, Candidate) and like.converged and warm and not (self.tail or self.path_rows):
-            self._expect(like.duals)
+        if isinstance(like, Candidate) and like.converged and warm:
+            self._expect(like)
 
     @property
     def points(self) -> Points:
@@ -99,6 +120,12 @@ class Transcription:
         coordinates, varying = path.coordinates, self.kernels.varying
         t = node_times(path.edges, radau.POINTS)[0]
         lower, upper = (bound.T.reshape(count, 3, -1) for bound in coordinates.bounds(t))
+        if eased := self.setup.leeway:
+            room = LEEWAY * np.where(coordinates.in_logs, 1.0, self.z_size[:, None])
+            lower, upper = (
+                bound + sign * room * np.append(marks, [False] * coordinates.carries_discount)
+                for bound, sign, marks in ((lower, -1, eased.lower), (upper, 1, eased.upper))
+            )
         # A state that decays towards its bound would leave an interior-point method no room at all.
         self.leeway = 1e-9 * self.z_size
         self.leeway[:, np.flatnonzero(self.problem.probe.domain[0])] = 0
@@ -108,6 +135,7 @@ class Transcription:
         self.is_passive = self.kernels.is_unread & is_free & (not self.kernels.resets)
         self.is_passive[coordinates.count :] = False
         guess = path.z.values[:, 1:]
+        upper = np.minimum(upper, self.ceiling)
         lower, upper = (
             np.where(self.is_passive, guess, bound) for bound in (lower - self.leeway[:, None], upper)
         )
@@ -151,6 +179,7 @@ class Transcription:
         block.feed(inputs[..., kernels.q], self.q)
         slack = np.where(self.is_passive, np.inf, 0.0)
         self.defects = program.rows(np.repeat(self.z_size[:, None], 3, axis=1), -slack, slack)
+        program.determine(self.defects, self.z[:, 1:])
         block.collect(self.defects, self.outputs[..., kernels.rates])
         program.add_linear(self.defects[:, :, None], self.z[:, None], -radau.SLOPES[..., None])
         block.collect(OBJECTIVE_ROW, self.outputs[..., kernels.payoff], radau.WEIGHTS)
@@ -195,6 +224,7 @@ class Transcription:
             block = self.program.block(self.kernels.resets[switch], 1, self.settings)
             self._at_node(block, node, before=True)
             rows = self.program.rows(self.z_size[node])
+            self.program.determine(rows, self.z[node, 0])
             block.collect(rows, block.outputs[0])
             self.program.add_linear(rows, self.z[node, 0], -1.0)
 
@@ -227,7 +257,9 @@ class Transcription:
         self.row_sizes = row_sizes(self.problem, self.points) if self.problem.path_rows else np.empty(0)
         self.path_rows: list[tuple[Index, Array]] = []
         for i, row in enumerate(self.problem.path_rows):
-            rows = program.rows(self.row_sizes[i], *self._row_limits(row, self.row_sizes[i]))
+            lower, upper = self._row_limits(row, self.row_sizes[i])
+            room = LEEWAY * self.row_sizes[i] if self.setup.leeway and self.setup.leeway.rows[i] else 0.0
+            rows = program.rows(self.row_sizes[i], lower, upper + room)
             # A control may jump inside an interval, so a bound at three points would not hold between them.
             mixing = radau.BERNSTEIN_FROM_POINTS if kernels.is_mixed[i] else np.eye(3)
             self.block.collect(rows[..., None], self.outputs[:, None, :, kernels.path_rows.start + i], mixing)
@@ -250,11 +282,18 @@ class Transcription:
         self.end_rows = self.program.rows(sizes, [0 if c.relation == "==" else -np.inf for c in constraints])
         block.collect(np.append(OBJECTIVE_ROW, self.end_rows), block.outputs[0])
 
-    def _expect(self, duals: Duals) -> None:
+    def _expect(self, known: Candidate) -> None:
         """Guess the multipliers from those on another mesh, as `_duals` reads them."""
+        duals = known.duals
         costates = duals.costates.on(self.mesh.edges, radau.POINTS)
         self.program.expect(self.defects, costates * radau.WEIGHTS[:, None])
         self.program.expect(self.end_rows, duals.end_rows)
+        if self.tail:
+            self.program.expect(self.tail.balances, costates[-1, -1, ~self.is_passive])
+        for (rows, mixing), masses in zip(self.path_rows, duals.path_rows.transpose(2, 0, 1), strict=True):
+            self.program.expect(
+                rows, spread_over(self.mesh.edges, known.mesh.edges, masses) @ np.linalg.inv(mixing)
+            )
         for name, row in self.quantity_rows.items():
             self.program.expect(row, duals.quantities.get(name, np.nan))
 
@@ -288,6 +327,10 @@ class Transcription:
         z[:, 1:] += missing
         z[1:] += np.cumsum(missing[:-1, -1], axis=0)[:, None]
         floor[1:, 0] = floor[:-1, -1]
+        # What is left of an emptied compartment is rounding, which may look like the seed of another wave.
+        coordinates = self.setup.coordinates
+        levels = np.flatnonzero(self.problem.probe.is_compartment & ~coordinates.in_logs[: coordinates.count])
+        z[..., levels] *= abs(z[..., levels]) > 1e-12 * abs(z[..., levels]).max(axis=(0, 1))
         return np.where(z < floor + 1e-8 * self.z_size[:, None], floor, z)
 
     def _duals(self, answer: Answer, edges: Array) -> Duals:

@@ -18,7 +18,7 @@ from epidsl.numeric.problem.probing import Probe
 _Lowering = TypeVar("_Lowering", bound=LogLowering)
 
 _SMALL_SHARE = 0.05  # of the population: a compartment that starts below this may grow by orders of magnitude
-_CHOICES = WeakKeyDictionary[Probe, tuple[Mask, Array, Array]]()  # the logs and shifts of each probe
+_CHOICES = WeakKeyDictionary[Probe, tuple[Mask, Array, Array, Mask]]()  # the logs and shifts of each probe
 
 
 class Coordinates:
@@ -30,7 +30,12 @@ class Coordinates:
     Lowered expressions take `settings` for the symbols `inputs`, and serve all coordinates of one `layout`.
     """
 
-    def __init__(self, probe: Probe, use_logs: bool = True) -> None:
+    def __init__(self, probe: Probe, use_logs: bool = True, all_that_fade: bool = False) -> None:
+        """Without `all_that_fade`, a state that only follows the growth of others stays in levels.
+
+        Its law is then linear. In logs it would hold the exponential of a difference, which a step of
+        Newton's method can blow up even where both states are negligible.
+        """
         self.probe, self.system = probe, probe.system
         model = self.system.model
         self.count = len(model.states)
@@ -42,9 +47,11 @@ class Coordinates:
         self._shift, self._shift_rate = np.zeros(self.count), np.zeros(self.count)
         if use_logs and self.count:
             if probe not in _CHOICES:
-                self._choose_logs()
-                _CHOICES[probe] = self.in_logs, self._shift, self._shift_rate
-            self.in_logs, self._shift, self._shift_rate = _CHOICES[probe]
+                follows = self._choose_logs()
+                _CHOICES[probe] = self.in_logs, self._shift, self._shift_rate, follows
+            self.in_logs, self._shift, self._shift_rate, follows = _CHOICES[probe]
+            if not all_that_fade:
+                self.in_logs, self._shift = self.in_logs & ~follows, self._shift * ~follows[: self.count]
         self._logged, self._is_shifted = np.flatnonzero(self.in_logs), bool(self._shift.any())
         log_shift = np.log(np.where(self._shift, self._shift, 1))
         self.settings = np.concatenate([self.system.parameters, log_shift, self._shift_rate])
@@ -155,7 +162,8 @@ class Coordinates:
             z = call_at_columns(reset, t, t * (1 - 1e-9), z[:, None], controls, self.settings)[0][:, 0]
         return z
 
-    def _choose_logs(self) -> None:
+    def _choose_logs(self) -> Mask:
+        """Set the logs and their shifts, and return which of them only follow the others."""
         probe = self.probe
         states, controls, times = probe.samples(probe.stays_positive | (self.system.state_bounds[0] >= 0))
         # The samples keep a control with no ceiling well above its floor, where it may cut off an inflow.
@@ -185,13 +193,17 @@ class Coordinates:
         self._shift_rate = 1.5 * exit_rate
         early = self._early_states(1 / self._shift_rate.max()) if chosen.any() else probe.start
         # A control may keep an empty state empty. Then only feeding a small state in logs justifies a log.
-        certain = chosen & (filled | (fed & (early > 0)))
-        needed = self._feeding(chosen & (early > 0), certain & (small | ~probe.is_compartment))
-        self.in_logs[: self.count] = certain | needed
+        certain, may_grow = chosen & (filled | (fed & (early > 0))), small | ~probe.is_compartment
+        self.in_logs[: self.count] = certain | self._feeding(chosen & (early > 0), certain & may_grow)
         floor = 1e-3 * probe.start[filled].min(initial=np.inf)
         self._shift = np.where(
             self.in_logs[: self.count] & ~filled, np.maximum(early, min(floor, early.max())), 0
         )
+        follows = np.zeros(self.size, bool)
+        follows[: self.count] = self.in_logs[: self.count] & ~filled & ~probe.domain[0]
+        if follows.any():
+            follows[: self.count] &= ~self._feeding(chosen & (early > 0), chosen & filled & may_grow)
+        return follows
 
     def _closed_set(self, candidates: Mask, states: Array, controls: Array, times: Array) -> Mask:
         """Return the largest set of candidates that stays empty once it is empty."""

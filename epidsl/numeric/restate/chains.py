@@ -50,7 +50,7 @@ def scale_chain(form: Restated) -> Restated:
         probe.is_compartment & (probe.start < _SMALL_SHARE * probe.size) & np.isinf(probe.state_bounds[1])
     )
     names = np.array([state.name for state in model.states])
-    is_member = is_small & Coordinates(probe).in_logs[: len(is_small)]
+    is_member = is_small & Coordinates(probe, all_that_fade=True).in_logs[: len(is_small)]
     small, seed = set(names[is_member].tolist()), probe.start[is_member].sum()
     heads = {str(flow.target) for flow in model.flows if flow.origin not in small} & small
     if len(small) < _LONG or not heads or not seed:

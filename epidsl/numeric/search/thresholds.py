@@ -17,7 +17,13 @@ SPURIOUS = 0.3  # an optimum whose estimated error is this large lives on that e
 ARRIVING_POLICY = 0.01  # tighter than SAME_POLICY, since the iterate is still moving
 ARRIVING_GAP = 5e-4  # the most that the duality gap may excuse
 
+# When an optimiser that creeps along a level valley may stop: the gain of a dozen iterations.
+NEGLIGIBLE_GAIN = 0.1  # tolerances
+NEGLIGIBLE_IN_A_START = 1e-4  # which is refined later, and whose mesh errs by more
+
 # Starts.
+LONG_START = 50  # iterations, or twice the usual
+GUARDED_BARRIER = 1e-3  # a start that keeps its limits is worth staying near
 LOW_LEVEL, HIGH_LEVEL = 0.02, 0.98  # of a control's range: near its bounds, where a cost may be infinite
 FIRST_INTERVALS = 60  # enough for a wave or two, so that a start can find its basin
 FIRST_INTERVALS_IF_LARGE = 40
@@ -27,9 +33,11 @@ FARTHEST_STEP = 0.15  # a neighbour's optimum whose value moves by more has jump
 
 # Shares of the work. The whole solve is bounded by `budget`.
 MOST_EFFORT = 600_000  # for one formulation: some fifty times what a usual one takes
+PULSING_EFFORT = 150_000  # after this, a policy that pulses is taken to chatter
 FALLBACK_EFFORT = 150_000  # for another formulation, once one has come close
 RIVAL_EFFORT = 30_000  # a rival is only listed, so it gets about what a usual optimum takes
 FENCED_EFFORT = 40_000  # a runaway shows long before its optimum is resolved
+POLISH_EFFORT = 15_000  # for paths that the objective does not feel: five times what most need
 LEAST_REPORT_EFFORT = 20_000  # the reports get as much as the objective took, and at least this
 
 # Meshes.
@@ -50,6 +58,9 @@ EASING_STEPS = 3  # of sharpening undone, so that the points of a new mesh can c
 ROUNDINGS_IN_PERIODS = (3e-2, 3e-3, 3e-4, 3e-5, 3e-6, 3e-7)  # with no mesh, all are taken at once
 
 # Infinite horizons, with the discount factors at which things change.
+SLOW_DISCOUNTING = (
+    1e-2  # per quick time: most intervals are then long, and controls are calmed from the start
+)
 FIRST_CUT = 1e-4  # a first horizon goes no further, since the tail holds the rest to the tolerance
 MOST_OF_THE_WEIGHT = 0.25  # three quarters of the objective have passed
 FAINTEST_ON_A_MESH = 3e-5  # later, the optimiser's barrier outweighs the payoff and bends the controls

@@ -80,7 +80,7 @@ def _marches(probe: Probe, accuracy: float, tol: float) -> Iterator[March]:
 
     A rule that is kept on one side must be defined a little beyond it, which sqrt(x) for x > 0 is not.
     """
-    layouts = [Coordinates(probe)]
+    layouts = [Coordinates(probe, all_that_fade=True)]
     if layouts[0].in_logs.any():
         layouts.append(Coordinates(probe, use_logs=False))
     for coordinates in layouts:

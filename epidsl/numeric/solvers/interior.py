@@ -64,6 +64,7 @@ class InteriorPoint:
         self._shift = self._damping = self._last_shift = 0.0
         self._decrement, self._is_stagnant, self._is_concave = np.inf, False, False
         self._before: Point | None = None
+        self.point: Point
 
     def solve(self, most_iterations: int, is_known: Recogniser | None = None) -> Iterate | None:
         """Return the optimum, or None. Stop early once `is_known` accepts the variables, rows and gap."""

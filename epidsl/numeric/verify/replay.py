@@ -68,7 +68,14 @@ def replay_periods(timetable: Timetable, answer: Answer) -> Replay:
 
 def replay_path(timetable: Timetable, answer: Answer, tol: float) -> Replay | None:
     """Return the replay of an answer in continuous time, or None where the integrator gives up."""
-    coordinates = Coordinates(Probe.of(timetable.model))
+    probe = Probe.of(timetable.model)
+    # Logs cannot start from a state that the answer gives as zero, or as rounding.
+    return _replay_in(Coordinates(probe), timetable, answer, tol) or _replay_in(
+        Coordinates(probe, use_logs=False), timetable, answer, tol
+    )
+
+
+def _replay_in(coordinates: Coordinates, timetable: Timetable, answer: Answer, tol: float) -> Replay | None:
     system, end = coordinates.system, answer.edges[-1]
     edges, given = _resolved(answer, coordinates.probe.dates.between(0, end), tol)
     count = len(edges) - 1

@@ -1,0 +1,54 @@
+"""Telling that a policy pulses: it swings back and forth, though nothing in the model changes over time.
+
+Where the growth of an epidemic is concave in a control whose cost is linear, pulses beat any steady level.
+Each finer mesh then makes room for more of them, and the objective creeps towards a limit that none reaches.
+"""
+
+import numpy as np
+
+from epidsl.model.diagnostics import Diagnostic
+from epidsl.model.expressions import TIME
+from epidsl.model.parts import Control
+from epidsl.model.rewriting import placed_expressions
+from epidsl.numeric.collocation.candidate import Candidate
+from epidsl.numeric.collocation.setup import Setup
+from epidsl.numeric.evaluation.arrays import Array
+from epidsl.numeric.runs.outcome import Outcome
+
+_SWING = 0.2  # of a control's size
+_MANY_SWINGS = 12  # more than a few waves and their junctions with limits explain
+_FAINT = 1e-3  # a discount factor after which swings are not counted
+
+
+def pulsing_control(setup: Setup, candidate: Candidate) -> Control | None:
+    """Return the control that pulses most, if any does."""
+    model, path = setup.problem.model, candidate.path
+    values = (path.u.values / setup.scaling.controls(path, False)[:, None])[path.start_discounts > _FAINT]
+    counts = [_swings(values[..., j].ravel()) for j in range(len(model.controls))]
+    if max(counts, default=0) < _MANY_SWINGS:
+        return None
+    is_dated = any(TIME.name in model.depends_on(expr) for expr, _ in placed_expressions(model))
+    return None if is_dated else model.controls[int(np.argmax(counts))]
+
+
+def chatters(control: Control, outcome: Outcome) -> Diagnostic:
+    """Return the reason for an unresolved outcome, with the bound that its policy puts on the optimum."""
+    assert outcome.objective is not None and outcome.model.objective is not None
+    sign, check = (1 if outcome.model.objective.sense == "minimize" else -1), outcome.checks["objective"]
+    message = f"the optimum chatters: {control.name} pulses, and each finer mesh adds more pulses"
+    if check.error < 1e-2 and outcome.checks["constraints"].error < 1e-2:
+        bound = outcome.objective + sign * check.error * abs(outcome.objective)
+        message += f"; the policy returned shows that it is at {'most' if sign > 0 else 'least'} {bound:.6g}"
+    hint = f"add a cost in {control.name}^2, or make it a state and charge for changing it, or loosen --tol"
+    return Diagnostic(message, control.source, hint)
+
+
+def _swings(values: Array) -> int:
+    """Return how often the values turn back by more than a swing."""
+    count, direction, extreme = 0, 1.0, values[0] if len(values) else 0.0
+    for value in values.tolist():
+        if direction * (extreme - value) > _SWING:
+            count, direction, extreme = count + 1, -direction, value
+        elif direction * (value - extreme) > 0:
+            extreme = value
+    return count

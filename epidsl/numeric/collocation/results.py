@@ -27,7 +27,7 @@ from epidsl.numeric.search.thresholds import LEAST_REPORT_EFFORT, MOST_INTERVALS
 from epidsl.numeric.verify.evidence import Evidence, Reading, Step
 
 _JUMP_SLACK = 1.5e-4  # the objective is flat in a jump's date, so an optimiser's 1e-8 fixes it only to this
-_STAND_OFF = 1e-7  # where a limit binds with no force, the room left is the root of the barrier's last height
+_JUNCTION_SLACK = 5e-7  # two meshes can misplace a junction with a limit alike, and stand off it alike
 
 
 def outcome_of(form: Restated, search: Search, best: Verified, rivals: list[Candidate]) -> Outcome:
@@ -157,8 +157,10 @@ def _unseen_error(search: Search, optimum: Candidate) -> float:
     A threshold in the objective is passed by the same hair on any.
     """
     has_hair = any(quantity.kind == "crossing" for quantity in search.problem.quantities)
-    rides = abs(optimum.duals.path_rows).sum(axis=(0, 1)) @ optimum.row_sizes > 1e-6 * optimum.size
-    return _JUMP_SLACK * has_free_jump(search.refiner.setup, optimum) + HAIR * has_hair + _STAND_OFF * rides
+    setup, duals = search.refiner.setup, optimum.duals
+    on_bounds = (duals.lower_bounds + duals.upper_bounds).sum(axis=1) * setup.scaling.states(optimum.path)
+    rides = abs(duals.path_rows).sum(axis=(0, 1)) @ optimum.row_sizes + on_bounds.sum() > 1e-6 * optimum.size
+    return _JUMP_SLACK * has_free_jump(setup, optimum) + HAIR * has_hair + _JUNCTION_SLACK * rides
 
 
 def _answer(form: Restated, search: Search, optimum: Candidate) -> Answer:

@@ -12,42 +12,36 @@ from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.shadows import with_swept_shadows
 from epidsl.numeric.discrete.stacked import Stacked
 from epidsl.numeric.discrete.stages import Stages
-from epidsl.numeric.solvers.newton import USUAL_EFFORT, Effort, find_root, find_root_by_blending, follow
+from epidsl.numeric.solvers.newton import USUAL_EFFORT, Effort, find_root, follow
 
 _WIDEST_SLACK, _NARROWEST_SLACK = 1e-1, 1e-12
-_MOST_SWEEPS = 50
+_MOST_SWEEPS = 51
 _FAINT = 1e-6  # of a state's size
 _FOR_A_RIVAL = Effort(shortest_step=0.02)  # shorter steps creep up on a singular Jacobian
 _FOR_A_LONG_RIVAL = replace(_FOR_A_RIVAL, jacobians=12)
+_FOR_A_RIVAL_OF_THE_LONG_RUN = Effort(8, shortest_step=0.1)  # a rival that converges at all does so quickly
 _SHORT = 200  # periods
 _MOST_DIRECT_UNKNOWNS = 20_000
 _WARM = Effort(10)
 _BRIEF = Effort(12, shortest_step=0.02)
 _PATIENCE = 600_000  # unknowns, summed over the solves that failed
-_MOST_FAILURES_IF_LINEAR = 30  # since the last solution over the whole horizon
 
 
 class BoundaryValue:
     def __init__(self, direct: Direct) -> None:
         self.direct, self.starts, self.problem = direct, direct.starts, direct.problem
         self.stages = Stages(self.starts)
-        self._wasted, self._failures = 0.0, 0
-
-    @property
-    def _may_chatter(self) -> bool:
-        """Agents with a linear cost may be indifferent for long, and no new start cures that."""
-        return self.problem.agent == "private" and bool(self.problem.linear_controls)
-
-    @property
-    def _has_given_up(self) -> bool:
-        return (self._may_chatter and self._failures > _MOST_FAILURES_IF_LINEAR) or budget.is_spent()
+        self._wasted = 0.0
 
     @property
     def _is_out_of_patience(self) -> bool:
-        return self._wasted > _PATIENCE or self._has_given_up
+        return self._wasted > _PATIENCE or budget.is_spent()
 
-    def solutions(self, end: int, tail: Tail | None) -> list[Path]:
-        """The distinct solutions from cold starts, best first, or else one from continuation."""
+    def solutions(self, end: int, tail: Tail | None, is_brief: bool = False) -> list[Path]:
+        """The distinct solutions from cold starts, best first, or else one from continuation.
+
+        A brief search stops after the likeliest starts.
+        """
         self._wasted = 0.0
         guesses = [guess.ending_in(tail) for guess in self.starts.guesses(end)]
         rest = self._long_run(guesses, tail) if tail else None
@@ -59,18 +53,23 @@ class BoundaryValue:
             for guess in guesses
         ]
         if settled:
-            guesses.insert(0, settled.starting_from(self.problem.probe.start))
-            guesses.insert(1, self._under_its_controls(guesses[0]))
+            guesses.insert(0, settled := settled.starting_from(self.problem.probe.start))
         may_optimise = self._may_optimise(end)
         if not may_optimise and (grown := self._from_a_short_horizon(end)):
             return self._from_each(guesses[:3], grown, _FOR_A_LONG_RIVAL)
-        if found := self._from_each(guesses[:3], [], _FOR_A_RIVAL):
+        if found := self._from_each(
+            guesses[:3], [], _FOR_A_RIVAL_OF_THE_LONG_RUN if settled else _FOR_A_RIVAL
+        ):
             return found
+        if settled and (found := self._from_each([self._under_its_controls(settled)], [], _FOR_A_RIVAL)):
+            return found
+        if is_brief:
+            return []
         if may_optimise and (found := self._from_optima(guesses) or self._from_a_short_horizon(end)):
             return found
         if found := self._from_each(guesses[3:], [], _FOR_A_RIVAL):
             return found
-        warm = next(filter(None, self._continuations(guesses, rest, tail)), None)
+        warm = next(filter(None, self._continuations(guesses, rest)), None)
         return [warm] if warm else []
 
     def solve(self, guess: Path, slack: float = 0.0, effort: Effort = USUAL_EFFORT) -> Path | None:
@@ -80,9 +79,8 @@ class BoundaryValue:
         """Return the long run's policy with its epidemic: stocks like capital are held, and the rest run."""
         is_run = ~self.problem.probe.can_grow_steadily[:, None]
         anchors, width = settled.states[:, 1:], np.where(is_run, np.inf, 0)
-        points = self.problem.recursion.run(
-            settled.states[:, 0], settled.controls, (anchors - width, anchors + width), anchors
-        )
+        corridor = anchors - width, anchors + width
+        points = self.problem.recursion.run(settled.states[:, 0], settled.controls, corridor, anchors)
         path = replace(settled, states=points.states, name="the long-run policy").ending_in(settled.tail)
         return with_swept_shadows(self.problem, path, is_run)
 
@@ -105,7 +103,7 @@ class BoundaryValue:
         while paths and paths[0].end < end:
             longer = end if end <= 6 * paths[0].end else 4 * paths[0].end
             paths = self.starts.distinct(filter(None, (self.lengthened(path, longer) for path in paths)))
-        self._wasted, self._failures = 0.0, 0
+        self._wasted = 0.0
         return paths
 
     def _from_each(self, guesses: list[Path], known: list[Path], for_a_rival: Effort) -> list[Path]:
@@ -124,10 +122,6 @@ class BoundaryValue:
         )
         found = self._read(stacked, find_root(stacked, stacked.start, effort))
         self._wasted += 0 if found else max(len(stacked.start), _PATIENCE / 60)
-        if found is None:
-            self._failures += 1
-        elif stacked.slack == 0 and found.end >= self.problem.first_end:
-            self._failures = 0
         return found
 
     def solve_patiently(self, guess: Path) -> Path | None:
@@ -190,35 +184,21 @@ class BoundaryValue:
         faint = np.where(self.starts.in_logs, _FAINT * self.starts.state_size, -np.inf)
         alone.sort(key=lambda guess: bool((guess.states[:, 0] < faint).any()))
         for optimum in filter(None, (self.direct.solve(guess, is_close=False) for guess in alone)):
-            found = self.solve_patiently(optimum) or self._by_blending(optimum)
-            if found is not None:
+            if found := self.solve_patiently(optimum):
                 return _at_its_mean(self.solve(_at_its_mean(found)) or found)
         return None
 
-    def _continuations(
-        self, guesses: list[Path], rest: Path | None, tail: Tail | None
-    ) -> Iterator[Path | None]:
+    def _continuations(self, guesses: list[Path], rest: Path | None) -> Iterator[Path | None]:
         end = guesses[0].end
         if rest is not None:
             # Close to the start, the tail is a poor stand-in for what follows.
             far = replace(rest.stretched(4 * end), first=0).starting_from(self.problem.probe.start)
             yield self.solve(far) or self._by_sweeping(far)
         # Sweeps are cheap, but know nothing of constraints.
-        sweeps_first = not self.problem.conditions.constraints and not self._may_chatter
+        sweeps_first = not self.problem.conditions.constraints
         yield self._by_sweeping(guesses[0]) if sweeps_first else None
         yield from map(self._by_tightening, guesses[:2])
         yield None if sweeps_first else self._by_sweeping(guesses[0])
-        most_starts = int(not self._has_given_up) if self._may_chatter else None
-        for optimum in self.direct.optima(end, tail, most_starts):
-            self._wasted = 0.0
-            named = replace(optimum, name="the planner's optimum")
-            yield self.solve_patiently(named) or self._by_blending(named)
-        if rest is not None:
-            yield self._by_moving_the_start(replace(rest.stretched(end), first=0))
-        short = self.starts.guesses(min(end, 4))[0].ending_in(tail)
-        if found := self.solve_patiently(self.direct.solve(short, is_close=False) or short):
-            yield self._by_lengthening(found, end)
-        yield self._by_blending(guesses[0])
 
     def _by_tightening(self, guess: Path) -> Path | None:
         """Continuation in the bounds and constraints, from soft ones to hard ones."""
@@ -239,9 +219,9 @@ class BoundaryValue:
         That moves an epidemic wave by a fraction of its width at a time. A simulation has no such limit.
         """
         probe, path, share, last = self.problem.probe, guess, 0.3, np.zeros_like(guess.controls)
-        simulated, sizes = probe.stays_positive[:, None], probe.control_size[:, None]
+        simulated = (probe.stays_positive | probe.is_compartment)[:, None]
         lower, upper = (bound[:, None] for bound in probe.control_bounds)
-        if not simulated.any() or self.stages.constants or self._has_given_up:
+        if not simulated.any() or self.stages.constants:
             return None
         self.direct.progress(f"sweeping {guess.end} periods, from {guess.name}")
         for sweep in range(1, _MOST_SWEEPS + 1):
@@ -251,38 +231,14 @@ class BoundaryValue:
             corridor = anchors - width, anchors + width
             states = self.problem.recursion.run(path.states[:, 0], path.controls, corridor, anchors).states
             path = with_swept_shadows(self.problem, replace(path, states=states), simulated)
-            if sweep % 10 == 0 and (found := self.solve(path, effort=Effort(8))):
+            if sweep % 10 == 1 and (found := self.solve(path, effort=Effort(8))):
                 return found
             step = Stacked(self.stages, path).control_step()
             step = np.clip(step, 0.5 * (lower - path.controls), 0.5 * (upper - path.controls))
+            sizes = np.maximum(probe.control_size[:, None], abs(path.controls))
             share = min(1.2 * share, 0.7) if np.vdot(step / sizes, last / sizes) >= 0 else share / 2
             path, last = replace(path, controls=path.controls + share * step), step
         return None
-
-    def _by_moving_the_start(self, settled: Path) -> Path | None:
-        origin, target = settled.states[:, 0], self.problem.probe.start
-
-        def solve_at(share: float, path: Path) -> Path | None:
-            state = (1 - share) * origin + share * target
-            return self.solve(path.starting_from(state), effort=_WARM)
-
-        first = self.solve_patiently(settled)
-        return first and follow(solve_at, first)
-
-    def _by_lengthening(self, short: Path, end: int) -> Path | None:
-        def solve_at(share: float, path: Path) -> Path | None:
-            longer = max(round(short.end * (end / short.end) ** share), path.end)
-            return next(filter(None, map(self.solve_patiently, path.continuations(longer))), None)
-
-        return follow(solve_at, short, 16)
-
-    def _by_blending(self, guess: Path) -> Path | None:
-        if self._is_out_of_patience:
-            return None
-        self.direct.progress(f"blending the conditions of {guess.end} periods, from {guess.name}")
-        stacked = Stacked(self.stages, guess, 1e-6)
-        soft = self._read(stacked, find_root_by_blending(stacked, stacked.start))
-        return soft and self.solve_patiently(soft)
 
 
 def _at_its_mean(alone: Path) -> Path:

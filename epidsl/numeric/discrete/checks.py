@@ -15,6 +15,7 @@ from epidsl.numeric.runs.reports import NoValue, Reporter
 
 ADVICE = "try the other --method, bound the controls more tightly, or give a `guess:`"
 _SMALL_CHANGE = 0.03
+_HUGE = 1e290  # beyond this, and below its inverse, a product leaves the range of floats
 
 
 def recursion_checks(starts: Starts, path: Path, shown: int, tol: float) -> dict[str, Check]:
@@ -61,6 +62,7 @@ def condition_checks(starts: Starts, path: Path, tol: float) -> dict[str, Check]
     # Slopes such as that of x^1.5/x have a limit at x = 0, but no value.
     points = replace(points, states=np.where(points.states == 0, 1e-100, points.states))
     weights = np.append(points.discount[:-1], 0) * ~_on_a_kink(starts.problem, points)
+    weights *= ~_is_beyond_floats(starts, path)
     size = starts.size(path)
     gain, residual = (
         _gain(starts, path, points, weights) / size,
@@ -72,6 +74,14 @@ def condition_checks(starts: Starts, path: Path, tol: float) -> dict[str, Check]
         ),
         "costates": Check("the shadow values obey the derived costate equations", residual, tol**0.5, ADVICE),
     }
+
+
+def _is_beyond_floats(starts: Starts, path: Path) -> Mask:
+    """Return the periods at a trough so deep that a state underflows and its shadow value overflows."""
+    shadows = np.array([path.prices[costate.symbol.name] for costate in starts.problem.conditions.costates])
+    is_lost = (abs(path.states) < 1 / _HUGE) & ~(abs(shadows.reshape(path.states.shape)) < _HUGE**0.5)
+    found = is_lost[starts.swings_widely].any(axis=0)
+    return found | np.append(found[1:], False)
 
 
 def _on_a_kink(problem: Problem, points: Points) -> Mask:

@@ -24,7 +24,8 @@ def deviation_check(starts: Starts, path: Path, tol: float) -> Check:
     gain = _gain(starts, path) / starts.size(path)
     if starts.problem.agent == "private":
         advice = (
-            "the path meets the first-order conditions but is no equilibrium; give a `guess:` near another"
+            "the path meets the first-order conditions but is no equilibrium, and there may be none in "
+            "which all agents act alike; make the costs more convex, or give a `guess:` near another"
         )
         return Check("one agent, facing these aggregates, gains nothing by deviating", gain, tol, advice)
     advice = "the path meets the first-order conditions but is not the best; use --method collocation"
@@ -53,19 +54,23 @@ def _gain(starts: Starts, path: Path) -> float:
         payoffs = problem.system.evaluate([problem.payoff], points)[0] * points.discount
         to_go = (path.objective - payoffs[:end].sum()) / points.discount[end]
 
-    def gain_from(guess: Path, is_close: bool, is_warm: bool, reach: float = np.inf) -> float:
+    def gain_from(
+        guess: Path, is_close: bool, is_warm: bool, reach: float = np.inf, insist: bool = True
+    ) -> float:
         transcription = Transcription(kernels, starts, guess, is_close, _ROUNDING, window, reach)
         if is_window:
             transcription.value_what_is_left(prices, to_go - prices @ path.states[:, end])
-        answer = transcription.program.solve(is_warm)
+        answer = transcription.program.solve(is_warm, insist=insist)
         if answer.verdict != "converged":
             return np.inf if answer.verdict == "diverging" else np.nan
         return max(problem.sign * (transcription.read(answer).objective - value), 0.0)
 
     near = _nudged(starts, window)
-    gain = gain_from(near, True, True)
-    if np.isnan(gain):
-        gain = gain_from(near, True, False)
+    # IPOPT is slow to leave a saddle point from a warm start, so it comes last.
+    attempts = (
+        gain_from(near, True, warm, insist=insist) for insist in (False, True) for warm in (True, False)
+    )
+    gain = next((found for found in attempts if not np.isnan(found)), np.nan)
     if not np.isfinite(gain):
         # Under constant returns an agent is indifferent, and the optimiser would drift for ever.
         fenced = gain_from(near, True, False, _NEAR_REACH)

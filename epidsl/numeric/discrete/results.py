@@ -1,9 +1,13 @@
 """From a solution in discrete time to the outcome that a user reads, lengthened if its reports need that."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
+from epidsl.model.diagnostics import Diagnostic
+from epidsl.numeric.discrete.ddp.chattering import chatters
 from epidsl.numeric.discrete.path import Path
 from epidsl.numeric.discrete.problem import Problem
 from epidsl.numeric.discrete.search import Found, Search
@@ -49,12 +53,25 @@ def outcome_of(form: Restated, search: Search, method: str, found: Found) -> Out
         checks=found.checks,
         other_optima=tuple(Rival(rival.objective, rival.name) for rival in found.rivals),
         reason=reason,
-        warnings=search.problem.conditions.gaps,
+        warnings=(*search.problem.conditions.gaps, *_switching(search.problem, found.run)),
         details={"horizon": path.end, "start": path.name},
         sampler=paths,
         answer=_answer(form, search, path),
     )
     return evidence.stated_in(outcome)
+
+
+def _switching(problem: Problem, run: Periods) -> Iterator[Diagnostic]:
+    """Yield a warning for each control that is switched to and fro, in a pattern that is one of many."""
+    is_switched = chatters(run.points.controls, problem.probe.control_size)
+    for control in compress(problem.model.controls, is_switched):
+        name, alike = control.name, "equilibria" if problem.agent == "private" else "about as good"
+        yield Diagnostic(
+            f"{name} chatters: it is switched every few periods, and other such patterns may be {alike}",
+            control.source,
+            f"read its mean over some periods, or add a cost in {name}^2 for a steady policy",
+            "warning",
+        )
 
 
 def _evidence(form: Restated, problem: Problem, found: Found, ties: list[tuple[Path, Path]]) -> Evidence:

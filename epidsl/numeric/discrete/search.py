@@ -7,8 +7,9 @@ from functools import cached_property, partial
 from epidsl.numeric.discrete.baselines import start_check
 from epidsl.numeric.discrete.bvp import BoundaryValue
 from epidsl.numeric.discrete.checks import condition_checks, recursion_checks
-from epidsl.numeric.discrete.ddp.descent import Descent
+from epidsl.numeric.discrete.ddp.descent import Descent, suits
 from epidsl.numeric.discrete.ddp.extension import Ending
+from epidsl.numeric.discrete.ddp.relay import Equilibrium
 from epidsl.numeric.discrete.ddp.search import DynamicSearch
 from epidsl.numeric.discrete.deviation import deviation_check
 from epidsl.numeric.discrete.direct import Direct
@@ -21,8 +22,10 @@ from epidsl.numeric.runs.periods import Periods, select
 from epidsl.numeric.runs.reports import evaluate_reports
 from epidsl.numeric.search.diagnosis import Diverges
 from epidsl.numeric.search.thresholds import (
+    FAINT_STATE,
     FAINTEST_IN_PERIODS,
     FEW_STACKED_UNKNOWNS,
+    IDENTICAL,
     MOST_DIRECT_UNKNOWNS,
     MOST_OF_THE_WEIGHT,
     MOST_POLISHED_UNKNOWNS,
@@ -54,6 +57,8 @@ class Search:
     def __init__(self, problem: Problem, tol: float, progress: Progress) -> None:
         self.problem, self.tol, self.starts = problem, tol, Starts(problem)
         self.direct = Direct(self.starts, progress)
+        self._returns: dict[tuple[int, float], float] = {}
+        self._polishes: list[tuple[Path, Cut | None]] = []
 
     @cached_property
     def bvp(self) -> BoundaryValue:
@@ -61,7 +66,9 @@ class Search:
 
     @cached_property
     def descent(self) -> Descent:
-        return Descent(self.starts, self.direct.progress)
+        return (Equilibrium if self.problem.agent == "private" else Descent)(
+            self.starts, self.direct.progress
+        )
 
     def by_dynamic_programming(self, tail: Tail | None) -> Found | None:
         """Return the best solution that passes the checks, or else the best."""
@@ -95,23 +102,29 @@ class Search:
             return None
         if not self.problem.infinite:
             return Cut(found, found.end, 0.0)
-        if self._unseen(found) > self.tol:
-            return None
-        cut = self._settled_by_conditions(found, is_hasty=True)
-        return cut if cut.error <= self.tol else None
+        for known, cut in self._polishes:
+            if known.end == found.end and abs(
+                known.objective - found.objective
+            ) <= IDENTICAL * self.starts.size(found):
+                return cut
+        cut = self._settled_by_conditions(found, is_hasty=True) if self._unseen(found) <= self.tol else None
+        self._polishes.append((found, cut if cut and cut.error <= self.tol else None))
+        return self._polishes[-1][1]
 
     def _unseen(self, path: Path) -> float:
-        """Return the cost of a wave that comes after the path, relative to the objective."""
-        peaks = path.states.max(axis=1)
-        is_faint = self.starts.in_logs & (path.states[:, -1] < 1e-5 * peaks)
-        if path.tail is None or not is_faint.any() or not (run := self.descent.following(path)):
+        """Return the cost of a wave that the tail's mean state hides, relative to the objective."""
+        is_faint = self.starts.in_logs & (path.states[:, -1] < FAINT_STATE * path.states.max(axis=1))
+        if path.tail is None or not is_faint.any() or not suits(self.problem) or self.problem.has_capital:
             return 0.0
-        return (
-            Ending(self.descent, run).cost_of_a_return(self.tol) * self.starts.worth / self.starts.size(path)
-        )
+        key = path.end, path.objective
+        if key not in self._returns:
+            run = self.descent.following(path)
+            cost = Ending(self.descent, run).cost_of_a_return(self.tol) if run else 0.0
+            self._returns[key] = cost * self.starts.worth / self.starts.size(path)
+        return self._returns[key]
 
-    def by_conditions(self, tail: Tail | None) -> Found | None:
-        solutions = self.bvp.solutions(self.problem.first_end, tail)
+    def by_conditions(self, tail: Tail | None, is_brief: bool = False) -> Found | None:
+        solutions = self.bvp.solutions(self.problem.first_end, tail, is_brief)
         if not solutions:
             return None
         climbed = self.direct.climbed(solutions[0].end, tail, solutions[0])
@@ -277,8 +290,9 @@ class Search:
         checks = recursion_checks(self.starts, cut.path, cut.shown, self.tol)
         if self.problem.infinite:
             advice = "discount more, give a finite horizon, or try the other --method"
+            error = max(cut.error, self._unseen(cut.path)) if cut.error <= self.tol else cut.error
             checks["horizon"] = Check(
-                "a longer horizon no longer moves the objective", cut.error, self.tol, advice
+                "a longer horizon no longer moves the objective", error, self.tol, advice
             )
         elif self.problem.model.horizon.kind == "free":
             advice = "if ending later is always better, use an infinite horizon"

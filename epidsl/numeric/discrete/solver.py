@@ -1,8 +1,8 @@
 """Solving in discrete time: the choice of method, other endings if one fails, and the reason if all do."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,12 +10,12 @@ from epidsl.model.diagnostics import Diagnostic, refusal
 from epidsl.model.model import Agent
 from epidsl.numeric import budget
 from epidsl.numeric.discrete.ddp.chattering import mixed_controls
-from epidsl.numeric.discrete.ddp.descent import suits
+from epidsl.numeric.discrete.ddp.descent import comes_first, suits
 from epidsl.numeric.discrete.diagnosis import infeasibility, unboundedness, undefined
 from epidsl.numeric.discrete.path import Path, Tail
 from epidsl.numeric.discrete.problem import Problem
 from epidsl.numeric.discrete.results import outcome_of
-from epidsl.numeric.discrete.search import Search
+from epidsl.numeric.discrete.search import Found, Search
 from epidsl.numeric.discrete.starts import Starts
 from epidsl.numeric.restate.relaxations import broken_from_the_start
 from epidsl.numeric.restate.restated import Restated
@@ -29,6 +29,9 @@ from epidsl.numeric.search.thresholds import (
     TOO_LARGE_PROGRAM,
 )
 
+_Way = Callable[[Search, Tail | None], Found | None]
+_briefly: _Way = partial(Search.by_conditions, is_brief=True)
+
 
 @np.errstate(all="ignore")
 def solve_discrete(form: Restated, method: str, agent: Agent, tol: float, progress: Progress) -> Outcome:
@@ -41,8 +44,8 @@ def solve_discrete(form: Restated, method: str, agent: Agent, tol: float, progre
         outcome = solver.solve(name)
         outcomes.append(replace(outcome, details={**outcome.details, "why": why}) if why else outcome)
         if outcome.status not in ("inaccurate", "failed"):
-            return outcomes[-1]
-        if budget.is_spent():
+            return solver.unless_beaten(outcomes[-1])
+        if budget.is_spent() or solver.has_swept_far:
             break
         why = f"{name} was tried first, and gave no answer that passed the checks"
     return nearest_to_solved(outcomes)
@@ -80,14 +83,25 @@ def _methods(starts: Starts, asked: str) -> tuple[list[str], str]:
         raise refusal(message, model.source, "use --method bvp, or give a finite horizon")
     if asked != "auto":
         return [asked], ""
-    if problem.infinite and suits(problem) and not problem.has_capital:
+    if problem.infinite and comes_first(problem):
         methods = ["bvp"] if unknowns > TOO_LARGE_PROGRAM else ["bvp", "collocation"]
         return methods, "on an infinite horizon, conditions in current value are as exact late as early"
-    if suits(problem) and mixed_controls(starts).any():
+    if comes_first(problem) and mixed_controls(starts):
         return [
             "bvp",
             "collocation",
         ], "a control may do best to alternate, which its relaxation finds soonest"
+    if (
+        problem.has_capital
+        and rate > 0
+        and unknowns > LARGE_PROGRAM / 2
+        and not problem.is_rough
+        and not is_too_large
+    ):
+        return [
+            "bvp",
+            "collocation",
+        ], "with capital, the long-run economy is a better start than any constant policy"
     if unknowns > (LARGE_ROUGH_PROGRAM if problem.is_rough else LARGE_PROGRAM):
         methods = ["bvp"] if is_too_large else ["bvp", "collocation"]
         return methods, f"about {periods} periods matter, which banded algebra solves faster"
@@ -98,6 +112,24 @@ class _Solver:
     def __init__(self, form: Restated, search: Search) -> None:
         self.form = form
         self.search, self.problem, self.model = search, search.problem, search.problem.model
+        self._swept: tuple[Outcome, Found] | None = None  # a sound policy that failed some other check
+
+    @property
+    def has_swept_far(self) -> bool:
+        """Return whether sweeps needed a horizon that is too long for any other method to do better on."""
+        return bool(
+            self._swept and self._swept[1].cut.path.end * self.problem.unknowns_per_period > TOO_LARGE_PROGRAM
+        )
+
+    def unless_beaten(self, outcome: Outcome) -> Outcome:
+        """Return it, or else a doubtful answer of the planner's that is better by far more than its doubt."""
+        if self._swept is None or outcome.objective is None or self.problem.agent == "private":
+            return outcome
+        swept, cut = self._swept[0], self._swept[1].cut
+        gain = (
+            self.problem.sign * (cut.path.objective - outcome.objective) / self.search.starts.size(cut.path)
+        )
+        return swept if gain > 10 * max(cut.error, self.search.tol) else outcome
 
     def no_answer(self, status: Status, method: str, reason: Diagnostic) -> Outcome:
         return Outcome(
@@ -108,12 +140,11 @@ class _Solver:
         if fault := undefined(self.search.direct):
             return self.no_answer("failed", method, fault)
         doubtful = []
-        for search, tail, is_swept in self._attempts(method):
+        for search, tail, way in self._attempts(method):
             try:
-                if method == "collocation":
-                    found = search.by_transcription(tail)
-                else:
-                    found = search.by_dynamic_programming(tail) if is_swept else search.by_conditions(tail)
+                found = way(search, tail)
+                if found is None and way is _briefly:
+                    continue
                 if found is None and isinstance(cause := self._infeasibility, Diagnostic):
                     return self.no_answer("infeasible", method, cause)
                 if found is None and method != "bvp" and isinstance(hint := self._infeasibility, Path):
@@ -123,22 +154,30 @@ class _Solver:
             if found is not None:
                 doubtful.append(outcome_of(self.form, search, method, found))
                 if doubtful[-1].status == "solved":
-                    return doubtful[-1]
-            if budget.is_spent():
+                    return self.unless_beaten(doubtful[-1])
+                if (
+                    way is Search.by_dynamic_programming
+                    and found.checks["objective"].passed
+                    and found.checks["constraints"].passed
+                ):
+                    self._swept = doubtful[-1], found
+            if budget.is_spent() or self.has_swept_far:
                 break
         if self._runaway:
             return self.no_answer("unbounded", method, self._runaway)
         return nearest_to_solved(doubtful or [self.no_answer("failed", method, self._stalled(method))])
 
-    def _attempts(self, method: str) -> Iterator[tuple[Search, Tail | None, bool]]:
-        """Yield each ending to try, and whether by differential dynamic programming."""
+    def _attempts(self, method: str) -> Iterator[tuple[Search, Tail | None, _Way]]:
+        """Yield each ending to try, with the way to solve it."""
         problem = self.problem
-        attempts = [(self.search, tail, False) for tail in problem.tails]
+        usual: _Way = Search.by_conditions if method == "bvp" else Search.by_transcription
         if method == "bvp" and suits(problem):
-            attempts.insert(int(problem.has_capital), (self.search, problem.tails[0], True))
-        yield from attempts
+            if not comes_first(problem):
+                yield self.search, problem.tails[0], _briefly
+            yield self.search, problem.tails[0], Search.by_dynamic_programming
+        yield from ((self.search, tail, usual) for tail in problem.tails)
         if problem.infinite:
-            yield self._without_tail, None, False
+            yield self._without_tail, None, usual
 
     @cached_property
     def _without_tail(self) -> Search:

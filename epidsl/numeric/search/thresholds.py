@@ -72,6 +72,8 @@ MOST_CONTINUATIONS = 6  # solves from the end of the trusted path, for a report 
 # Differential dynamic programming.
 BARRIERS = (1e-4, 3e-7, 3e-9)  # of a period's cost: to rank regimes, to compare horizons, and for the answer
 FIRST_SWEPT_PERIODS = (400, 2400)  # half of the most is still longer than immunity usually lasts
+FAINT_STATE = 1e-5  # of its peak: a state this small moves no objective at the tolerance, but may come back
+MANY_SWEPT_STATES, MOST_SWEPT_STATES = 24, 80  # a sweep costs their square: Newton goes first, and alone
 MOST_SWEEPS = 80  # on one horizon; a run that needs more goes on with them on the next
 MOST_SWEPT_UNKNOWNS = 3_000_000  # states in all periods: a sweep then takes some five seconds
 

@@ -20,17 +20,19 @@ _BRIEF = 4  # periods, within which a jump is taken back
 _MANY = 10  # brief spells; a control that leaves or meets a constraint makes a few
 _CURVED = 3e-3  # of a control's effect on a log: the gap to its chord, from which alternating matters
 _PER_HEAD = 0.2  # the most by which that effect may change as the state is halved
-_MARGIN = 1e-6  # of a control's range; from nearer its bound it would take many steps to leave
+MARGIN = 1.5e-6  # of half a control's range; from nearer its bound it would take many steps to leave
+_MIXING = 1e-3  # of its range: further from both bounds, a relaxed control is a true share
+RELAY = 1e9  # a gain so high that a control is always on one bound or the other
 
 
-def mixed_controls(starts: Starts) -> Mask:
-    """Return which controls the planner may do best to alternate.
+def mixed_controls(starts: Starts) -> dict[int, int]:
+    """Return the controls that the planner may do best to alternate, each with the state that it steers.
 
     Their cost is linear, and their effect on a log is concave. That effect must not depend on the state's own
     level, or the ripples would undo the gain.
     """
     problem, probe = starts.problem, starts.probe
-    (lower, upper), found = probe.control_bounds, np.zeros(len(probe.control_size), bool)
+    (lower, upper), found = probe.control_bounds, dict[int, int]()
     if problem.agent == "private" or not starts.swings_widely.any():
         return found
     trial, t = starts.best_constant(min(problem.first_end, 10)), probe.dates.last_known + 1
@@ -46,7 +48,8 @@ def mixed_controls(starts: Starts) -> Mask:
         i = 1 + int(np.where(starts.swings_widely, np.nan_to_num(abs(gap[1:])), -1).argmax())
         is_linear = abs(gap[0]) <= 1e-9 * abs(effect[0, 0])
         is_per_head = abs(effect[i, i] - effect[i, 0]) < _PER_HEAD * abs(effect[i, 0])
-        found[j] = is_linear and is_per_head and gap[i] > _CURVED * abs(effect[i, 0])
+        if is_linear and is_per_head and gap[i] > _CURVED * abs(effect[i, 0]):
+            found[int(j)] = i - 1
     return found
 
 
@@ -60,11 +63,36 @@ def chatters(controls: Array, sizes: Array) -> Mask:
     return np.array(found, bool)
 
 
-def rounded(descent: Descent, mixed: Mask, relaxed: Run, barrier: float) -> Run | None:
-    """Return the true run whose `mixed` controls sit on their bounds, and keep their running sums."""
-    lower, upper = (bound[mixed] for bound in descent.starts.probe.control_bounds)
-    shares, u = (relaxed.u[:, mixed] - lower) / (upper - lower), relaxed.u.copy()
-    is_on = np.diff(np.floor(shares.cumsum(axis=0) + 0.5), axis=0, prepend=0)
-    is_early = np.arange(len(u))[:, None] <= relaxed.end - relaxed.anchored
-    u[:, mixed] = lower + (upper - lower) * np.where(is_early, is_on.clip(_MARGIN, 1 - _MARGIN), shares)
-    return descent.rerun(replace(relaxed, u=u, gains=0 * relaxed.gains, barrier=barrier))
+def is_mixing(starts: Starts, relaxed: Run, j: int) -> Mask:
+    """Return the periods in which a relaxed control is between its bounds."""
+    lower, upper = (bound[j] for bound in starts.probe.control_bounds)
+    return np.minimum(relaxed.u[:, j] - lower, upper - relaxed.u[:, j]) > _MIXING * (upper - lower)
+
+
+def rounded(descent: Descent, mixed: dict[int, int], relaxed: Run, barrier: float) -> Run | None:
+    """Return the true run in which each `mixed` control takes the bound that best tracks the relaxed state.
+
+    The gap in that state's log is the running sum of what rounding has left over.
+    """
+    probe, u, step = descent.starts.probe, relaxed.u.copy(), 0 * relaxed.u
+    states = np.where(descent.in_logs, np.exp(np.maximum(relaxed.z, -300)), relaxed.z).T
+    gains = np.zeros((relaxed.end + 1, len(descent.relevant), u.shape[1]))
+    for j, i in mixed.items():
+        when, ends = is_mixing(descent.starts, relaxed, j), []
+        lower, upper = (bound[j] for bound in probe.control_bounds)
+        for bound in (lower, upper):
+            controls = np.where(np.arange(u.shape[1]) == j, bound, relaxed.u).T
+            ends.append(
+                np.log(
+                    probe.values([probe.next_states[i]], states, controls, np.arange(len(u), dtype=float))[0]
+                )
+            )
+        slope = (ends[1] - ends[0]) / (upper - lower)
+        when &= abs(slope) > 0
+        u[when, j] = (lower + upper) / 2
+        step[when, j] = RELAY * (relaxed.u - u)[when, j]
+        if i in descent.relevant:
+            gains[when, descent.relevant.index(i), j] = -RELAY / slope[when]
+    guess = replace(relaxed, u=u, gains=gains.reshape(len(u), -1), barrier=barrier)
+    found = descent.rerun(guess, step, 1.0, MARGIN)
+    return found and replace(found, anchors=found.u, gains=0 * found.gains)

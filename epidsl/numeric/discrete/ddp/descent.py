@@ -1,9 +1,11 @@
 """Differential dynamic programming, from a policy to an optimum or an equilibrium, as its barrier falls."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import sympy
 
 from epidsl.numeric import budget
 from epidsl.numeric.discrete.ddp.run import HIGHEST_BARRIER, Run
@@ -12,20 +14,22 @@ from epidsl.numeric.discrete.path import Path
 from epidsl.numeric.discrete.problem import Problem
 from epidsl.numeric.discrete.shadows import with_swept_shadows
 from epidsl.numeric.discrete.starts import Starts
-from epidsl.numeric.evaluation.arrays import Array, Mask
+from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.runs.outcome import Progress
-from epidsl.numeric.search.thresholds import ROUNDINGS_IN_PERIODS
+from epidsl.numeric.search.thresholds import MANY_SWEPT_STATES, MOST_SWEPT_STATES, ROUNDINGS_IN_PERIODS
 
 _EVEN_BARRIER = 1e-3  # above it the barrier's weights stay put, so that the merit function does
 _LEAST_WEIGHT = 1e-200  # gives a control that has no effect a barrier, which centres it
 _MOST_PENALTY = 1e6  # beyond this the multipliers lose their digits
 _LEAST_BREACH = 1e-6  # of a constraint's size: a hundredth of what the checks allow
 _PULL = 100.0  # usual costs; an end game gains some tens of them in a period
+_STIFFNESS = 8  # of a bequest; one that is ten times too dear moves the last stock by a third
 _TRACE = 1e-40  # of its size: stands for an empty state in logs
 _LENGTHS = 0.4 ** np.arange(6)  # of a step; where the shortest fails, more damping does better
+_ROOM_KEPT = 0.01  # of the distance to a bound, in one step
 _WILDEST = 10  # times the whole cost: a step that promises more is not tried
 _FAR = 0.05  # of a control's size, and of the periods: less is left to Newton's steps
-_FIRST_DAMPING, _MOST_DAMPING = 1e-2, 1e8  # at 1, no step is longer than a control's size
+_FIRST_DAMPING, MOST_DAMPING = 1e-2, 1e8  # at 1, no step is longer than a control's size
 _ON_A_BOUND = 1e-6  # of a control's size: what the last barrier leaves
 _FAINT_SLOPE = 1e-10  # in the log of a state; a shadow value is not read from less
 
@@ -36,6 +40,7 @@ def suits(problem: Problem) -> bool:
     chosen = {part.name for part in (*model.states, *model.controls)}
     return not (
         len(problem.totals.items) > (problem.terminal_value != 0)
+        or len(model.states) > MOST_SWEPT_STATES
         or conditions.gaps
         or conditions.constants
         or problem.end_rows
@@ -45,6 +50,11 @@ def suits(problem: Problem) -> bool:
         or any(limit.is_equality for limit in conditions.path_constraints)
         or chosen & model.depends_on(model.discount_factor)
     )
+
+
+def comes_first(problem: Problem) -> bool:
+    """Return whether sweeps are a better first try than Newton's method on all periods at once."""
+    return suits(problem) and not problem.has_capital and len(problem.model.states) <= MANY_SWEPT_STATES
 
 
 class _Step(NamedTuple):
@@ -58,24 +68,29 @@ class _Step(NamedTuple):
 
 
 class Descent:
-    def __init__(self, starts: Starts, progress: Progress, mixed: Mask | None = None) -> None:
+    def __init__(self, starts: Starts, progress: Progress, mixed: Collection[int] = ()) -> None:
         """The `mixed` controls are relaxed to shares of time."""
         self.starts, self.problem, self.progress = starts, starts.problem, progress
         problem, probe = self.problem, starts.probe
         self.in_logs, self._bounds = starts.swings_widely, np.array(probe.control_bounds)
         self._is_bounded = np.isfinite(self._bounds)
         limits = problem.conditions.path_constraints
-        is_mixed = np.zeros(len(probe.control_size), bool) if mixed is None else mixed
+        is_mixed = np.isin(np.arange(len(probe.control_size)), list(mixed))
+        bequest = _bequest(starts)
+        self._pull = _PULL if bequest == 0 else 0.0
         form = (
-            is_mixed.tobytes(),
-            problem.agent,
-            problem.has_tail,
-            self.in_logs.tobytes(),
-            self._is_bounded.tobytes(),
-            *limits,
+            bequest,
+            (
+                is_mixed.tobytes(),
+                problem.agent,
+                problem.has_tail,
+                self.in_logs.tobytes(),
+                self._is_bounded.tobytes(),
+                *limits,
+            ),
         )
         self._sweeps = problem.system.shared(
-            ("sweeps", *form), lambda: Sweeps(problem, self.in_logs, self._is_bounded, is_mixed)
+            ("sweeps", *form), lambda: Sweeps(problem, self.in_logs, self._is_bounded, is_mixed, bequest)
         )
         self.relevant = self._sweeps.period.relevant
         self.units = np.where(self.in_logs, 1.0, starts.state_size)
@@ -124,9 +139,11 @@ class Descent:
         """Return the run of a path's controls."""
         return self.started(path.name, path.controls, barrier=1e-12)
 
-    def rerun(self, run: Run, step: Array | None = None, length: float = 0.0) -> Run | None:
+    def rerun(
+        self, run: Run, step: Array | None = None, length: float = 0.0, kept: float = _ROOM_KEPT
+    ) -> Run | None:
         """Return the run under the feedback of `run`, or None if it leaves the model's domain."""
-        found = self._forward(run, step, length)
+        found = self._forward(run, step, length, kept)
         return found and replace(found, multipliers=run.multipliers)
 
     def solved(self, run: Run | None, barrier: float, most_steps: int) -> Run | None:
@@ -137,7 +154,7 @@ class Descent:
         run = self._at(replace(run, is_solved=False), max(run.barrier, barrier))
         damping, decrement, breach = _FIRST_DAMPING, np.inf, np.inf
         for count in range(most_steps):
-            if run is None or damping > _MOST_DAMPING or not budget.spend(run.z.size + run.u.size):
+            if run is None or damping > MOST_DAMPING or not budget.spend(run.z.size + run.u.size):
                 break
             if (expanded := self._backward(run, damping)) is None:
                 damping = max(10 * damping, 1e-4)
@@ -216,10 +233,12 @@ class Descent:
         is_moved = run.anchored or run.multipliers.size or self._sweeps.period.smoothing.sizes
         return self.rerun(run) if is_moved else run
 
-    def _forward(self, run: Run, step: Array | None = None, length: float = 0.0) -> Run | None:
+    def _forward(
+        self, run: Run, step: Array | None = None, length: float = 0.0, kept: float = _ROOM_KEPT
+    ) -> Run | None:
         """Return the run after a step, with the multipliers that its constraints' excesses call for."""
         nominal = [run.z, run.u, run.multipliers, run.anchors, 0 * run.u if step is None else step, run.gains]
-        shared = np.append(length, self._shared)
+        shared = np.append([length, kept], self._shared)
         budget.spend(run.z.size / 2)
         if (out := self._sweeps.forward(self._start, [self._dated(run)], nominal, shared)) is None:
             return None
@@ -293,10 +312,26 @@ class Descent:
         t, barriers = np.arange(len(run.z)), run.barriers
         rounding = np.clip(barriers, ROUNDINGS_IN_PERIODS[-1], ROUNDINGS_IN_PERIODS[0])
         least = np.where(barriers > _EVEN_BARRIER, run.usual_cost, _LEAST_WEIGHT)
-        penalty, pull = run.penalty * run.usual_cost, _PULL * run.usual_cost * (t > run.end - run.anchored)
+        penalty, pull = (
+            run.penalty * run.usual_cost,
+            self._pull * run.usual_cost * (t > run.end - run.anchored),
+        )
         return np.column_stack(
             np.broadcast_arrays(t, t == run.end, barriers, penalty, rounding, least, run.usual_cost, pull)
         )
+
+
+def _bequest(starts: Starts) -> sympy.Expr:
+    """Return a terminal value that keeps capital from being eaten before the cut of an infinite horizon.
+
+    It is -w (k0/k)^n / n, where w is what depends on the policy and k0 the stock at the start.
+    """
+    problem, probe = starts.problem, starts.probe
+    if not (problem.infinite and problem.has_capital):
+        return sympy.S.Zero
+    stocks = np.flatnonzero(probe.can_grow_steadily)
+    shortfall = sum((float(probe.start[i]) / problem.model.states[i].symbol) ** _STIFFNESS for i in stocks)
+    return -problem.sign * float(starts.stake) * shortfall / _STIFFNESS
 
 
 def _next_damping(damping: float, length: float, is_worse: bool) -> float:

@@ -9,10 +9,11 @@ from epidsl.numeric.discrete.ddp.descent import Descent
 from epidsl.numeric.discrete.ddp.run import Run
 from epidsl.numeric.evaluation.arrays import Array, Mask
 from epidsl.numeric.evaluation.sparse import Index
+from epidsl.numeric.search.thresholds import FAINT_STATE
 
 _LONGEST_ENDING = 2400  # periods; a comparison of two horizons shows if an end reaches further back
 _RECURS = 0.5  # the drift of the states, in logs or of their size, within which one feedback serves
-_FAINT, _BACK = math.log(1e-5), math.log(1e-3)  # of a state's peak
+_FAINT, _BACK = math.log(FAINT_STATE), math.log(100 * FAINT_STATE)
 _STILL = 1e-3  # of a state: what it would move by before discounting makes it moot
 _LONGEST_LOOK = 300_000  # periods
 _RESTARTING_PENALTY = 100.0  # a guess may break a constraint in its new periods

@@ -16,9 +16,10 @@ class Period:
     For private agents it also holds their derived conditions, in next period's shadow values `later` and the
     `multipliers`: the `shadows` of this period and of the last, and the `slopes` of the cost in the controls.
     `relevant` lists the states that any of this can feel, now or later. The rest only keep count.
+    `bequest` is added to the terminal value.
     """
 
-    def __init__(self, problem: Problem, in_logs: Mask) -> None:
+    def __init__(self, problem: Problem, in_logs: Mask, bequest: sympy.Expr) -> None:
         conditions, system = problem.conditions, problem.system
         model, limits = conditions.model, conditions.path_constraints
         self.smoothing = Smoothing(problem.probe.dates)
@@ -37,12 +38,17 @@ class Period:
 
         self.following = column([lower.following(name, law) for name, law in model.laws.items()])
         self.cost, self.factor = -problem.sign * lower(problem.payoff), lower(model.discount_factor)
-        self.last_cost = -problem.sign * lower(problem.terminal_value)
+        self.last_cost = -problem.sign * lower(problem.terminal_value + bequest)
         self.excess = column([lower(limit.excess) for limit in limits])
         felt = self.cost + self.last_cost + ca.sum1(self.excess)
         if problem.agent == "private":
             self.shadows = column([lower(costate.law) for costate in conditions.costates])
-            self.last_shadows = column([lower(costate.terminal) for costate in conditions.costates])
+            self.last_shadows = column(
+                [
+                    lower(costate.terminal + bequest.diff(state.symbol))
+                    for costate, state in zip(conditions.costates, model.states, strict=True)
+                ]
+            )
             self.slopes = column([-problem.sign * lower(control.reduced) for control in conditions.controls])
         self.relevant = _reaching(felt, self.following, self.z)
 

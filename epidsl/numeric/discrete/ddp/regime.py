@@ -15,6 +15,7 @@ from epidsl.numeric.discrete.path import Path
 from epidsl.numeric.search.thresholds import MOST_OF_THE_WEIGHT, MOST_SWEEPS, MOST_SWEPT_UNKNOWNS
 
 _GROWTH = 3  # of the horizon in one step, so that the last solve is most of the work
+_FADED = 0.01  # tolerances, as a discount factor: an error that is left then is not the horizon's
 _FAINTEST_SHOWN = 5e-5  # a discount factor; later, the barrier bends the controls
 
 
@@ -55,7 +56,8 @@ class Regime:
     def lengthen(self, barrier: float, tol: float) -> bool:
         """Solve a longer horizon, and return whether that could be done."""
         short, end = self.cut.path, self._next_end(tol)
-        if budget.is_spent() or end * self.run.z.shape[1] > MOST_SWEPT_UNKNOWNS:
+        is_hopeless = not self.run.is_solved and self.run.discount[short.end] < _FADED * tol
+        if is_hopeless or budget.is_spent() or end * self.run.z.shape[1] > MOST_SWEPT_UNKNOWNS:
             return False
         if (run := self.descent.solved(self.ending.extended(end), barrier, MOST_SWEEPS)) is None:
             return False

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from epidsl.numeric.discrete.ddp.chattering import mixed_controls, rounded
+from epidsl.numeric.discrete.ddp.chattering import is_mixing, mixed_controls, rounded
 from epidsl.numeric.discrete.ddp.descent import Descent
 from epidsl.numeric.discrete.ddp.extension import Ending, anchored_periods
 from epidsl.numeric.discrete.ddp.regime import Regime
@@ -29,6 +29,7 @@ from epidsl.numeric.search.thresholds import (
 _LEVELS = {"low controls": LOW_LEVEL, "high controls": 0.9}
 _ROUGH, _FINE, _LAST = BARRIERS
 _FEW_SWEEPS = 15  # they mend the joins of a rounded policy; more would trade one pattern for another
+_REALISTIC = 0.01  # of the cost; ripples add under a tenth of this
 _MIXING = 10  # periods between the bounds; fewer are just the switches of a bang-bang control
 
 
@@ -52,12 +53,15 @@ class DynamicSearch:
     ) -> None:
         self._exact, self.starts, self.problem = descent, descent.starts, descent.problem
         self._mixed = mixed_controls(self.starts)
-        self.descent = Descent(self.starts, descent.progress, self._mixed) if self._mixed.any() else descent
+        self.descent = Descent(self.starts, descent.progress, self._mixed) if self._mixed else descent
         self.tol, self._polish, self._is_enough = tol, polish, is_enough
 
     def solutions(self) -> tuple[list[Solution], list[Path]]:
         """Return the solutions that are worth checking, best first, and the rivals that lost on the way."""
         runs = self._cold_runs()
+        if self._mixed and not all(map(self._is_realistic, runs)):
+            self._mixed, self.descent = {}, self._exact
+            runs = self._cold_runs()
         if self.problem.infinite:
             solutions, rivals = self._raced([Regime(self.descent, run) for run in runs])
         else:
@@ -69,21 +73,36 @@ class DynamicSearch:
         problem, end = self.problem, self.problem.first_end
         if problem.infinite:
             fades = -math.log(self.tol) / math.log1p(problem.probe.discount_rate)
-            end = round(max(min(np.clip(16 * end, *FIRST_SWEPT_PERIODS), fades), 2 * end))
+            # Capital soon runs out under a policy that is held.
+            end = (
+                min(3 * end // 2, FIRST_SWEPT_PERIODS[0])
+                if problem.has_capital
+                else round(max(min(np.clip(16 * end, *FIRST_SWEPT_PERIODS), fades), 2 * end))
+            )
         policies = {name: problem.probe.controls_at(level)[:, None] for name, level in _LEVELS.items()}
+        if problem.has_capital:  # most constant policies ruin it
+            best = self.starts.best_constant(1)
+            policies = {best.name: best.controls[:, :1], **policies}
         if problem.model.guesses:
             policies = {(guess := self.starts.hinted(end)).name: guess.controls, **policies}
-        runs: list[Run] = []
+        runs, is_short = list[Run](), problem.infinite and not problem.has_capital
         for name, controls in policies.items():
             held = np.broadcast_to(controls, (len(controls), end + 1))
             start = self.descent.started(name, held, anchored_periods(end) if problem.infinite else 0)
-            run = self.descent.solved(start, _ROUGH, MOST_SWEEPS * (1 if problem.infinite else 2))
+            run = self.descent.solved(start, _ROUGH, MOST_SWEEPS * (1 if is_short else 2))
             if run and not any(self._is_same(run, known) for known in runs):
                 runs.append(run)
+            if problem.has_capital and run and run.is_solved:
+                return [run]
         return runs
 
+    def _is_realistic(self, relaxed: Run) -> bool:
+        """Return whether rounding keeps its cost. Among many ill, a chord in logs loses count of people."""
+        true, gross = rounded(self._exact, self._mixed, relaxed, _LAST), abs(relaxed.costs) @ relaxed.discount
+        return bool(true and abs((true.costs - relaxed.costs) @ relaxed.discount) <= _REALISTIC * gross)
+
     def _finite(self, rough: Run) -> Solution | None:
-        if not self._mixed.any() and (cut := self._polish(self.descent.path(rough))):
+        if not self._mixed and (cut := self._polish(self.descent.path(rough))):
             return Solution(cut)
         fine, is_relaxed = self._unrelaxed(self.descent.solved(rough, _FINE, 2 * MOST_SWEEPS) or rough)
         rougher = self._realised(fine) if is_relaxed else fine
@@ -142,24 +161,31 @@ class DynamicSearch:
                 break
         cut, finer = regime.cut, None
         if cut.error <= tol and is_relaxed:
-            finer = Regime(descent, regime.run, partial(self._realised_ending, sweeps=MOST_SWEEPS)).cut.path
+            finer = Regime(
+                descent, regime.run, partial(self._realised_ending, sweeps=MOST_SWEEPS // 2)
+            ).cut.path
         elif cut.error <= tol and (run := descent.solved(regime.run, _LAST, _FEW_SWEEPS)):
             finer = regime.path_of(run)
         return Solution(replace(cut, path=finer or cut.path), cut.path)
 
     def _unrelaxed(self, run: Run) -> tuple[Run, bool]:
         """Return the true solution beside `run`, or else `run` and True if rounding it does better."""
-        if not self._mixed.any():
+        if not self._mixed:
             return run, False
-        shares = (run.u - self.problem.probe.control_bounds[0]) / self.problem.probe.control_size
-        is_mixing = (abs(shares[: run.end - run.anchored, self._mixed] - 0.5) < 0.49).sum() > _MIXING
+        mixes = (
+            sum(is_mixing(self.starts, run, j)[: run.end - run.anchored].sum() for j in self._mixed) > _MIXING
+        )
         steady = self._exact.solved(self._exact.rerun(run), _FINE, _FEW_SWEEPS)
-        if is_mixing and (true := self._realised(run)) and not (steady and steady.burden <= true.burden):
+        if (
+            mixes
+            and (true := self._realised(run))
+            and not (steady and steady.burden <= true.burden + _FINE * abs(true.burden))
+        ):
             return run, True
         steady = steady if steady and steady.is_solved else self._exact.solved(steady, _FINE, MOST_SWEEPS)
         return steady or run, False
 
-    def _realised_ending(self, relaxed: Run, sweeps: int = _FEW_SWEEPS) -> Ending | None:
+    def _realised_ending(self, relaxed: Run, sweeps: int = 1) -> Ending | None:
         return Ending(self._exact, true) if (true := self._realised(relaxed, sweeps)) else None
 
     def _realised(self, relaxed: Run, sweeps: int = _FEW_SWEEPS) -> Run | None:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+import sympy
 
 from epidsl.numeric.discrete.ddp.period import Period
 from epidsl.numeric.discrete.ddp.scan import Scan
@@ -18,7 +19,6 @@ from epidsl.numeric.evaluation.arrays import Mask, column
 
 _STATE_DAMPING = 0.03  # of the controls' damping; it keeps a wave from being moved by more than its width
 _FREE = 1e-3  # of a period's usual cost: a control that costs less over its whole range is all but free
-_ROOM_KEPT = 0.01  # of the distance to a bound, in one step
 _NEAREST = 1e-13  # of a control's size: closer to a bound, the distance would have no digits left
 _LEAST_PUSH = 0.1  # of the barrier's force: with less, a control would leap off its bound
 
@@ -72,13 +72,15 @@ class Sweeps:
     """Both passes read `Dated`, `Settings` and `[z, u, multipliers, anchors]` of the nominal path.
 
     `backward` also reads a damping, and gives `[k, leap, K, weights, p, gain]`. The leap is the step of an
-    all but free control at fixed prices. `forward` also reads k, K and the length of the step, and gives
-    `[z, u, multipliers, cost, penalties, discount factor]`. The planner's p is the slope in z of the scaled
-    cost to go, and a private agent's is the shadow value itself.
+    all but free control at fixed prices. `forward` also reads k, K, the length of the step and the share of
+    the distance to a bound that it must keep, and gives `[z, u, multipliers, cost, penalties, discount]`.
+    The planner's p is the slope in z of the scaled cost to go, and a private agent's is the shadow value.
     """
 
-    def __init__(self, problem: Problem, in_logs: Mask, is_bounded: Mask, is_mixed: Mask) -> None:
-        self.period = period = Period(problem, in_logs)
+    def __init__(
+        self, problem: Problem, in_logs: Mask, is_bounded: Mask, is_mixed: Mask, bequest: sympy.Expr
+    ) -> None:
+        self.period = period = Period(problem, in_logs, bequest)
         self._is_bounded, self._is_planner = is_bounded, problem.agent == "planner"
         limits, count = problem.conditions.path_constraints, period.u.numel()
         self._settings = Settings(
@@ -120,14 +122,15 @@ class Sweeps:
     def _forward(self) -> Scan:
         period, settings, relevant = self.period, self._settings, self.period.relevant
         z, u, k = (ca.SX.sym("nominal", each.numel()) for each in (period.z, period.u, period.u))
-        length, gains = ca.SX.sym("length"), ca.SX.sym("K", u.numel(), len(relevant))
+        length, kept = ca.SX.sym("length"), ca.SX.sym("kept")
+        gains = ca.SX.sym("K", u.numel(), len(relevant))
         controls = u + length * k + gains @ column([period.z[i] - z[i] for i in relevant])
         nearest = _NEAREST * settings.control_sizes
         for j in np.flatnonzero(self._is_bounded[0]).tolist():
-            room = ca.fmax(_ROOM_KEPT * (u[j] - settings.lower[j]), nearest[j])
+            room = ca.fmax(kept * (u[j] - settings.lower[j]), nearest[j])
             controls[j] = ca.fmax(controls[j], settings.lower[j] + room)
         for j in np.flatnonzero(self._is_bounded[1]).tolist():
-            room = ca.fmax(_ROOM_KEPT * (settings.upper[j] - u[j]), nearest[j])
+            room = ca.fmax(kept * (settings.upper[j] - u[j]), nearest[j])
             controls[j] = ca.fmin(controls[j], settings.upper[j] - room)
         following = ca.if_else(self._dated.is_last, period.z, period.following)
         pulled = self._dated.pull * ca.sumsqr((period.u - self._anchors) / settings.control_sizes) / 2
@@ -135,7 +138,7 @@ class Sweeps:
             period.z, period.u, self._prices, self._cost, self._penalties + pulled, period.factor
         )
         row = ca.vertcat(z, u, self._multipliers, self._anchors, k, ca.vec(gains))
-        inputs = [period.z, ca.vertcat(*self._dated), row, ca.vertcat(length, self._shared)]
+        inputs = [period.z, ca.vertcat(*self._dated), row, ca.vertcat(length, kept, self._shared)]
         return Scan(inputs, *ca.substitute([following, out], [period.u], [controls]))
 
     def _backward(self) -> Scan:
@@ -150,7 +153,14 @@ class Sweeps:
 
         if self._is_planner:
             curvature[x, x] += ca.diag(_STATE_DAMPING * damping * ca.fabs(p) / settings.units)
-        weights = ca.fmin(ca.fmax(gross * sizes, dated.least_weight), dated.most_weight)
+        # An unlimited control may be far larger than the size that was probed.
+        scales = column(
+            [
+                sizes[j] if self._is_bounded[:, j].all() else ca.fmax(sizes[j], ca.fabs(period.u[j]))
+                for j in range(m)
+            ]
+        )
+        weights = ca.fmin(ca.fmax(gross * scales, dated.least_weight), dated.most_weight)
         pushed = slopes[c, 0] + dated.pull * (period.u - self._anchors) / sizes**2
         held = ca.SX.ones(m) * dated.pull / sizes**2
         for j in range(m):
@@ -164,7 +174,7 @@ class Sweeps:
             if self._is_bounded[1, j]:
                 held[j] += ca.fmax(below - pushed[j], _LEAST_PUSH * above) / rooms[1]
             pushed[j] += above - below
-        damped = damping * (ca.fmax(gross * sizes, weights) / sizes**2 + ca.fabs(ahead))
+        damped = damping * (ca.fmax(gross * scales, weights) / scales**2 + ca.fabs(ahead))
         rule = -_solved(curvature[c, c] + ca.diag(held + damped), ca.horzcat(pushed, curvature[c, x]))
         rule = ca.if_else(dated.is_last, ca.SX.zeros(rule.shape), rule)
         k, gains = rule[:, 0], rule[:, 1:]
@@ -172,7 +182,7 @@ class Sweeps:
 
         slope = ca.gradient(self._cost, period.u)
         bend = ca.fabs(ca.densify(ca.diag(ca.jacobian(slope, period.u))))
-        is_free = ca.fabs(slope) * sizes + bend * sizes**2 < _FREE * dated.most_weight
+        is_free = ca.fabs(slope) * scales + bend * scales**2 < _FREE * dated.most_weight
         leap = ca.if_else(is_free, -pushed / (bend + held + 1e-300), 0)
 
         out = ca.vertcat(k, leap, ca.vec(gains), weights, prices, -ca.dot(k, pushed))

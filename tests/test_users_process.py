@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 from contextlib import suppress
+from types import SimpleNamespace
 
 import pytest
 
@@ -158,9 +159,24 @@ def test_a_handler_that_sets_another_keeps_it_and_that_one_is_heard(handle):
     assert signal.getsignal(signal.SIGTERM) is second
 
 
-def test_the_limit_on_symbolic_work_does_not_cut_a_handler_short(handle):
+def test_the_limit_on_symbolic_work_does_not_cut_a_handler_short(handle, monkeypatch):
     finished = []
-    handle(lambda *_: finished.append([(lambda: 0)() for _ in range(2000)]))
-    with suppress(TimeoutError):
-        keeping_interrupts(run_within)(1e-4, lambda: signal.raise_signal(signal.SIGTERM))
-    assert finished
+
+    def make_calls():
+        for _ in range(2000):
+            (lambda: 0)()
+
+    def handler(*_):
+        finished.append("begun")  # which uses up the time, by the clock below
+        make_calls()
+        finished.append("ended")
+
+    def work():
+        signal.raise_signal(signal.SIGTERM)
+        make_calls()
+
+    monkeypatch.setattr("epidsl.symbolic.time_limit.time", SimpleNamespace(thread_time=finished.__len__))
+    handle(handler)
+    with pytest.raises(TimeoutError):
+        keeping_interrupts(run_within)(0.5, work)
+    assert finished == ["begun", "ended"]

@@ -57,12 +57,14 @@ class Field:
     def is_null(self) -> bool:
         return self.value is None
 
-    def entries(self) -> list[tuple[str, "Field"]]:
-        return [] if self.is_null else [(key, self[key]) for key in self._as(dict, "an object")]
+    def entries(self) -> Iterator[tuple[str, "Field"]]:
+        keys = {} if self.is_null else self._as(dict, "an object")
+        return ((key, self[key]) for key in keys)
 
-    def items(self) -> list["Field"]:
+    def items(self) -> Iterator["Field"]:
+        """Return them one at a time, since a field takes a hundred times the memory of a short value."""
         values = [] if self.is_null else self._as(list, "a list")
-        return [Field(value, self.allowance, f"{self._place}[{index}]") for index, value in enumerate(values)]
+        return (Field(value, self.allowance, f"{self._place}[{index}]") for index, value in enumerate(values))
 
     def text(self, default: str | None = None) -> str:
         return default if self.is_null and default is not None else self._as(str, "text")

@@ -70,7 +70,7 @@ def _axis(saved: Field) -> Axis:
 
 
 def _stage(saved: Field) -> Stage:
-    saved.require(len(saved.items()) == 6, "a list of six")
+    saved.require(isinstance(saved.value, list) and len(saved.value) == 6, "a list of six")
     kind, *numbers, ends_on_date = saved.items()
     t, side, place, length = (number.number() for number in numbers)
     return Stage(

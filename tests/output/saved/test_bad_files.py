@@ -139,6 +139,17 @@ def test_what_is_too_large_is_refused_before_it_takes_memory(tmp_path, monkeypat
         tracemalloc.stop()
 
 
+def test_a_long_list_takes_little_more_memory_than_its_json(load):
+    text = json.dumps({**json.loads(TEXT), "details": {"long": [0] * 50_000}})
+    load(TEXT)  # imports are not to be counted
+    tracemalloc.start()
+    try:
+        assert len(load(text).details["long"]) == 50_000
+        assert tracemalloc.get_traced_memory()[1] < 3e6
+    finally:
+        tracemalloc.stop()
+
+
 def test_arrays_that_fit_one_by_one_are_refused_in_total(monkeypatch):
     monkeypatch.setattr(fields, "_PACKED_IN_ANY_FILE", 25_000)
     first, second, third = fields.Field([zeros(10_000)] * 3, fields.Allowance(0)).items()

@@ -15,6 +15,8 @@ from epidsl.model.parts import Constraint, Control, State
 from epidsl.numeric.problem.system import Points, System
 from epidsl.numeric.runs.reports import NoValue, Reporter
 
+_NOISE = 1e-9  # of what the controls could make of a quantity: an optimiser leaves less than this for zero
+
 
 @dataclass(frozen=True)
 class Breach:
@@ -76,7 +78,25 @@ def constraint_size(system: System, constraint: Constraint, points: Points) -> f
             constant = max(constant, size_on(system, term, points))
         else:
             varying = max(varying, size_on(system, term, points))
+    if not constant and 0 < varying < _NOISE and not constraint.along_path:
+        reach = size_on(system, constraint.excess, within_reach(system, points))
+        varying = _NOISE * reach if varying < _NOISE * reach else varying
     return max(constant, 1e-4 * varying) if constant else varying or 1.0
+
+
+def within_reach(system: System, points: Points) -> Points:
+    """Return roughly where the run would be with its controls a whole range away, or one unit.
+
+    A state that the best policy leaves at zero holds only noise, which is no size to judge that noise by.
+    """
+    lower, upper = system.control_bounds
+    moved = replace(points, controls=points.controls + np.nan_to_num(upper - lower, posinf=1)[:, None])
+    laws, states = list(system.model.laws.values()), points.states
+    for _ in range(3):  # as from a force to a speed, a position and its total
+        gaps = abs(system.evaluate(laws, moved) - system.evaluate(laws, points))
+        reach = np.nan_to_num(gaps, posinf=0).max(axis=1, keepdims=True) * points.t.max()
+        moved = replace(moved, states=np.where(moved.states == states, states + reach, moved.states))
+    return moved
 
 
 def breaches(reporter: Reporter, points: Points) -> list[Breach]:

@@ -16,6 +16,7 @@ from epidsl.numeric.problem.coordinates import Coordinates
 from epidsl.numeric.problem.probing import Probe
 from epidsl.numeric.problem.system import Points, System
 from epidsl.numeric.runs.answer import Answer
+from epidsl.numeric.runs.constraints import within_reach
 from epidsl.numeric.runs.path import CONTROL_NODES, Path
 from epidsl.numeric.runs.periods import Periods, select
 from epidsl.numeric.runs.piecewise import Piecewise, inside_node_times, lagrange, node_times, to_chebyshev
@@ -57,12 +58,15 @@ def replay_periods(timetable: Timetable, answer: Answer) -> Replay:
     reached = np.column_stack([system.initial_state, timetable.after_resets(system, arriving)[:, :-1]])
     factors = factor, factor * (1 - timetable.hazard(system, points))
     own, expected = (replace(points, discount=np.append(1, each[:-1].cumprod())) for each in factors)
-    misses = reached - given.states
+    misses, scales = reached - given.states, _scales(given.states, expected.discount)
+    if (is_empty := (system.initial_state == 0) & (scales[:, -1] < _NOISE)).any():  # and noise is no scale
+        noise = _NOISE * abs(within_reach(system, points).states).max(axis=1, keepdims=True)
+        scales = np.where(is_empty[:, None], np.maximum(scales, noise), scales)
     return Replay(
         Periods(system, own),
         Periods(system, expected),
         _charge(timetable, given, misses, expected.discount),
-        abs(misses.cumsum(axis=1)) / _scales(given.states, expected.discount),
+        abs(misses.cumsum(axis=1)) / scales,
     )
 
 

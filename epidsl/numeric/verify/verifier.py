@@ -26,6 +26,7 @@ from epidsl.numeric.runs.periods import Periods, select
 from epidsl.numeric.runs.piecewise import inside_node_times
 from epidsl.numeric.runs.reports import NoValue, Reporter, evaluate_reports
 from epidsl.numeric.verify.accuracy import Accuracy
+from epidsl.numeric.verify.redundancy import with_open_multipliers
 from epidsl.numeric.verify.replay import Replay, replay_path, replay_periods
 from epidsl.numeric.verify.required import with_required_checks
 from epidsl.numeric.verify.timetable import Timetable
@@ -52,6 +53,7 @@ def verified(outcome: Outcome, tol: float) -> Outcome:
     status, reason = status_of(checks, outcome.model.source)
     if outcome.status == "inaccurate":
         status, reason = outcome.status, outcome.reason
+    outcome = with_open_multipliers(outcome, answer)
     return with_required_checks(replace(outcome, status=status, reason=reason, checks=checks))
 
 

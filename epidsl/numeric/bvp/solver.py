@@ -20,7 +20,7 @@ from epidsl.numeric.collocation.results import outcome_of
 from epidsl.numeric.collocation.search import Search
 from epidsl.numeric.collocation.solver import solve_by_collocation
 from epidsl.numeric.collocation.verification import Verified
-from epidsl.numeric.restate.order import restated, usual_form
+from epidsl.numeric.restate.order import restated
 from epidsl.numeric.restate.relaxations import broken_from_the_start
 from epidsl.numeric.restate.restated import Restated
 from epidsl.numeric.runs.outcome import Check, Outcome, Progress, Status
@@ -37,7 +37,6 @@ def solve_conditions(
     def no_answer(status: Status, reason: Diagnostic) -> Outcome:
         return Outcome(model=model, status=status, method=ConditionsSetup.method, agent=agent, reason=reason)
 
-    form = usual_form(form) if agent == "private" else form
     search = Search(form.probe, tol, intervals, progress)
     direct = search.setup
     # An agent who could stretch a transcription's mesh would stretch the aggregates with it.

@@ -30,7 +30,6 @@ _CONTRACTION, _NEGLIGIBLE = 0.5, 1e-2  # the linearisation may err by this share
 _OVERSHOOT = 3  # times the way to the nearest bound: those who get there are held, and delay nobody else
 _SHORT, _LONG = 0.2, 0.6  # steps after which the inertia rises, and after which the barrier may fall
 _LEAST_INERTIA, _MOST_INERTIA = 1e-3, 1e4  # from one that is just felt to one that freezes the policy
-_PRICE_INERTIA = 1e-3  # of a multiplier beside a control's, so that held controls can still break a limit
 _FROZEN, _SINGULAR = 1e12, 1e-12  # inertias that hold a policy still, and that settle a tie
 _PRESSED = 1e-5  # no unknown is moved further than this to put it on its bound
 
@@ -58,7 +57,6 @@ class CentralPath:
         self._weights = problem.weights[self._bounded]
         self._masses, free = np.zeros(len(lower)), problem.unknowns(controls)
         self._masses[free] = problem.weights[free]
-        self._masses[problem.prices] = _PRICE_INERTIA / problem.weights[problem.prices]
         self.mu, self.inertia, self._margin = _WARM if warm else _COLD
 
     @np.errstate(all="ignore")
@@ -81,7 +79,9 @@ class CentralPath:
         self.z = np.maximum(self.mu * self._weights / self.room, self._sides * problem.forces[self._bounded])
         v[problem.prices] = -self._force(self.z)[problem.slacks]
         unbalanced = (problem.functions(v) - problem.forces) * ~problem.is_multiplier
-        if not self._factorise(problem.jacobian(), _FROZEN):
+        held = self._spread(self.z / self.room) + _FROZEN * self._masses
+        held[problem.prices] = _FROZEN
+        if not problem.matrix.factorise(problem.jacobian(), held):
             return False
         v -= problem.matrix.solve(unbalanced) * problem.is_multiplier
         self.functions = problem.functions(v)
@@ -94,7 +94,7 @@ class CentralPath:
             if not budget.spend(len(self.v)):
                 return "stopped", iteration
             jacobian = self.problem.jacobian()
-            while not (self._factorise(jacobian, self.inertia) and (step := self._step())):
+            while not (self._factorise(jacobian) and (step := self._step())):
                 self.inertia = 10 * max(self.inertia, _LEAST_INERTIA)
                 if self.inertia > _MOST_INERTIA:
                     return "stalled", iteration
@@ -105,8 +105,8 @@ class CentralPath:
             self._adapt(step, gap)
         return "stalled", most_iterations
 
-    def _factorise(self, jacobian: Array, inertia: float) -> bool:
-        self._diagonal = self._spread(self.z / self.room) + (inertia + _SINGULAR) * self._masses
+    def _factorise(self, jacobian: Array) -> bool:
+        self._diagonal = self._spread(self.z / self.room) + (self.inertia + _SINGULAR) * self._masses
         return self.problem.matrix.factorise(jacobian, self._diagonal)
 
     def _step(self) -> _Step | None:

@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import epidsl
+from epidsl.numeric.bvp.private import own_slopes, refinement
 from tests.numeric.known_answers import solved
 
 DISTANCING = """
@@ -152,7 +153,8 @@ def test_what_the_few_infected_do_in_a_trough_sets_the_date_of_the_next_wave():
     assert_right(solved(text, agent="private"), back=run.t_events[0][0])
 
 
-def test_swings_that_cannot_be_resolved_to_the_tolerance_are_named():
+def test_swings_that_cannot_be_resolved_to_the_tolerance_are_named(monkeypatch):
+    monkeypatch.setattr(refinement, "_UPWINDED_EFFORT", 5000)
     text = """
     compartments: S = 0.999; E = 0; I = 0.001; R = 0
     controls: d in [0, 0.9]
@@ -160,7 +162,7 @@ def test_swings_that_cannot_be_resolved_to_the_tolerance_are_named():
     minimize: 0.3*d*S + 10*I
     horizon: 100
     """
-    solution = epidsl.solve(epidsl.parse(text), agent="private", tol=1e-7)
+    solution = epidsl.solve(epidsl.parse(text), agent="private")
     assert solution.status != "solved"
     assert "d enters linearly" in solution.reason.message
 
@@ -187,3 +189,11 @@ def test_entry_that_acts_with_a_lag_swings_as_a_relay_does():
     solution, exact = solved(game, agent="private", tol=1e-4), epidsl.simulate(epidsl.parse(relay))
     assert solution.objective == approx(exact.objective, rel=1e-4)
     assert solution.reports["top"] == approx(exact.reports["top"], abs=3 * solution.report_errors["top"])
+
+
+def test_slopes_that_count_the_effect_on_others_are_caught(monkeypatch):
+    monkeypatch.setattr(own_slopes._AmongOthers, "_call", own_slopes.SmoothLowering._call)
+    text = DISTANCING.replace("0.1*m*I", "0.11*m*I") + "horizon: 13"
+    solution = epidsl.solve(epidsl.parse(text), agent="private", intervals=40)
+    assert not solution.checks["deviation"].passed
+    assert not solution.checks["costates"].passed

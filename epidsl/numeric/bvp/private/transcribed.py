@@ -18,6 +18,7 @@ from epidsl.numeric.bvp.private.stationarity import Stationarity, Worth
 from epidsl.numeric.bvp.private.upwinding import upwinding
 from epidsl.numeric.collocation import radau
 from epidsl.numeric.collocation.candidate import Candidate, Guess
+from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.collocation.transcription import DirectSetup, Transcription
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.runs.path import Path
@@ -46,6 +47,11 @@ class TranscribedSetup(DirectSetup):
         most = int(min(patience, _MOST_ITERATIONS * (2 if self.is_upwinded else 1)))
         answer = CentralPath(problem, controls, warm).solve(most)
         return self._priced_in_z(stages.read(answer))
+
+    @property
+    def peers(self) -> Sequence[Setup]:
+        """Swings that did not settle on a halved mesh will not on one that is finer still."""
+        return [] if self.is_upwinded else [self]
 
     @cached_property
     def linear_controls(self) -> list[int]:

@@ -140,9 +140,7 @@ def _evidence(
     if len(pieces) > 1:
         steps["mesh"] = Step(reading(*(each.verified.steps["mesh"][0] for each in pieces)), answer)
     tied = [Step(reading(one), reading(other)) for one, other in ties]
-    # An equilibrium moves at first order with a limit that it passes between the points of both meshes.
-    breach = best.checks["constraints"].error if search.refiner.setup.agent == "private" else 0.0
-    evidence = Evidence(answer, steps, tied, _unseen_error(search, best.candidate) + breach)
+    evidence = Evidence(answer, steps, tied, _unseen_error(search, best.candidate))
     inherited = sum(piece.error_at_the_end(following) for piece, following in pairwise(pieces))
     for name in reading(best.candidate).reports.unsettled:
         if answer.reports.values[name] is not None:

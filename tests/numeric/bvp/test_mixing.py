@@ -193,7 +193,7 @@ def test_entry_that_acts_with_a_lag_swings_as_a_relay_does():
 
 def test_slopes_that_count_the_effect_on_others_are_caught(monkeypatch):
     monkeypatch.setattr(own_slopes._AmongOthers, "_call", own_slopes.SmoothLowering._call)
-    text = DISTANCING.replace("0.1*m*I", "0.11*m*I") + "horizon: 13"
-    solution = epidsl.solve(epidsl.parse(text), agent="private", intervals=40)
+    text = "states: x = 0\ncontrols: u\ndynamics: x' = u\nmaximize: u - u^2/2 - aggregate(x)/7\nhorizon: 2"
+    solution = epidsl.solve(epidsl.parse(text), agent="private", intervals=10)
     assert not solution.checks["deviation"].passed
     assert not solution.checks["costates"].passed

@@ -148,3 +148,10 @@ def test_a_search_that_is_cut_short_gives_its_best_rule(monkeypatch):
     assert solution.status == "inaccurate"
     assert "best answer so far" in solution.reason.message
     assert solution.checks["integration"].passed
+
+
+def test_a_random_end_discounts_the_rule():
+    ending = "regimes:\n  lit: on = 1\n  out: on = 0\nswitches: lit -> out: rate 0.25\ndiscount rate: 0.25"
+    text = THERMOSTAT.replace("(x - 1)^2 + heat", "on*((x - 1)^2 + heat)").replace("horizon: 10", ending)
+    # The marginal cost of holding x is 2 (x - 1) + 1, and that of its stock the discount rate.
+    assert_right(solved(text), chosen=0.25)

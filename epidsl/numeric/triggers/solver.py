@@ -5,9 +5,11 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import sympy
 
 from epidsl.model.diagnostics import Diagnostic
 from epidsl.model.model import Model
+from epidsl.model.rewriting import define_controls
 from epidsl.numeric import budget
 from epidsl.numeric.restate.restated import Restated
 from epidsl.numeric.runs.outcome import Check, Outcome, Progress, Rival, status_of
@@ -16,7 +18,7 @@ from epidsl.numeric.simulate import simulate
 from epidsl.numeric.triggers import search
 from epidsl.numeric.triggers.errors import with_search_errors
 from epidsl.numeric.triggers.search import NEARBY
-from epidsl.numeric.triggers.trials import OutOfBudget, Trial, Trials, with_constants
+from epidsl.numeric.triggers.trials import OutOfBudget, Trial, Trials
 from epidsl.numeric.verify.required import with_required_checks
 
 METHOD = "search"
@@ -149,7 +151,8 @@ def _ends_of_flats(trials: Trials, best: Trial) -> Iterator[Trial]:
 
 def _outcome(model: Model, trials: Trials, found: _Findings, best: Trial, tol: float) -> Outcome:
     def simulated(trial: Trial, tol: float) -> Outcome:
-        return simulate(with_constants(model, trials.constants(trial.point)), tol=tol)
+        values = zip(model.controls, trials.constants(trial.point), strict=True)
+        return simulate(define_controls(model, {c.name: sympy.Float(x) for c, x in values}), tol=tol)
 
     outcome, where = simulated(best, tol), trials.described(best.point)
     if outcome.objective is None:

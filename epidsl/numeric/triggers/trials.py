@@ -61,7 +61,7 @@ class Trial:
         return max((0.0, *self.excesses))
 
 
-def with_constants(model: Model, values: Array) -> Model:
+def _with_constants(model: Model, values: Array) -> Model:
     """Return the model with its controls fixed, as parameters, so that all values share compiled code."""
     held = [
         Parameter(name=f"the chosen {control.name}", source=control.source, expr=sympy.Float(x), value=x)
@@ -89,7 +89,7 @@ class Trials:
         is_open = np.array([[c.bounds.lower_open, c.bounds.upper_open] for c in model.controls])
         self.is_endless = np.isinf([lower, upper]).T
         self.box = abs(np.array([0.0, 1.0]) - _FARTHEST * (is_open | self.is_endless))
-        self._fixed = replace(with_constants(model, lower), reports=())
+        self._fixed = replace(_with_constants(model, lower), reports=())
         self._limits = [*model.constraints, *bounds_as_constraints(model)]
         self._limit_sizes: list[float] = []
         self._periods, self.size = 0, 1.0

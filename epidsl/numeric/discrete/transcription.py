@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import sympy
 
 from epidsl.numeric.discrete.kernels import TRACE, Kernels
 from epidsl.numeric.discrete.path import Path, Tail
@@ -277,6 +276,6 @@ class Transcription:
         for bound in self.problem.conditions.path_constraints:
             if bound.origin == "bound":
                 i = self.problem.bounded_state(bound)
-                outward = float(sympy.diff(bound.excess, self.problem.model.states[i].symbol))
+                outward = float(bound.excess.coeff(self.problem.model.states[i].symbol))
                 found[bound.multiplier.name] = np.maximum(outward * pressure[i], 0)
         return found

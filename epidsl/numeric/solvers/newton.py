@@ -5,7 +5,7 @@ test). Unlike the size of the residual, that does not depend on the units of the
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Protocol, TypeVar
 
@@ -126,21 +126,6 @@ def follow(
         else:
             reached, stride, found = target, 1.7 * stride, further
     return None
-
-
-class _Shifted:
-    def __init__(self, equations: Equations, shift: Array) -> None:
-        self._equations, self._shift = equations, shift
-        self.factors, self.scale, self.bounds = equations.factors, equations.scale, equations.bounds
-
-    def residual(self, z: Array) -> Array:
-        return self._equations.residual(z) - self._shift
-
-
-def find_root_by_blending(equations: Equations, guess: Array, effort: Effort = USUAL_EFFORT) -> Array | None:
-    """Return a root by the Newton homotopy F(z) = (1 - s) F(guess), followed from s = 0 to 1."""
-    miss, brief = equations.residual(guess), replace(effort, jacobians=effort.jacobians // 4 + 1)
-    return follow(lambda share, z: find_root(_Shifted(equations, (1 - share) * miss), z, brief), guess, 16)
 
 
 def complementary(a: ca.SX, b: ca.SX, slack: ca.SX) -> ca.SX:

@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 from epidsl.numeric.discrete.linear.banded import BandedLU, Stripe
-from epidsl.numeric.solvers.newton import find_root, find_root_by_blending, follow, stationary
+from epidsl.numeric.solvers.newton import find_root, follow, stationary
 
 
 def diagonal(values, row=0, column=0):
@@ -36,10 +36,9 @@ def test_banded_factors_solve_a_badly_scaled_system():
     assert BandedLU(stripes, np.ones(30)).solve(matrix @ solution) == approx(solution, abs=1e-8)
 
 
-@pytest.mark.parametrize("method", [find_root, find_root_by_blending])
-def test_a_start_from_which_full_steps_diverge(method):
+def test_a_start_from_which_full_steps_diverge():
     equations = Pointwise(np.arctan, lambda z: 1 / (1 + z**2))
-    assert method(equations, np.array([10.0, -3.0])) == approx([0, 0], abs=1e-9)
+    assert find_root(equations, np.array([10.0, -3.0])) == approx([0, 0], abs=1e-9)
 
 
 def test_iterates_stay_within_bounds():

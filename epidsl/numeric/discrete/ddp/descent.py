@@ -16,7 +16,12 @@ from epidsl.numeric.discrete.shadows import with_swept_shadows
 from epidsl.numeric.discrete.starts import Starts
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.runs.outcome import Progress
-from epidsl.numeric.search.thresholds import MANY_SWEPT_STATES, MOST_SWEPT_STATES, ROUNDINGS_IN_PERIODS
+from epidsl.numeric.search.thresholds import (
+    BARRIERS,
+    MANY_SWEPT_STATES,
+    MOST_SWEPT_STATES,
+    ROUNDINGS_IN_PERIODS,
+)
 
 _EVEN_BARRIER = 1e-3  # above it the barrier's weights stay put, so that the merit function does
 _LEAST_WEIGHT = 1e-200  # gives a control that has no effect a barrier, which centres it
@@ -173,7 +178,7 @@ class Descent:
             moved, length = self._moved(run, step)
             is_worse = self.problem.agent == "private" and step.decrement > decrement
             run, decrement, damping = moved or run, step.decrement, _next_damping(damping, length, is_worse)
-            if gap <= (0.1 if run.barrier <= barrier else 1) * run.barrier:
+            if gap <= (0.1 if run.barrier <= BARRIERS[-1] else 2) * run.barrier:
                 (run, breach), decrement = self._tightened(run, barrier, breach), np.inf
                 if run and run.is_solved:
                     break

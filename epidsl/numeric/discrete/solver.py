@@ -118,7 +118,8 @@ class _Solver:
     def has_swept_far(self) -> bool:
         """Return whether sweeps needed a horizon that is too long for any other method to do better on."""
         return bool(
-            self._swept and self._swept[1].cut.path.end * self.problem.unknowns_per_period > TOO_LARGE_PROGRAM
+            self._swept
+            and self._swept[1].cut.path.end * self.problem.unknowns_per_period > LARGE_ROUGH_PROGRAM
         )
 
     def unless_beaten(self, outcome: Outcome) -> Outcome:

@@ -32,6 +32,10 @@ _STIFFNESS = 8  # of a bequest; one that is ten times too dear moves the last st
 _TRACE = 1e-40  # of its size: stands for an empty state in logs
 _LENGTHS = 0.4 ** np.arange(6)  # of a step; where the shortest fails, more damping does better
 _ROOM_KEPT = 0.01  # of the distance to a bound, in one step
+_IN_PROPORTION, _LONGEST = (
+    0.65,
+    16,
+)  # of the first-order gain, of which a quadratic cost gives half; and steps
 _WILDEST = 10  # times the whole cost: a step that promises more is not tried
 _FAR = 0.05  # of a control's size, and of the periods: less is left to Newton's steps
 _FIRST_DAMPING, MOST_DAMPING = 1e-2, 1e8  # at 1, no step is longer than a control's size
@@ -178,10 +182,18 @@ class Descent:
             moved, length = self._moved(run, step)
             is_worse = self.problem.agent == "private" and step.decrement > decrement
             run, decrement, damping = moved or run, step.decrement, _next_damping(damping, length, is_worse)
-            if gap <= (0.1 if run.barrier <= BARRIERS[-1] else 2) * run.barrier:
+            if gap <= (0.1 if run.barrier <= BARRIERS[-1] else 1) * run.barrier:
                 (run, breach), decrement = self._tightened(run, barrier, breach), np.inf
                 if run and run.is_solved:
                     break
+        if (
+            run
+            and not run.is_solved
+            and barrier <= BARRIERS[-1]
+            and (exact := self._backward(run, MOST_DAMPING))
+        ):
+            # The prices of a step that was cut short are not those of any policy.
+            return replace(run, prices=exact[0].prices)
         return run
 
     def _tightened(self, run: Run, barrier: float, earlier: float) -> tuple[Run | None, float]:
@@ -283,8 +295,23 @@ class Descent:
                 if is_planner
                 else self._distance(trial, run.z) <= 1
             ):
-                return trial, length
+                return (
+                    self._further(run, step, merit, trial) if is_planner and length == 1 else trial
+                ), length
         return None, 0.0
+
+    def _further(self, run: Run, step: _Step, merit: float, trial: Run) -> Run:
+        """Return the run after ever longer steps, while the cost falls in proportion, as waves drift."""
+        length, gain = 1.0, merit - self._merit(trial, step.weights)
+        while (
+            gain > _IN_PROPORTION * length * step.decrement > run.barrier * step.scale and length < _LONGEST
+        ):
+            length *= 2
+            longer = self.rerun(run, step.k, length)
+            if longer is None or (more := merit - self._merit(longer, step.weights)) <= gain:
+                break
+            trial, gain = longer, more
+        return trial
 
     def _leapt(self, run: Run, step: _Step) -> Run | None:
         """Return the run with the controls that are all but free moved as their slopes say, if that pays.

@@ -16,7 +16,7 @@ _RECURS = 0.5  # the drift of the states, in logs or of their size, within which
 _FAINT, _BACK = math.log(FAINT_STATE), math.log(100 * FAINT_STATE)
 _STILL = 1e-3  # of a state: what it would move by before discounting makes it moot
 _LONGEST_LOOK = 300_000  # periods
-_RESTARTING_PENALTY = 100.0  # a guess may break a constraint in its new periods
+_RESTARTING_PENALTY = 100.0  # usual costs; a stiffer one would make the first steps tiny
 _CORNERS = 0.001, 0.999  # of the controls' ranges
 
 
@@ -74,13 +74,12 @@ class Ending:
         if is_planner:
             guesses += [self._held(end, descent.starts.probe.controls_at(level)) for level in _CORNERS]
         best = min(filter(None, guesses), key=lambda guess: guess.burden, default=None)
-        return best and replace(
-            best,
-            anchors=best.u,
-            guessed=joint,
-            anchored=anchored_periods(end),
-            penalty=min(run.penalty, _RESTARTING_PENALTY),
-        )
+        if best is None:
+            return None
+        # A lower penalty helps new periods that break a constraint, but unsettles the old ones.
+        is_broken = best.penalties[joint:].max() > run.usual_cost
+        penalty = min(run.penalty, _RESTARTING_PENALTY) if is_broken else run.penalty
+        return replace(best, anchors=best.u, guessed=joint, anchored=anchored_periods(end), penalty=penalty)
 
     def cost_of_a_return(self, faded: float) -> float:
         """Return the cost if a state that is faint at the joint came back under the cycle's controls.

@@ -164,7 +164,7 @@ class DynamicSearch:
             finer = Regime(
                 descent, regime.run, partial(self._realised_ending, sweeps=MOST_SWEEPS // 2)
             ).cut.path
-        elif cut.error <= tol and (run := descent.solved(regime.run, _LAST, _FEW_SWEEPS)):
+        elif cut.error <= tol and (run := descent.solved(regime.run, _LAST, MOST_SWEEPS // 2)):
             finer = regime.path_of(run)
         return Solution(replace(cut, path=finer or cut.path), cut.path)
 

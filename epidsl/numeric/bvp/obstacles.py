@@ -109,7 +109,7 @@ def crossed_limit(setup: Setup, root: Candidate) -> Diagnostic | None:
 
 def no_equilibrium(setup: Setup) -> Diagnostic:
     message = "no equilibrium was found: Newton's method converged from no start"
-    hint = "give a `guess:`, shorten the horizon, or state the model in discrete time"
+    hint = "give a `guess:`, or a finite horizon if there are many seasons or waves, or use discrete time"
     return _chatter(setup, message) or Diagnostic(message, setup.problem.model.source, hint)
 
 

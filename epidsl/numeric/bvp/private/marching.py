@@ -17,7 +17,7 @@ from epidsl.numeric.simulation.integration import March, constant_policy
 
 _FIRST_STRIDE = 16  # times the model's quickest change: about one wave
 _BENT = 0.1  # the last share of a horizon, in which agents stop caring, is not kept
-_MOST_STEPS = 40  # of an integrator in one stride: a few waves
+_MOST_STEPS = 40  # of an integrator in a stride: a few waves, or half the mesh if it has many seasons
 _SHORTEST_STRIDE = 1e-2  # of the horizon so far
 
 
@@ -60,7 +60,7 @@ def _continued(refiner: Refiner, guess: Guess, now: float, end: float) -> Guess:
     march = March(refiner.starts.stepper, policy, path.z.values[max(kept - 1, 0), -bool(kept)], [cut])
     if cut < now:
         march.advance(now, least=1)
-    most = len(march.values) + _MOST_STEPS
+    most = len(march.values) + max(_MOST_STEPS, kept // 2)
     march.advance(end, lambda t, z: len(march.values) < most, least=4)
     later = march.path()
     edges = graded_edges(cut, later.end, problem.probe.quick_time, [later.edges], 2 * len(later.edges))

@@ -9,6 +9,7 @@ from epidsl.numeric.discrete.starts import Starts
 from epidsl.numeric.runs.outcome import Check
 
 _ROUNDING = 1e-9
+_LONGEST = 400_000  # periods, which take under a second to simulate
 _MARGIN = 10  # times the change from doubling an infinite horizon, for what lies beyond that
 
 
@@ -32,6 +33,10 @@ def start_check(starts: Starts, path: Path, tol: float) -> Check:
         if problem.infinite and value > problem.sign * path.objective:
             later = reached(starts, simulate(2 * end), tail)
             value = later - _MARGIN * abs(later - value)
+        if problem.infinite and value > problem.sign * path.objective and problem.probe.discount_rate > 0:
+            # A policy that only puts a wave off looks settled on both of those horizons.
+            faded = -np.log(0.1 * tol) / np.log1p(problem.probe.discount_rate)
+            value = min(value, reached(starts, simulate(round(np.clip(faded, 2 * end, _LONGEST))), tail))
         if (more := (value - problem.sign * path.objective) / starts.size(path)) > gain:
             gain, advice = more, f"simulating {start.name} does better; try the other --method"
     return Check("no feasible start does better", gain, tol, advice)

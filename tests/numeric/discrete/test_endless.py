@@ -93,3 +93,14 @@ def test_a_range_may_be_closed_until_a_date(method):
         method=method,
     )
     assert found["u"][:8] == approx([0, 0, 0, 2, 2, 2, 1, 0], abs=1e-4)
+
+
+def test_a_constant_policy_that_only_puts_a_wave_off_raises_no_alarm():
+    text = (
+        "compartments: S = 1; I = 1e-30\ncontrols: q in [0, 0.3]\nminimize: 0.01*q + I\n"
+        "flows: S -> I: 0.8*(1 - q)*S*I; I -> S: 0.5*I\ndiscount factor: 0.999"
+    )
+    z, q = np.linspace(-70, 0, 1401), np.array([[0], [0.3]])
+    following = z + np.log(0.5 + 0.8 * (1 - q) * (1 - np.exp(z)))
+    best = best_on_a_grid(z, 0.01 * q + np.exp(z), following, 0.999, np.log(1e-30))
+    assert solved(text).objective == approx(best, rel=5e-3)

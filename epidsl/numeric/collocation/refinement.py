@@ -36,6 +36,7 @@ from epidsl.numeric.search.thresholds import (
     POLISH_EFFORT,
     POLISH_ROUNDS,
     PULSING_EFFORT,
+    SAME_REFINED,
     SPURIOUS,
 )
 from epidsl.numeric.solvers.program import Index
@@ -63,7 +64,7 @@ class Refiner:
     ) -> Candidate:
         self.progress(f"from {guess.start}: {guess.mesh.count} intervals up to t = {guess.path.end:.4g}")
         patience = max(60, (self._most_effort - self.effort) / guess.mesh.count + 1)
-        candidate = self.setup.solve(guess, warm, patience, known, self.insists)
+        candidate = self.setup.solve(guess, warm, patience, known, self.insists and not self._is_outrun)
         self.iterations += candidate.iterations
         self.effort += candidate.iterations * guess.mesh.count
         if candidate.converged or self.exhausted or not retry:
@@ -98,7 +99,8 @@ class Refiner:
     @contextmanager
     def within(self, effort: float, insist: bool = True) -> Iterator[None]:
         """With no more than `effort` to spend, in iterations times intervals."""
-        outer = self._most_effort, self.insists
+        outer = self._most_effort, self.insists, self._is_outrun, self._polish_effort
+        self._polish_effort *= effort == np.inf  # a share of its own has its own polish
         self._most_effort, self.insists = (
             min(self._most_effort, self.effort + effort),
             insist and self.insists,
@@ -106,7 +108,9 @@ class Refiner:
         try:
             yield
         finally:
-            self._most_effort, self.insists = outer
+            self._most_effort, self.insists = outer[:2]
+            if effort < np.inf:
+                self._is_outrun, self._polish_effort = outer[2:]
 
     def from_start(self, guess: Guess, known: Sequence[Candidate]) -> Candidate:
         """An optimum that lives on the errors of its mesh is no guide, so its start is tried again."""
@@ -156,8 +160,9 @@ class Refiner:
             self._polish_effort += (self.effort - before) * polish
             if not finer.converged:
                 break
+            is_creeping = self.effort > PULSING_EFFORT and finer.distance(candidate) > SAME_REFINED * self.tol
             candidate = finer
-            if self.effort > PULSING_EFFORT and pulsing_control(self.setup, candidate):
+            if is_creeping and pulsing_control(self.setup, candidate):
                 self._is_outrun = True
         return candidate
 

@@ -33,7 +33,7 @@ FARTHEST_STEP = 0.15  # a neighbour's optimum whose value moves by more has jump
 
 # Shares of the work. The whole solve is bounded by `budget`.
 MOST_EFFORT = 600_000  # for one formulation: some fifty times what a usual one takes
-PULSING_EFFORT = 150_000  # after this, a policy that pulses is taken to chatter
+PULSING_EFFORT = 80_000  # after this, a policy that pulses is taken to chatter
 FALLBACK_EFFORT = 150_000  # for another formulation, once one has come close
 RIVAL_EFFORT = 30_000  # a rival is only listed, so it gets about what a usual optimum takes
 FENCED_EFFORT = 40_000  # a runaway shows long before its optimum is resolved

@@ -17,6 +17,7 @@ from epidsl.model.model import Model
 from epidsl.model.parts import Bounds
 from epidsl.model.rewriting import rewrite_expressions
 from epidsl.numeric.collocation.candidate import Candidate
+from epidsl.numeric.collocation.pulsing import pulsing_control
 from epidsl.numeric.collocation.search import Hint, Search
 from epidsl.numeric.collocation.verification import Verified
 from epidsl.numeric.evaluation.arrays import Array
@@ -72,7 +73,7 @@ def ever_longer(search: Search, best: Verified) -> Iterator[Piece]:
     is_time_consistent = not search.problem.quantities and search.refiner.setup.agent == "planner"
     can_restart = search.problem.infinite and is_time_consistent and search.starts.intervals is None
     for _ in range(MOST_CONTINUATIONS if can_restart and best.passed else 0):
-        if not _may_show_more(run, model):
+        if not _may_show_more(run, model) or pulsing_control(search.setup, piece.verified.candidate):
             return
         search = Search(Probe.of(_restarted(model, run)), tol, None, progress)
         whole = piece.verified.candidate.path.trajectory()

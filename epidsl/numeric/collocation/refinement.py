@@ -27,6 +27,7 @@ from epidsl.numeric.search.thresholds import (
     FIRST_SMOOTHING,
     IDENTICAL,
     LONG_START,
+    MANY_INTERVALS,
     MANY_VARIABLES,
     MOST_CROSSINGS,
     MOST_EFFORT,
@@ -62,6 +63,11 @@ class Refiner:
     def solve(
         self, guess: Guess, warm: bool = True, retry: bool = True, known: Sequence[Candidate] = ()
     ) -> Candidate:
+        if warm and retry and self.insists and guess.mesh.count > MANY_INTERVALS:
+            with self.within(np.inf, insist=False):
+                if (candidate := self.solve(guess)).converged or self.exhausted:
+                    return candidate
+            retry = False
         self.progress(f"from {guess.start}: {guess.mesh.count} intervals up to t = {guess.path.end:.4g}")
         patience = max(60, (self._most_effort - self.effort) / guess.mesh.count + 1)
         candidate = self.setup.solve(guess, warm, patience, known, self.insists and not self._is_outrun)

@@ -21,6 +21,7 @@ from epidsl.numeric.collocation.starts import GUARDED_START, Sampler, Starts
 from epidsl.numeric.collocation.terminal_transient import without_terminal_transient
 from epidsl.numeric.collocation.transcription import DirectSetup
 from epidsl.numeric.collocation.verification import Verified, verify
+from epidsl.numeric.collocation.visits import with_visits
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.grid.domain import Trials
 from epidsl.numeric.problem.coordinates import Coordinates
@@ -34,6 +35,7 @@ from epidsl.numeric.search.diagnosis import Diverges
 from epidsl.numeric.search.thresholds import (
     IDENTICAL,
     MOST_FRESH_STARTS,
+    NEAR_TIE,
     RIVAL_EFFORT,
     ROUGH,
     SAME_POLICY,
@@ -152,7 +154,16 @@ class Search:
 
     def explore(self, guesses: Sequence[Guess]) -> list[Candidate]:
         optima = self.rough_optima(guesses)
-        return self._on_adequate_horizon(optima) if optima and self.problem.infinite else optima
+        if not (optima and self.problem.infinite):
+            return optima
+        best, *rivals = optima = self._on_adequate_horizon(optima)
+        may_visit = self.problem.is_slowly_discounted and not (
+            self.refiner.mesh_is_fixed or best.mesh.moments
+        )
+        if may_visit and any(ROUGH < rival.distance(best) < NEAR_TIE for rival in rivals):
+            visiting = with_visits(self.refiner, best)
+            return optima if visiting is best else [visiting, *optima]
+        return optima
 
     def finish(self, optima: list[Candidate]) -> Found | None:
         if not optima:

@@ -37,6 +37,7 @@ Sampler = Callable[[Array, Array], Points]
 
 LOW_START, MIDDLING_START, HIGH_START = "low controls", "middling controls", "high controls"
 USERS_START, GUARDED_START = "the model's guess", "controls that rise near a limit"
+VISITING_START = "visits to another regime"
 _GUARD = 0.2  # of a limit's size: the room that is left when the controls are halfway up
 
 

@@ -15,7 +15,7 @@ from epidsl.numeric.collocation.problem import PathRow, Problem, Quantity
 from epidsl.numeric.collocation.recognition import Recognition
 from epidsl.numeric.collocation.regularisation import add_regularisation
 from epidsl.numeric.collocation.setup import Setup
-from epidsl.numeric.collocation.starts import GUARDED_START
+from epidsl.numeric.collocation.starts import GUARDED_START, VISITING_START
 from epidsl.numeric.collocation.tail import add_tail
 from epidsl.numeric.collocation.times import MeshTimes
 from epidsl.numeric.evaluation.arrays import Array
@@ -23,7 +23,7 @@ from epidsl.numeric.problem.system import Points
 from epidsl.numeric.runs.constraints import constraint_size, size_on
 from epidsl.numeric.runs.path import CONTROL_NODES, Path
 from epidsl.numeric.runs.piecewise import Piecewise, node_times
-from epidsl.numeric.search.thresholds import GUARDED_BARRIER, NEGLIGIBLE_GAIN, NEGLIGIBLE_IN_A_START
+from epidsl.numeric.search.thresholds import NEAR_BARRIER, NEGLIGIBLE_GAIN, NEGLIGIBLE_IN_A_START
 from epidsl.numeric.solvers.interior import Aims
 from epidsl.numeric.solvers.program import OBJECTIVE_ROW, Answer, Block, Index, Program
 
@@ -49,10 +49,11 @@ class DirectSetup(Setup):
         # On a long chain, one iteration of IPOPT from a hopeless start can take seconds.
         insist = insist and not (known and len(self.problem.probe.multiples))
         is_a_start = not warm and guess.solved is None
+        is_near = not warm and (not is_a_start or guess.start in (GUARDED_START, VISITING_START))
         transcription.program.aims = Aims(
             NEGLIGIBLE_IN_A_START if is_a_start else NEGLIGIBLE_GAIN * self.tol,
             min((optimum.cost for optimum in known), default=np.inf),
-            GUARDED_BARRIER if is_a_start and guess.start == GUARDED_START else None,
+            NEAR_BARRIER if is_near else None,
         )
         answer = transcription.program.solve(warm, patience, recognition, insist)
         if recognition and recognition.reached:

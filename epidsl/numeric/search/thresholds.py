@@ -23,11 +23,13 @@ NEGLIGIBLE_IN_A_START = 1e-4  # which is refined later, and whose mesh errs by m
 
 # Starts.
 LONG_START = 50  # iterations, or twice the usual
-GUARDED_BARRIER = 1e-3  # a start that keeps its limits is worth staying near
+NEAR_BARRIER = 1e-3  # for a guess that is worth staying near, as one that keeps its limits is
 LOW_LEVEL, HIGH_LEVEL = 0.02, 0.98  # of a control's range: near its bounds, where a cost may be infinite
 FIRST_INTERVALS = 60  # enough for a wave or two, so that a start can find its basin
 FIRST_INTERVALS_IF_LARGE = 40
 MANY_STATES = 20  # beyond this a start takes seconds, and only three are tried
+NEAR_TIE = 0.05  # between two regimes, from which visits to the other one are tried
+MOST_VISITS = 6  # after which discounting leaves each further one under the tolerance
 MOST_RIVALS = 4  # in discrete time, where each is lengthened to the best one's horizon
 FARTHEST_STEP = 0.15  # a neighbour's optimum whose value moves by more has jumped to another branch
 
@@ -42,6 +44,7 @@ LEAST_REPORT_EFFORT = 20_000  # the reports get as much as the objective took, a
 
 # Meshes.
 MOST_INTERVALS = 2500  # beyond this the barrier, and not the mesh, limits the accuracy
+MANY_INTERVALS = 150  # from here IPOPT takes seconds, and comes only after every quicker try
 MOST_ROUNDS = 14  # of refinement: five pieces in each would resolve a jump to rounding
 POLISH_ROUNDS = 5  # of those, for paths that the objective does not feel
 MANY_VARIABLES = 24  # states and controls, beyond which one round of polish is all that is affordable

@@ -75,6 +75,8 @@ class InteriorPoint:
         for iteration in range(most_iterations + 1):
             if iteration >= _BANDED_ITERATIONS or steps.is_strained:
                 steps.become_exact()
+            if iteration == 2 * _BANDED_ITERATIONS:
+                self._search.loosen()
             point, y, z = self.point, self.y, self.z
             gradient, forces = steps.gradient(y), barrier.force(z)
             dual, primal = largest(gradient - forces) / dual_unit(y, z), largest(point.residual)

@@ -22,6 +22,10 @@ class LineSearch:
         self._barrier, self.small_violation = barrier, 1e-4 * max(1, first.violation)
         self.filter: list[tuple[float, float]] = []
 
+    def loosen(self) -> None:
+        """Allow what a cold start may do, since the guess was not so close after all."""
+        self._mild, self._most = _COLD_VIOLATIONS
+
     def along(self, point: Point, dv: Array, slope: float, y: Array) -> tuple[Point, float] | None:
         """Return the next point and the length of the step. `y` has the multipliers after a full one."""
         barrier = self._barrier

@@ -47,7 +47,7 @@ class History:
         if self._count > _LONG_PATIENCE and residual < 1 and behind > _FAR_BEHIND * size:
             return True
         is_level = self._is_stuck_at_one_barrier and _range(self._recent) < 1e-6 * abs(self._recent[-1][0])
-        if is_level and residual > max(0.9 * self._residuals[0], 1e-7) and not self._recent[-1][2]:
+        if is_level and min(self._residuals) > max(0.9 * max(self._residuals), 1e-7):
             return True  # as where equalities nearly agree
         is_slow = self._count > _PATIENCE and residual < 0.1 and self._is_stuck_at_one_barrier
         return is_slow and behind - _WINDOWS_AHEAD * _range(self._recent) > _BEHIND * size

@@ -125,13 +125,8 @@ class Refiner:
             return same[0]
         if candidate.converged and candidate.iterations > LONG_START and not self.setup.is_firm:
             self.setup = replace(self.setup, is_firm=True)  # it crept along a valley of the mesh's errors
-        leeway = self.setup.leeway
-        if candidate.converged and leeway and leeway.is_used_by(self.problem, candidate.path):
-            self.setup = replace(self.setup, leeway=None)
-            return self.from_start(guess, known)
-        may_calm = candidate.converged and not (self.setup.is_calmed or self.mesh_is_fixed)
-        if may_calm and is_shaken(self.setup, candidate, self.errors(candidate).objective):
-            self.setup = replace(self.setup, is_calmed=True)
+        if candidate.converged and (stricter := self._stricter_setup(candidate)):
+            self.setup = stricter
             return self.from_start(guess, known)
         for _ in range(0 if self.mesh_is_fixed or guess.mesh.moments else 2):
             if not (candidate.converged and SPURIOUS < self.errors(candidate).objective.sum() < np.inf):
@@ -143,6 +138,18 @@ class Refiner:
             if candidate is not again:
                 break
         return candidate
+
+    def _stricter_setup(self, candidate: Candidate) -> Setup | None:
+        """Return a setup that closes a loophole of the mesh, if the candidate has found one."""
+        setup, errors = self.setup, self.errors(candidate).objective
+        if setup.leeway and setup.leeway.is_used_by(self.problem, candidate.path):
+            return replace(setup, leeway=None)
+        has_turned = (candidate.path.z.values[..., setup.coordinates.keeps_sign] < 0).any()
+        if has_turned and not setup.has_floors and not errors.sum() < SPURIOUS / 10:
+            return replace(setup, has_floors=True)
+        if not (setup.is_calmed or self.mesh_is_fixed) and is_shaken(setup, candidate, errors):
+            return replace(setup, is_calmed=True)
+        return None
 
     def adapted(
         self, candidate: Candidate, tol: float, polish: bool = False, lengthens: bool = False

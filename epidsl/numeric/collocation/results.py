@@ -13,6 +13,7 @@ from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.errors import has_free_jump
 from epidsl.numeric.collocation.horizon import Piece, ever_longer, joined
 from epidsl.numeric.collocation.search import Search
+from epidsl.numeric.collocation.starts import VISITING_START
 from epidsl.numeric.collocation.transcription import HAIR, DirectSetup
 from epidsl.numeric.collocation.verification import Verified, tightened
 from epidsl.numeric.evaluation.arrays import Array
@@ -183,7 +184,12 @@ def _as_start(search: Search, optimum: Candidate) -> Trajectory:
 
 
 def _doubts(search: Search, best: Candidate) -> list[Diagnostic]:
-    return [
+    message = "the best policy found moves back and forth between two long-run regimes"
+    hint = "this optimum is a local one, and other or further visits may gain a little more"
+    cycling = [Diagnostic(message, search.problem.model.source, hint, "warning")] * (
+        best.start == VISITING_START
+    )
+    return cycling + [
         seemed_better(search.problem.model, other.start, search.problem.sign * other.cost)
         for other in sorted(search.unresolved, key=lambda other: other.cost)[:1]
         if other.cost < best.cost - 5 * search.tol * best.size and np.isfinite(search.cautious_cost(other))

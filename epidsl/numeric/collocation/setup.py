@@ -37,6 +37,7 @@ class Setup:
     tol: float = DEFAULT_TOLERANCE
     is_calmed: bool = False  # whether controls pay for bending inside long intervals
     is_firm: bool = False  # whether controls that enter linearly pay more for it in all
+    has_floors: bool = False  # whether states that cannot turn negative are also bound not to
     leeway: Leeway | None = None
     is_tilted: bool = False  # whether controls pay a faint price that breaks ties
 

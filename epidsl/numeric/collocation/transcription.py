@@ -121,6 +121,8 @@ class Transcription:
         coordinates, varying = path.coordinates, self.kernels.varying
         t = node_times(path.edges, radau.POINTS)[0]
         lower, upper = (bound.T.reshape(count, 3, -1) for bound in coordinates.bounds(t))
+        if self.setup.has_floors:
+            lower = np.where(coordinates.keeps_sign, np.maximum(lower, 0), lower)
         if eased := self.setup.leeway:
             room = LEEWAY * np.where(coordinates.in_logs, 1.0, self.z_size[:, None])
             lower, upper = (

@@ -63,6 +63,13 @@ class Coordinates:
         shifts = ca.SX.sym("shift", self.count, 2)
         return ca.SX.sym("z", self.size), shifts, ca.vertcat(self.system.p, ca.vec(shifts))
 
+    @property
+    def keeps_sign(self) -> Mask:
+        """Mark the states in levels that cannot turn negative, and so need no bound on a fine mesh."""
+        return (
+            np.append(self.probe.stays_positive, [False] * self.carries_discount).astype(bool) & ~self.in_logs
+        )
+
     def shift(self, t: Array) -> Array:
         return self._shift[:, None] * np.exp(-self._shift_rate[:, None] * t)
 

@@ -109,6 +109,7 @@ def _ties(search: Search, best: Verified) -> Iterator[tuple[Candidate, Candidate
     refiner = search.refiner
     if not best.passed:
         return
+    yield from ((best.candidate, rival) for rival in search.tied[:1])
     coarser = best.steps["mesh"][0]
     if isinstance(refiner.setup, DirectSetup) and refiner.shadows(best.candidate).may_be_flat():
         tilted = refiner.tilted(coarser)

@@ -119,6 +119,7 @@ class Search:
         self.setup, self.refiner = setup, Refiner(setup, self.starts, self.tol, progress)
         self.failures: list[Candidate] = []
         self.unresolved: list[Candidate] = []
+        self.tied: list[Candidate] = []  # as good as the best, on another path
         self.best: Candidate | None = None
 
     def measure_against(self, size: float) -> None:
@@ -172,13 +173,17 @@ class Search:
         for rough in optima[1:]:
             if self.refiner.exhausted:
                 break
+            if self.tied and rough.distance(best.candidate) < ROUGH:  # one tie shows that there are many
+                continue
             is_outdone = best.passed and self._is_outdone(rough, [best.candidate])
             is_dominated = best.passed and self._is_dominated(rough, [best.candidate])
             with self.refiner.within(RIVAL_EFFORT * (0.5 if is_outdone else 2), insist=not is_dominated):
                 rival = self._confirmed(rough, best.candidate)
             if rival is not None and (not best.passed or self._surely_beats(rival, best.candidate)):
                 best, rival = self._contest(best, rival)
-            if rival is not None and rival.cost > best.candidate.cost:
+            if rival is not None and self._ties_with(rival, best.candidate):
+                self.tied.append(rival)
+            elif rival is not None and rival.cost > best.candidate.cost:
                 rivals.append(rival)
         self.best, distinct = best.candidate, [best.candidate]
         for rival in sorted(rivals, key=lambda candidate: candidate.cost):
@@ -319,6 +324,15 @@ class Search:
             if rival.distance(shorter) <= 10 * self.tol:
                 return rival
         return rival if not self.problem.infinite or rival.cost < best.cost else None
+
+    def _ties_with(self, rival: Candidate, best: Candidate) -> bool:
+        """Return whether a rival is as good as the best, though its states take another path."""
+        if rival.distance(best) > self.tol / 2:
+            return False
+        points = best.path.at_nodes((0.5,))
+        counted = (points.discount > 0.05) & (points.t < rival.path.end)
+        gaps = abs(points.states - rival.path.sample(points.t, points.t).states)[:, counted]
+        return bool((gaps > SAME_POLICY * abs(points.states).max(axis=1, keepdims=True)).any())
 
     def _is_resolved(self, candidate: Candidate) -> bool:
         errors = self.refiner.errors(candidate)

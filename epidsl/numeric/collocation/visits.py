@@ -13,7 +13,7 @@ from epidsl.numeric.collocation.refinement import Refiner
 from epidsl.numeric.collocation.starts import VISITING_START
 from epidsl.numeric.runs.path import CONTROL_NODES, Path
 from epidsl.numeric.runs.piecewise import Piecewise
-from epidsl.numeric.search.thresholds import HIGH_LEVEL, MOST_VISITS, RIVAL_EFFORT, ROUGH, SAME_REFINED
+from epidsl.numeric.search.thresholds import HIGH_LEVEL, MOST_VISITS, RIVAL_EFFORT, ROUGH
 from epidsl.numeric.simulation.integration import March, constant_policy
 
 _STAY, _VISIT = 0.9, 0.3  # in units of one over the discount rate, over which slow states move
@@ -33,7 +33,7 @@ def with_visits(refiner: Refiner, best: Candidate) -> Candidate:
                 break
             found = refiner.adapted(found, ROUGH / 10)
         error = refiner.errors(found).objective.sum()
-        if not found.cost + (error + SAME_REFINED * refiner.tol) * found.size < best.cost:
+        if not found.cost + (error + 2 * refiner.tol) * found.size < best.cost:
             break
         best = found
     return best

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epidsl.model.diagnostics import Diagnostic
 from epidsl.model.expressions import OBJECTIVE, PeakTime, When, names_in
 from epidsl.numeric.evaluation.arrays import Array, Mask
 from epidsl.numeric.runs.outcome import Outcome
@@ -118,14 +119,24 @@ class Evidence:
 
     def stated_in(self, outcome: Outcome) -> Outcome:
         """Return the outcome of `answer`, with its reports and the error of each of its numbers."""
+        errors = _OnDemand(lambda: self._path_errors(outcome))
         return replace(
             outcome,
             reports=self.answer.reports.values,
             report_errors=self.accuracy.errors,
-            path_errors=_OnDemand(lambda: self._path_errors(outcome)),
+            path_errors=errors,
             multiplier_errors={name: self._multiplier_error(name) for name in outcome.multipliers},
-            warnings=(*outcome.warnings, *self.accuracy.warnings),
+            warnings=(*outcome.warnings, *self.accuracy.warnings, *self._many_best(outcome, errors)),
         )
+
+    def _many_best(self, outcome: Outcome, errors: Mapping[str, float | None]) -> list[Diagnostic]:
+        """Return a warning if equally good policies lead to unlike states, unless a report has said so."""
+        states = outcome.model.states if self.ties and not self._undetermined else ()
+        if not (free := [state.name for state in states if errors.get(state.name, 0.0) is None]):
+            return []
+        message = f"many policies are equally good, and they differ in the path of {', '.join(free[:3])}"
+        hint = "this is one of them; a small cost in the square of a control would pick one"
+        return [Diagnostic(message, (outcome.model.objective or outcome.model).source, hint, "warning")]
 
     def _lagging(self, tol: float) -> list[str]:
         return [name for name in self.accuracy.beyond(_aim(tol)) if name not in self._undetermined]

@@ -1,5 +1,6 @@
 """The quick solvers of staged programs, against IPOPT and against CasADi's own evaluation."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import casadi as ca
@@ -10,8 +11,8 @@ from pytest import approx
 import epidsl
 from epidsl.numeric.collocation.transcription import Transcription
 from epidsl.numeric.evaluation.calls import call_at_columns
+from epidsl.numeric.solvers import interior, steps
 from epidsl.numeric.solvers import program as programs
-from epidsl.numeric.solvers import steps
 from epidsl.numeric.solvers.blocks import OBJECTIVE_ROW, Kernel
 from tests.numeric.known_answers import SIR, SMOOTH, search_for
 
@@ -29,15 +30,18 @@ def staged_program(text):
     return Transcription(search.setup, search.first_guesses[2], warm=False).program
 
 
-@pytest.mark.parametrize("is_frontal", [False, True])
+@pytest.mark.parametrize("algebra", ["band", "fronts", "Riccati"])
 @pytest.mark.parametrize("name", MODELS)
-def test_the_optimum_and_its_multipliers_are_ipopts(name, is_frontal, monkeypatch):
+def test_the_optimum_and_its_multipliers_are_ipopts(name, algebra, monkeypatch):
     program = staged_program(MODELS[name])
     with monkeypatch.context() as patch:
         patch.setattr(programs, "_by_stages", lambda *arguments: None)
         expected = program.solve(warm=False)
     monkeypatch.delattr(programs, "solve_despite_surplus")
-    if is_frontal:
+    if algebra == "Riccati":
+        monkeypatch.setattr(interior, "_BANDED_ITERATIONS", 0)
+        monkeypatch.setattr(steps, "suppress", lambda *errors: nullcontext())  # so that it cannot fall back
+    if algebra == "fronts":
         monkeypatch.setattr(steps, "_MANY_IN_A_STAGE", 0)
         monkeypatch.delattr(steps, "BandedSystem")
     found = program.solve(warm=False)

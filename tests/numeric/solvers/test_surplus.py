@@ -18,6 +18,11 @@ AGREEING = {
     "rounded targets": (GROWTH + "constraints: at(k, 1) == 1.414214; final(k) == 2", log(2)),
     "a whole path": (GROWTH + "constraints: k == 2^t; final(k) == 4", log(4)),
     "a free end": (FALL + "constraints: final(x) == 9; final(v) == 6", 3),
+    "a target and a total": (
+        "states: x = 1\ncontrols: u in [0, 3] constant\ndynamics: x' = -u*x\nminimize: u^2\nhorizon: 2\n"
+        "constraints: final(x) == exp(-2); integral(u) == 2",
+        2,
+    ),
     "beside a free choice": (
         "states: k = 1; y = 1\ncontrols: g in [0, 2] constant; u\ndynamics: k' = g*k; y' = u\n"
         "minimize: y^2 + u^2\nhorizon: 1\nconstraints: at(k, 0.5) == 1.41421; final(k) == 2",

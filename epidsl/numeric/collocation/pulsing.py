@@ -10,7 +10,7 @@ from epidsl.model.diagnostics import Diagnostic
 from epidsl.model.expressions import TIME
 from epidsl.model.parts import Control
 from epidsl.model.rewriting import placed_expressions
-from epidsl.numeric.collocation.candidate import Candidate
+from epidsl.numeric.collocation.candidate import Guess
 from epidsl.numeric.collocation.setup import Setup
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.runs.outcome import Outcome
@@ -20,7 +20,7 @@ _MANY_SWINGS = 12  # more than a few waves and their junctions with limits expla
 _FAINT = 1e-3  # a discount factor after which swings are not counted
 
 
-def pulsing_control(setup: Setup, candidate: Candidate) -> Control | None:
+def pulsing_control(setup: Setup, candidate: Guess) -> Control | None:
     """Return the control that pulses most, if any does."""
     model, path = setup.problem.model, candidate.path
     values = (path.u.values / setup.scaling.controls(path, False)[:, None])[path.start_discounts > _FAINT]

@@ -63,6 +63,12 @@ class Refiner:
     def solve(
         self, guess: Guess, warm: bool = True, retry: bool = True, known: Sequence[Candidate] = ()
     ) -> Candidate:
+        if warm and retry and self.effort > PULSING_EFFORT and pulsing_control(self.setup, guess):
+            # A finer mesh sets off more pulses, and no patience outlasts them.
+            with self.within(0, insist=False):
+                candidate = self.solve(guess, retry=False)
+            self._is_outrun |= not candidate.converged
+            return candidate
         if warm and retry and self.insists and guess.mesh.count > MANY_INTERVALS:
             with self.within(np.inf, insist=False):
                 if (candidate := self.solve(guess)).converged or self.exhausted:

@@ -28,7 +28,7 @@ def with_visits(refiner: Refiner, best: Candidate) -> Candidate:
             break
         with refiner.within(RIVAL_EFFORT, insist=False):
             guess = _visiting(refiner, best, start, start + _VISIT / rate)
-            found = guess and refiner.solve(guess, warm=False, retry=False)
+            found = refiner.solve(guess, warm=False, retry=False) if guess else None
             if not (found and found.converged and found.cost < best.cost):
                 break
             found = refiner.adapted(found, ROUGH / 10)

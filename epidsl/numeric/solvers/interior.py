@@ -194,6 +194,8 @@ class InteriorPoint:
             if point.violation < 0.03 * before:
                 break
         self._search.filter = []
+        if self._is_stagnant:  # it has left its valley, and must find the way down again
+            self._is_stagnant, self._damping, barrier.mu = False, 0.0, max(barrier.mu, _WARM_BARRIER)
         return point.violation < 0.5 * before and self._reset_multipliers(point)
 
     def _lower_barrier(self, dual: float, primal: float, gaps: Array) -> None:

@@ -12,6 +12,7 @@ from epidsl.model.parts import Control
 from epidsl.model.rewriting import placed_expressions
 from epidsl.numeric.collocation.candidate import Guess
 from epidsl.numeric.collocation.setup import Setup
+from epidsl.numeric.collocation.starts import VISITING_START
 from epidsl.numeric.evaluation.arrays import Array
 from epidsl.numeric.runs.outcome import Outcome
 
@@ -20,15 +21,20 @@ _MANY_SWINGS = 12  # more than a few waves and their junctions with limits expla
 _FAINT = 1e-3  # a discount factor after which swings are not counted
 
 
-def pulsing_control(setup: Setup, candidate: Guess) -> Control | None:
-    """Return the control that pulses most, if any does."""
+def pulsing_control(setup: Setup, candidate: Guess, swings: int = _MANY_SWINGS) -> Control | None:
+    """Return the control that pulses most, if any has that many swings."""
     model, path = setup.problem.model, candidate.path
     values = (path.u.values / setup.scaling.controls(path, False)[:, None])[path.start_discounts > _FAINT]
     counts = [_swings(values[..., j].ravel()) for j in range(len(model.controls))]
-    if max(counts, default=0) < _MANY_SWINGS:
+    if max(counts, default=0) < swings:
         return None
     is_dated = any(TIME.name in model.depends_on(expr) for expr, _ in placed_expressions(model))
     return None if is_dated else model.controls[int(np.argmax(counts))]
+
+
+def chattering_control(setup: Setup, best: Guess) -> Control | None:
+    """Return the control whose pulses kept the best policy from being resolved. Visits count as pulses."""
+    return pulsing_control(setup, best, 2 if best.start == VISITING_START else _MANY_SWINGS)
 
 
 def chatters(control: Control, outcome: Outcome) -> Diagnostic:

@@ -11,7 +11,7 @@ from epidsl.numeric import budget
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.continuation import Branches
 from epidsl.numeric.collocation.diagnosis import conflicting_equalities, infeasibility, unboundedness
-from epidsl.numeric.collocation.pulsing import chatters, pulsing_control
+from epidsl.numeric.collocation.pulsing import chattering_control, chatters
 from epidsl.numeric.collocation.radau import POINTS
 from epidsl.numeric.collocation.results import outcome_of, seemed_better
 from epidsl.numeric.collocation.search import Hint, Search
@@ -61,7 +61,8 @@ def solve_by_collocation(
         if outcome is None:
             continue
         if outcome.status == "inaccurate":
-            if intervals is None and search.best and (control := pulsing_control(search.setup, search.best)):
+            control = search.best and chattering_control(search.setup, search.best)
+            if control and intervals is None:
                 return replace(outcome, reason=chatters(control, outcome))  # as it would in any formulation
             doubtful.append(outcome)
         elif outcome.status != "solved" or not any(_beats(other, outcome) for other in doubtful):

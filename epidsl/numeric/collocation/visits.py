@@ -35,7 +35,7 @@ def with_visits(refiner: Refiner, best: Candidate) -> Candidate:
         error = refiner.errors(found).objective.sum()
         if not found.cost + (error + 2 * refiner.tol) * found.size < best.cost:
             break
-        best = found
+        best, refiner.insists = found, False  # IPOPT would pulse on until it lived on the mesh's errors
     return best
 
 

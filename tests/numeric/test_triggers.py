@@ -9,6 +9,7 @@ from scipy.optimize import minimize_scalar
 import epidsl
 from epidsl.numeric import budget
 from epidsl.numeric.triggers import search
+from epidsl.numeric.triggers.scope import is_a_rule
 from tests.numeric.known_answers import solved
 
 # The room cools towards 0, and is held at `setting` once it gets there, by a heater that is on for a share
@@ -155,3 +156,9 @@ def test_a_random_end_discounts_the_rule():
     text = THERMOSTAT.replace("(x - 1)^2 + heat", "on*((x - 1)^2 + heat)").replace("horizon: 10", ending)
     # The marginal cost of holding x is 2 (x - 1) + 1, and that of its stock the discount rate.
     assert_right(solved(text), chosen=0.25)
+
+
+def test_a_threshold_that_is_only_reported_makes_no_rule():
+    model = epidsl.parse(THERMOSTAT)
+    reported = epidsl.parse(THERMOSTAT.replace("heat - x", "setting - x").replace("+ heat", "+ setting"))
+    assert is_a_rule(model) and not is_a_rule(reported)

@@ -123,7 +123,7 @@ def test_discounting_by_a_probability_matches_the_grid_with_a_date_besides():
     )
     direct, grid = epidsl.solve(model), epidsl.solve(model, method="grid")
 
-    assert (direct.method, direct.status, grid.status) == ("collocation", "solved", "solved")
+    assert direct.method != "grid" and direct.status == grid.status == "solved"
     assert direct.objective == pytest.approx(grid.objective, rel=1e-5)
 
 

@@ -1,8 +1,10 @@
-"""Telling that a policy pulses: it swings back and forth, though nothing in the model changes over time.
+"""Telling that a path is unresolved because it keeps swinging: its policy pulses, or its waves recur.
 
 Where the growth of an epidemic is concave in a control whose cost is linear, pulses beat any steady level.
 Each finer mesh then makes room for more of them, and the objective creeps towards a limit that none reaches.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -37,6 +39,12 @@ def chattering_control(setup: Setup, best: Guess) -> Control | None:
     return pulsing_control(setup, best, 2 if best.start == VISITING_START else _MANY_SWINGS)
 
 
+def may_chatter(setup: Setup, best: Guess, control: Control) -> bool:
+    """Return whether pulses can pay for their own sake. A control with a convex cost only follows waves."""
+    place = setup.kernels.u.start + setup.problem.model.controls.index(control)
+    return best.start == VISITING_START or setup.kernels.point.is_linear_in(place)
+
+
 def chatters(control: Control, outcome: Outcome) -> Diagnostic:
     """Return the reason for an unresolved outcome, with the bound that its policy puts on the optimum."""
     assert outcome.objective is not None and outcome.model.objective is not None
@@ -47,6 +55,17 @@ def chatters(control: Control, outcome: Outcome) -> Diagnostic:
         message += f"; the policy returned shows that it is at {'most' if sign > 0 else 'least'} {bound:.6g}"
     hint = f"add a cost in {control.name}^2, or make it a state and charge for changing it, or loosen --tol"
     return Diagnostic(message, control.source, hint)
+
+
+def with_waves_named(setup: Setup, best: Guess, outcome: Outcome) -> Outcome:
+    """Return an unresolved outcome whose reason adds that waves keep coming, if they do."""
+    logs = best.path.z.values[best.path.start_discounts > _FAINT, -1][:, setup.coordinates.in_logs]
+    swings = max(map(_swings, logs.T), default=0)
+    if not (setup.problem.infinite and outcome.reason and swings >= _MANY_SWINGS):
+        return outcome
+    message = f"{outcome.reason.message}; waves keep coming, and {swings // 2} of them weigh in the objective"
+    hint = "give a `horizon:` of a few waves, or discount more, as a chance of a cure would"
+    return replace(outcome, reason=replace(outcome.reason, message=message, hint=hint))
 
 
 def _swings(values: Array) -> int:

@@ -11,7 +11,7 @@ from epidsl.numeric import budget
 from epidsl.numeric.collocation.candidate import Candidate
 from epidsl.numeric.collocation.continuation import Branches
 from epidsl.numeric.collocation.diagnosis import conflicting_equalities, infeasibility, unboundedness
-from epidsl.numeric.collocation.pulsing import chattering_control, chatters
+from epidsl.numeric.collocation.pulsing import chattering_control, chatters, may_chatter, with_waves_named
 from epidsl.numeric.collocation.radau import POINTS
 from epidsl.numeric.collocation.results import outcome_of, seemed_better
 from epidsl.numeric.collocation.search import Hint, Search
@@ -61,10 +61,13 @@ def solve_by_collocation(
         if outcome is None:
             continue
         if outcome.status == "inaccurate":
-            control = search.best and chattering_control(search.setup, search.best)
-            if control and intervals is None:
-                return replace(outcome, reason=chatters(control, outcome))  # as it would in any formulation
-            doubtful.append(outcome)
+            best, setup = search.best, search.setup
+            named = with_waves_named(setup, best, outcome) if best else outcome
+            if best and intervals is None and (control := chattering_control(setup, best)):
+                # Any other formulation would swing likewise.
+                is_chatter = may_chatter(setup, best, control)
+                return replace(outcome, reason=chatters(control, outcome)) if is_chatter else named
+            doubtful.append(named)
         elif outcome.status != "solved" or not any(_beats(other, outcome) for other in doubtful):
             is_plain = len(searches) == 1 and not search.unresolved
             if is_plain and outcome.status == "solved" and not search.setup.rounds_kinks:

@@ -28,6 +28,7 @@ _LEAST_DECREMENT = 1e-11  # a Newton step that promises less has only rounding l
 _COLD_BARRIER, _WARM_BARRIER = 1e-1, 1e-4  # a high barrier would push a good guess off its bounds
 _LEAST_KEPT = 0.3  # of a bound's multiplier in one step, while the barrier is at its first height
 _BANDED_ITERATIONS = 15  # an easy program needs few more, and a hard one needs exact steps
+_LONG, _FAINT_WEIGHT = 5000, 1e-2  # variables, and the barrier's weight on the least of them
 _MOST_EVEN_SHIFTS, _FLAT_SHARE = 20, 1e-3  # after these, the shift follows each curvature, with a floor
 _MOST_DAMPING = 1e4  # a shift that keeps any step short
 _CRAWL, _MOST_CRAWLS = 1e-2, 6  # a short step, and how many in a row mean a jam
@@ -72,8 +73,10 @@ class InteriorPoint:
             return None
         steps, barrier, streak = self.steps, self.barrier, 0
         chances = [] if len(steps.slack_rows) else list(_SETTLING_GAPS)
+        # Exact steps cost thrice as much over many stages, and gain little where none of them is faint.
+        is_long_and_even = not self.warm and steps.size > _LONG and steps.weights.min() > _FAINT_WEIGHT
         for iteration in range(most_iterations + 1):
-            if iteration >= _BANDED_ITERATIONS or steps.is_strained:
+            if iteration >= _BANDED_ITERATIONS * (5 if is_long_and_even else 1) or steps.is_strained:
                 steps.become_exact()
             if iteration == 2 * _BANDED_ITERATIONS:
                 self._search.loosen()

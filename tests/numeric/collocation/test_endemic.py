@@ -54,3 +54,17 @@ def test_an_optimum_that_chatters_is_named_with_a_bound_below_any_steady_policy(
     bound = float(re.search(r"at most ([\d.]+)", solution.reason.message)[1])
     # Holding S at 1/R0 takes a dose for each person whose immunity wanes.
     assert solution.objective <= bound < 0.995 * 0.5 / 700 / 1e-4
+
+
+def test_a_mesh_that_recurrent_waves_outrun_is_told_how_many_there_are():
+    # Prey and predators circle (1, 1) once in about 2 pi, and discounting reaches 1e-3 after 11 turns.
+    text = """
+    states: x = 1.5; y = 1
+    controls: u in [-1, 1]
+    dynamics: x' = x*(1 - y + u/1000); y' = y*(x - 1)
+    minimize: x^2 + u^2
+    discount rate: 0.1
+    """
+    solution = epidsl.solve(epidsl.parse(text), intervals=60)
+    assert solution.status == "inaccurate"
+    assert 8 <= int(re.search(r"waves keep coming, and (\d+)", solution.reason.message)[1]) <= 11

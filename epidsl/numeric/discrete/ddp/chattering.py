@@ -53,13 +53,13 @@ def mixed_controls(starts: Starts) -> dict[int, int]:
     return found
 
 
-def chatters(controls: Array, sizes: Array) -> Mask:
+def chatters(controls: Array, sizes: Array, many: int = _MANY) -> Mask:
     """Return whether each row of `controls` has many brief spells far from their surroundings."""
     found = []
     for jumps in np.diff(controls) / sizes[:, None]:
         (dates,) = np.nonzero(abs(jumps) > _JUMP)
         is_undone = (np.diff(dates) <= _BRIEF) & (np.diff(np.sign(jumps[dates])) != 0)
-        found.append(is_undone.sum() >= _MANY)
+        found.append(is_undone.sum() >= many)
     return np.array(found, bool)
 
 

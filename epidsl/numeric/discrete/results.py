@@ -64,7 +64,7 @@ def outcome_of(form: Restated, search: Search, method: str, found: Found) -> Out
 def _switching(problem: Problem, run: Periods) -> Iterator[Diagnostic]:
     """Yield a warning for each control that is switched to and fro, in a pattern that is one of many."""
     controls, sizes = run.points.controls, problem.probe.control_size
-    is_linear = [control in problem.linear_controls for control in problem.model.controls]
+    is_linear = np.array([control in problem.linear_controls for control in problem.model.controls], bool)
     # At a linear cost, a few pulses can already be timed in many ways that are each a local optimum.
     is_switched = chatters(controls, sizes) | (chatters(controls, sizes, many=5) & is_linear)
     for control in compress(problem.model.controls, is_switched):
